@@ -1,0 +1,1 @@
+"""What users write: variables, processes, time and limit states."""

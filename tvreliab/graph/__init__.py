@@ -1,0 +1,1 @@
+"""From a PyMC model to a numeric problem in standard normal space."""

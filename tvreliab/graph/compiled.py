@@ -1,0 +1,121 @@
+"""The batched programs of one model. Each is built when it is first needed."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.replace import vectorize_graph
+
+from tvreliab.errors import ModelError
+from tvreliab.graph.compat import Tensor
+from tvreliab.graph.program import Program
+from tvreliab.graph.symbolic import Symbolic
+from tvreliab.numeric.arrays import Array
+
+NO_DERIVATIVE = (NullTypeGradError, NotImplementedError)
+
+
+def _with_batch(tensor: Tensor, batch: tuple[int | None, ...] = (None,)) -> Tensor:
+    return pt.tensor(dtype=tensor.dtype, shape=(*batch, *tensor.type.shape))
+
+
+def _gradients(terms: list[Tensor], factors: list[Tensor], inputs: list[Tensor]) -> list[Tensor]:
+    total = pt.add(0.0, *((a * b).sum() for a, b in zip(terms, factors, strict=True)))
+    return list(pt.grad(total, inputs, disconnected_inputs="ignore"))
+
+
+class Compiled:
+    """Every program takes the normal inputs, time and the switches, each with a batch axis."""
+
+    def __init__(self, symbolic: Symbolic) -> None:
+        self.symbolic = symbolic
+        self.layout = symbolic.layout
+        self.input_shapes = [u.type.shape for u in symbolic.normals]
+        self.margin_shapes = symbolic.shapes
+        self._inputs = [_with_batch(v) for v in symbolic.inputs]
+        self._weights = [pt.tensor(shape=(None, *s), dtype="float64") for s in symbolic.shapes]
+
+    def _batched(self, tensors: list[Tensor], inputs: list[Tensor] | None = None) -> list[Tensor]:
+        pairs = dict(zip(self.symbolic.inputs, inputs or self._inputs, strict=True))
+        return list(vectorize_graph(tensors, pairs))
+
+    @cached_property
+    def _margins(self) -> list[Tensor]:
+        return self._batched(self.symbolic.margins)
+
+    @cached_property
+    def _slopes(self) -> list[Tensor]:
+        return _gradients(self._margins, self._weights, self._inputs[: len(self.input_shapes) + 1])
+
+    @cached_property
+    def margins(self) -> Program:
+        return Program(self._inputs, self._margins)
+
+    @cached_property
+    def gradient(self) -> Program | None:
+        """(..., a weight for each margin) -> the margins, then d/du and d/dt of their sum."""
+        try:
+            return Program([*self._inputs, *self._weights], [*self._margins, *self._slopes])
+        except NO_DERIVATIVE:
+            return None
+
+    @cached_property
+    def hessian_product(self) -> Program | None:
+        """(..., the weights, a direction in u) -> the Hessian times that direction."""
+        normals = self._inputs[: len(self.input_shapes)]
+        direction = [u.type() for u in normals]
+        try:
+            products = _gradients(self._slopes[:-1], direction, normals)
+        except NO_DERIVATIVE:
+            return None
+        return Program([*self._inputs, *self._weights, *direction], products)
+
+    @cached_property
+    def rates(self) -> Program:
+        return Program(self._inputs, self._batched(self.symbolic.rates))
+
+    @cached_property
+    def histories(self) -> Program:
+        """The margins over (paths, times). What depends on R alone is computed once a path."""
+        fixed = sum(len(block.inputs) for block in self.symbolic.blocks if block.kind == "R")
+        inputs = [
+            _with_batch(v, (None, 1) if i < fixed else (None, None))
+            for i, v in enumerate(self.symbolic.inputs)
+        ]
+        return Program(inputs, self._batched(self.symbolic.margins, inputs))
+
+    @cached_property
+    def checks(self) -> Program:
+        """For one point: whether each of `symbolic.checks` holds."""
+        return Program(self.symbolic.inputs, [valid for _, valid in self.symbolic.checks])
+
+    @cached_property
+    def _named(self) -> tuple[dict[str, int], Program, list[Tensor]]:
+        """The variables' own values. Those that g does not use sit at their medians."""
+        symbolic, values = self.symbolic, {}
+        for variable in (*(block.variable for block in symbolic.blocks), *symbolic.unused):
+            try:
+                values[variable.name] = symbolic.translate(variable)
+            except ModelError:
+                continue  # an unsupported variable does no harm where it is not used
+        others = [b for b in symbolic.translate.blocks.values() if b not in set(symbolic.blocks)]
+        idle = [v for b in others for v in (*b.inputs, b.switch) if v is not None]
+        program = Program([*self._inputs, *idle], self._batched(list(values.values())))
+        return {name: value.ndim for name, value in values.items()}, program, idle
+
+    def values(self, data: Mapping[Any, Array]) -> Callable[[list[Array]], dict[str, Array]]:
+        ranks, program, idle = self._named
+        run = program.bind(data)
+        medians = [np.full(v.type.shape, v.dtype == "bool", v.dtype) for v in idle]
+
+        def named(inputs: list[Array]) -> dict[str, Array]:
+            count = len(inputs[-1])
+            return {
+                name: np.broadcast_to(x, (count, *np.shape(x)[np.ndim(x) - rank :]))
+                for (name, rank), x in zip(ranks.items(), run(*inputs, *medians), strict=True)
+            }
+
+        return named

@@ -1,0 +1,75 @@
+"""Nodes that give a part of the graph its meaning: time, a process, a limit state.
+
+To PyMC each marker is the identity on its first input. Being part of the graph, markers survive
+`pm.do`, `model.copy()` and pickling, which a side table on the model would not.
+"""
+
+from typing import Any
+
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import ViewOp
+from pytensor.scalar.basic import Identity
+
+from tvreliab.graph.compat import Tensor
+from tvreliab.graph.special import as_float
+
+AMPLITUDE = "_amplitude"  # ends the name of the PyMC variable under a process
+STANDARD = "_standard"  # ends the name of the standard normal under a derived variable
+
+
+class Marker(OpFromGraph):
+    @classmethod
+    def mark(cls, *inputs: Any) -> Tensor:
+        tensors = [as_float(x) for x in inputs]
+        dummies = [x.type() for x in tensors]
+        return cls(dummies, [dummies[0].copy()], inline=True, on_unused_input="ignore")(*tensors)
+
+
+class Time(Marker):
+    """(0,): the model's time."""
+
+
+class Snapshot(Marker):
+    """(value, time): something that varies in time, held at one time."""
+
+
+class LimitState(Marker):
+    """(g,)."""
+
+
+class Marginal(Marker):
+    """(value, standard normal, family, *parameters): one of a group of correlated variables."""
+
+
+class Process(Marker):
+    """(value, random variable, rate, ...): something that is redrawn or moves in time."""
+
+
+class Sequence(Process):
+    """Redrawn every 1 / rate."""
+
+
+class Wave(Process):
+    """Redrawn at Poisson times."""
+
+
+class IntermittentWave(Process):
+    """(..., release, on_fraction): a wave whose pulses also end, at the rate `release`."""
+
+
+class Smooth(Process):
+    """A function of a Gaussian process whose derivative has the standard deviation `rate`."""
+
+
+def unnamed(variable: Tensor) -> Tensor:
+    """What lies under the copies that `pm.Deterministic` makes."""
+    while variable.owner and (
+        isinstance(variable.owner.op, ViewOp)
+        or isinstance(getattr(variable.owner.op, "scalar_op", None), Identity)
+    ):
+        variable = variable.owner.inputs[0]
+    return variable
+
+
+def is_marked(variable: Tensor, kind: type[Marker]) -> bool:
+    return variable.owner is not None and isinstance(variable.owner.op, kind)

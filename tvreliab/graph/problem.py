@@ -1,0 +1,219 @@
+"""The numeric problem: g and its derivatives on batches of points in normal space.
+
+Throughout, `u` is (N, size), `t` is (N,) or a number, `on` is (N, switches) or (switches,), and
+`mode` is (N,) or a number: a member of the series system, or `SYSTEM` for the lowest one.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tvreliab.graph.layout import Layout, Rates
+from tvreliab.numeric.arrays import Array, chunks
+
+SYSTEM = -1
+_STEP = 1e-6
+
+
+class Slope(NamedTuple):
+    """g (N,), its gradient in u (N, size) and its derivative in time (N,)."""
+
+    g: Array
+    du: Array
+    dt: Array
+
+
+class Problem:
+    """A compiled model with its `pm.Data` values of the moment. It counts its evaluations."""
+
+    def __init__(self, compiled: Any, data: Mapping[Any, Array]) -> None:
+        self.layout: Layout = compiled.layout
+        self.size = self.layout.size
+        self.evaluations = 0
+        self.compiled = compiled
+        self.data = data
+        self._bound: dict[str, Callable[..., list[Array]] | None] = {}
+        self._shapes = compiled.input_shapes
+        self._rows = int(np.clip(2**21 // max(self.size, len(self.layout.modes)), 256, 8192))
+        self.all_on = np.ones(self.layout.switches, dtype=bool)
+
+    def _program(self, name: str) -> Any:
+        if name not in self._bound:
+            program = getattr(self.compiled, name)
+            self._bound[name] = None if program is None else program.bind(self.data)
+        return self._bound[name]
+
+    def _per_row(self, u: Array, t: Any, on: Array) -> tuple[Array, Array]:
+        count = len(u)
+        if np.ndim(t) == 0:
+            t = np.full(count, float(t))
+        return t, on if on.ndim == 2 else np.broadcast_to(on, (count, len(on)))
+
+    def inputs(self, u: Array, t: Any, on: Array) -> list[Array]:
+        """A batch of points, cut into the inputs that the programs take."""
+        t, on = self._per_row(u, t, on)
+        return [*split(u, self._shapes), t, *on.T]
+
+    def margins(self, u: Array, t: Any, on: Array) -> Array:
+        """(N, modes): each member of the series system."""
+        t, on = self._per_row(u, t, on)
+        out = np.empty((len(u), len(self.layout.modes)))
+        for rows in chunks(len(u), self._rows):
+            parts = self._program("margins")(*self.inputs(u[rows], t[rows], on[rows]))
+            _join(parts, self.compiled.margin_shapes, out[rows])
+        self.evaluations += len(u)
+        return out
+
+    def g(self, u: Array, t: Any, on: Array, mode: Any = SYSTEM) -> Array:
+        """The limit state. It may be NaN, so test for failure with `~(g > 0)`."""
+        return _select(self.margins(u, t, on), mode)
+
+    def histories(self, r: Array, moving: list[Array], t: Array, on: list[Array]) -> Array:
+        """(paths, times, modes), from `r` (paths, r_size) and each further column over both."""
+        columns, inputs = iter(moving), []
+        start = 0
+        for shape in self._shapes:
+            size = int(np.prod(shape))
+            if start < r.shape[1] or size == 0:
+                inputs.append(r[:, start : start + size].reshape(len(r), 1, *shape))
+            else:
+                own = [next(columns) for _ in range(size)]
+                inputs.append(np.stack(own, axis=-1).reshape(*t.shape, *shape) if shape else own[0])
+            start += size
+        out = np.empty((*t.shape, len(self.layout.modes)))
+        _join(self._program("histories")(*inputs, t, *on), self.compiled.margin_shapes, out)
+        self.evaluations += t.size
+        return out
+
+    def _weights(self, u: Array, t: Array, on: Array, mode: Any) -> Array:
+        """(N, modes): one in the column of the member that is asked for, or that is lowest."""
+        count = len(self.layout.modes)
+        if count == 1:
+            return np.ones((len(u), 1))
+        mode = np.array(np.broadcast_to(mode, len(u)))
+        free = mode == SYSTEM
+        if free.any():
+            mode[free] = self.margins(u[free], t[free], on[free]).argmin(axis=1)
+            self.evaluations -= int(free.sum())  # the caller counts these points
+        return (mode[:, None] == np.arange(count)).astype(float)
+
+    def slope(self, u: Array, t: Any, on: Array, mode: Any = SYSTEM) -> Slope:
+        """Exact derivatives; central differences wherever those are missing or not finite."""
+        t, on = self._per_row(u, t, on)
+        weights, shapes = self._weights(u, t, on, mode), self.compiled.margin_shapes
+        member = weights.argmax(axis=1)
+        program = self._program("gradient")
+        slopes = np.full((len(u), self.size + 1), np.nan)
+        if program is None:
+            g = self.g(u, t, on, member)
+        else:
+            margins = np.empty(weights.shape)
+            for rows in chunks(len(u), self._rows):
+                inputs = self.inputs(u[rows], t[rows], on[rows])
+                parts = program(*inputs, *split(weights[rows], shapes))
+                _join(parts[: len(shapes)], shapes, margins[rows])
+                _join(parts[len(shapes) :], [*self._shapes, ()], slopes[rows])
+            g = _select(margins, member)
+            self.evaluations += len(u)
+        if not np.isfinite(slopes).all():
+            self._mend(slopes, g, np.column_stack([u, t]), on, member)
+        return Slope(g, slopes[:, :-1], slopes[:, -1])
+
+    def _mend(self, slopes: Array, g: Array, points: Array, on: Array, member: Array) -> None:
+        if "t" not in self.layout.g_sources:
+            slopes[:, -1] = 0.0
+        slopes[~np.isfinite(g)] = 0.0
+        rows, columns = np.nonzero(~np.isfinite(slopes))
+        for part in chunks(len(rows), self._rows):
+            i, j = rows[part], columns[part]
+            step = _STEP * np.maximum(1.0, np.abs(points[i, j]))
+            sides = []
+            for sign in (1.0, -1.0):
+                moved = points[i]
+                moved[np.arange(len(i)), j] += sign * step
+                sides.append(sign * (self.g(moved[:, :-1], moved[:, -1], on[i], member[i]) - g[i]))
+            finite = np.isfinite(sides)
+            total = np.where(finite, sides, 0.0).sum(axis=0)
+            slopes[i, j] = total / (step * np.maximum(finite.sum(axis=0), 1))
+
+    def hessian(self, u: Array, t: Any, on: Array, mode: Any, directions: Array) -> Array:
+        """(N, k, size): the Hessian at each point times each of `directions` (k, size)."""
+        t, on = self._per_row(u, t, on)
+        weights, count = self._weights(u, t, on, mode), len(directions)
+        program = self._program("hessian_product")
+        out = np.full((len(u) * count, self.size), np.nan)
+        for rows in chunks(len(out), self._rows):
+            i, j = np.divmod(np.arange(rows.start, rows.stop), count)
+            if program is not None:
+                parts = program(
+                    *self.inputs(u[i], t[i], on[i]),
+                    *split(weights[i], self.compiled.margin_shapes),
+                    *split(directions[j], self._shapes),
+                )
+                _join(parts, self._shapes, out[rows])
+            bad = ~np.isfinite(out[rows]).all(axis=1)
+            if bad.any():
+                i, step = i[bad], 1e-3 * directions[j[bad]]
+                member = weights[i].argmax(axis=1)
+                up, down = (self.slope(u[i] + h, t[i], on[i], member).du for h in (step, -step))
+                out[rows][bad] = (up - down) / 2e-3
+        self.evaluations += len(u)
+        return out.reshape(len(u), count, self.size)
+
+    def rates(self, u: Array, t: Any, *, raw: bool = False) -> Rates:
+        """The processes' rates. A random rate is cut off at zero, unless `raw`."""
+        count, switches = len(self.layout.processes), self.layout.switches
+        t, on = self._per_row(u, t, self.all_on)
+        out = np.empty((len(u) if self.layout.rate_sources else 1, count + 2 * switches))
+        for rows in chunks(min(len(out), len(u)) if count else 0, self._rows):
+            parts = self._program("rates")(*self.inputs(u[rows], t[rows], on[rows]))
+            _join(parts, [()] * len(parts), out[rows])
+        if not raw:
+            out = np.fmax(out, 0.0)
+            out[:, count + switches :] = np.minimum(out[:, count + switches :], 1.0)
+        out = np.broadcast_to(out, (len(u), out.shape[1]))
+        return Rates(*np.split(out, [count, count + switches], axis=1))
+
+    def values(self, u: Array, t: Any, on: Array) -> dict[str, Array]:
+        """Each variable's own value at these points, by name."""
+        return dict(self.compiled.values(self.data)(self.inputs(u, t, on)))
+
+    def invalid(self, t: float) -> list[str]:
+        """The variables whose parameters are invalid when their parents are at the median."""
+        point = [x[0, ...] for x in self.inputs(np.zeros((1, self.size)), t, self.all_on)]
+        names = [name for name, _ in self.compiled.symbolic.checks]
+        return [n for n, ok in zip(names, self._program("checks")(*point), strict=True) if not ok]
+
+
+def split(columns: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
+    """Cut (N, columns) into one array for each shape."""
+    if not any(shapes):
+        return list(np.ascontiguousarray(columns.T))
+    parts, start = [], 0
+    for shape in shapes:
+        size = int(np.prod(shape))
+        parts.append(columns[:, start : start + size].reshape(len(columns), *shape))
+        start += size
+    return parts
+
+
+def _join(parts: list[Array], shapes: list[tuple[int, ...]], out: Array) -> None:
+    """The reverse of `split`, into `out`. A part that no input affects has no batch axes."""
+    start, batch = 0, out.shape[:-1]
+    for part, shape in zip(parts, shapes, strict=True):
+        if shape:
+            size = int(np.prod(shape))
+            whole = np.broadcast_to(part, (*batch, *shape))
+            out[..., start : start + size] = whole.reshape(*batch, size)
+            start += size
+        else:
+            out[..., start] = part
+            start += 1
+
+
+def _select(margins: Array, mode: Any) -> Array:
+    if margins.shape[1] == 1:
+        return margins[:, 0]
+    own = margins[np.arange(len(margins)), mode]
+    return np.where(np.equal(mode, SYSTEM), margins.min(axis=1), own)

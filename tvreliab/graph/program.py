@@ -1,0 +1,198 @@
+"""Run a PyTensor graph as a flat list of NumPy calls.
+
+`pytensor.function` needs 0.1 s (NumPy) or seconds (Numba) to compile a small limit state, and its
+NumPy mode spends far longer dispatching a node than computing it. A `Program` is built in about a
+millisecond, shares repeated subexpressions, and computes whatever depends only on constants and
+`pm.Data` once for each analysis. It always computes in float64.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import scipy.special
+from pytensor.compile import SharedVariable
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Sum
+
+from tvreliab.graph.compat import Tensor
+from tvreliab.graph.special import Elementwise
+from tvreliab.numeric.arrays import Array
+
+Kernel = Callable[..., Any]
+Step = tuple[Kernel, tuple[int, ...], int]  # call it on these slots, and fill this slot
+
+
+def _fill(like: Array, value: Array) -> Array:
+    if like.shape == value.shape:
+        return value
+    return np.broadcast_to(value, np.broadcast_shapes(like.shape, value.shape))
+
+
+_SCALAR_KERNELS: dict[str, Kernel] = {
+    "Add": lambda *terms: reduce(np.add, terms),
+    "Mul": lambda *factors: reduce(np.multiply, factors),
+    "Identity": np.asarray,
+    "Second": _fill,
+    "Switch": np.where,
+    "Clip": np.clip,
+    "Softplus": partial(np.logaddexp, 0.0),
+    "TriGamma": partial(scipy.special.polygamma, 1),
+}
+
+
+def _widest(dtype: Any) -> Any:
+    return {"f": np.float64, "i": np.int64, "u": np.int64}.get(np.dtype(dtype).kind, dtype)
+
+
+def _elementwise_kernel(node: Any) -> Kernel | None:
+    scalar = node.op.scalar_op
+    name = type(scalar).__name__
+    if name == "Cast":
+        return partial(np.asarray, dtype=_widest(node.outputs[0].dtype))
+    if name in _SCALAR_KERNELS:
+        return _SCALAR_KERNELS[name]
+    path, count, _ = getattr(scalar, "nfunc_spec", None) or ("", -1, 0)
+    module = scipy.special if path.startswith("scipy.special.") else np
+    return getattr(module, path.rpartition(".")[2], None) if count == len(node.inputs) else None
+
+
+def _shuffle_kernel(op: Any) -> Kernel:
+    kept = [axis for axis in op.new_order if axis != "x"]
+    order = [*kept, *op.drop]
+    index = (*(None if a == "x" else slice(None) for a in op.new_order), *(0 for _ in op.drop), ...)
+    return lambda x: x.transpose(order)[index]
+
+
+def _own_kernel(node: Any) -> Kernel:
+    """The op's own Python implementation, for anything without a direct NumPy equivalent."""
+    node.op.prepare_node(node, None, None, "py")
+    dtypes = [getattr(v, "dtype", None) for v in node.inputs]
+
+    def run(*inputs: Any) -> Any:
+        typed = [x if d is None else np.asarray(x, d) for x, d in zip(inputs, dtypes, strict=True)]
+        cells: list[list[Any]] = [[None] for _ in node.outputs]
+        node.op.perform(node, typed, cells)
+        return cells[0][0] if len(cells) == 1 else [cell[0] for cell in cells]
+
+    return run
+
+
+def _kernel(node: Any) -> Kernel:
+    op = node.op
+    if isinstance(op, Elementwise):
+        return op.function
+    if isinstance(op, Elemwise) and len(node.outputs) == 1:
+        return _elementwise_kernel(node) or _own_kernel(node)
+    if isinstance(op, DimShuffle):
+        return _shuffle_kernel(op)
+    if isinstance(op, Sum):
+        return lambda x: x.sum(axis=op.axis)
+    return np.asarray if isinstance(op, ViewOp) else _own_kernel(node)
+
+
+_to_float = partial(np.asarray, dtype=float)
+
+
+class Program:
+    """`outputs` as a function of `inputs` and of the shared variables in the graph."""
+
+    def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
+        self._slots: dict[Tensor, int] = {v: i for i, v in enumerate(inputs)}
+        self._start: list[Any] = [None] * len(inputs)
+        self._varying = set(range(len(inputs)))
+        self._known: dict[Any, int] = {}
+        self._shared: dict[Tensor, int] = {}
+        self._fixed_steps: list[Step] = []
+        steps: list[Step] = []
+        for node in toposort(outputs, blockers=inputs):
+            self._add(node, steps)
+        self._outputs = [self._slot(v) for v in outputs]
+        # Dropping each temporary after its last use keeps a batch within the processor's cache.
+        last_use = {slot: i for i, (_, slots, _) in enumerate(steps) for slot in slots}
+        kept = set(self._outputs)
+        self._steps = [
+            (kernel, slots, out, [s for s in slots if last_use[s] == i and s not in kept])
+            for i, (kernel, slots, out) in enumerate(steps)
+        ]
+
+    def _new_slot(self, value: Any = None) -> int:
+        self._start.append(value)
+        return len(self._start) - 1
+
+    def _slot(self, variable: Tensor) -> int:
+        if variable in self._slots:
+            return self._slots[variable]
+        if isinstance(variable, SharedVariable):
+            slot = self._shared[variable] = self._new_slot()
+        elif isinstance(variable, Constant):
+            data, key = variable.data, variable
+            if isinstance(data, np.ndarray):
+                data = data.astype(_widest(data.dtype))
+                key = (data.dtype.str, data.shape, data.tobytes())
+            if key not in self._known:
+                self._known[key] = self._new_slot(data)
+            slot = self._known[key]
+        else:
+            raise KeyError(variable)
+        self._slots[variable] = slot
+        return slot
+
+    def _step(
+        self, key: Any, make: Callable[[], Kernel], slots: tuple[int, ...], steps: list[Step]
+    ) -> int:
+        if (key, slots) not in self._known:
+            out = self._known[key, slots] = self._new_slot()
+            varies = not self._varying.isdisjoint(slots)
+            (steps if varies else self._fixed_steps).append((make(), slots, out))
+            if varies:
+                self._varying.add(out)
+        return self._known[key, slots]
+
+    def _add(self, node: Any, steps: list[Step]) -> None:
+        slots = [self._slot(v) for v in node.inputs]
+        if isinstance(node.op, Elemwise) and node.outputs[0].dtype.startswith("float"):
+            condition = type(node.op.scalar_op).__name__ == "Switch"
+            for i, variable in enumerate(node.inputs):
+                if variable.dtype != "float64" and not (condition and i == 0):
+                    slots[i] = self._step(float, lambda: _to_float, (slots[i],), steps)
+        out = self._step(node.op, partial(_kernel, node), tuple(slots), steps)
+        if len(node.outputs) == 1:
+            self._slots[node.outputs[0]] = out
+            return
+        for i, variable in enumerate(node.outputs):
+            self._slots[variable] = self._step(i, partial(_item, i), (out,), steps)
+
+    def bind(self, data: Mapping[Tensor, Array] | None = None) -> Callable[..., list[Array]]:
+        """The function, with the shared variables at `data` or else at their present values."""
+        start = list(self._start)
+        for shared, slot in self._shared.items():
+            start[slot] = data[shared] if data and shared in data else shared.get_value()
+        with np.errstate(all="ignore"):
+            for kernel, slots, out in self._fixed_steps:
+                start[out] = kernel(*[start[s] for s in slots])
+
+        def run(*inputs: Array) -> list[Array]:
+            values = list(start)
+            values[: len(inputs)] = inputs
+            with np.errstate(all="ignore"):
+                for kernel, slots, out, spent in self._steps:
+                    values[out] = kernel(*[values[s] for s in slots])
+                    for s in spent:
+                        values[s] = None
+            return [values[s] for s in self._outputs]
+
+        return run
+
+
+def _item(index: int) -> Kernel:
+    return lambda values: values[index]
+
+
+def evaluate(tensors: Sequence[Tensor]) -> list[Array]:
+    """The present values of tensors that depend only on constants and `pm.Data`."""
+    return [np.asarray(value) for value in Program([], tensors).bind()()]

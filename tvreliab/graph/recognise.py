@@ -1,0 +1,77 @@
+"""Tell which law a PyMC variable follows."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pytensor.graph.basic import Constant
+from pytensor.tensor.random.op import RandomVariable
+
+from tvreliab.graph import laws
+from tvreliab.graph.compat import Tensor
+from tvreliab.graph.program import evaluate
+from tvreliab.graph.special import as_float
+
+
+def is_random(node: Any) -> bool:
+    return node is not None and isinstance(node.op, RandomVariable | SymbolicRandomVariable)
+
+
+def family_of(rv: Tensor) -> str:
+    """The distribution's name, as its user knows it."""
+    return type(rv.owner.op).__name__.removesuffix("RV")
+
+
+def law_of(rv: Tensor) -> tuple[laws.Law, list[Tensor]] | None:
+    """The scalar law of `rv` with its parameters, or None if it is not one that is known."""
+    node, family = rv.owner, family_of(rv)
+    if not is_random(node) or not rv.dtype.startswith("float"):
+        return None
+    name = getattr(node.op, "name", None)
+    if family == "Truncated":
+        base = node.op.base_rv_op.make_node(*node.inputs[:-2]).outputs[-1]
+        return _bounded(laws.truncated, base, node.inputs[-2:])
+    if family == "Censored":
+        return _bounded(laws.censored, node.inputs[0], node.inputs[1:])
+    if family in ("Mixture", "MarginalMixture"):
+        return _mixture(node.inputs[1], node.inputs[2:])
+    if family == "Interpolated":
+        x, pdf, _ = evaluate(node.op.dist_params(node))
+        return laws.tabulated(x.ravel(), pdf.ravel()), []
+    if name in laws.LAWS and not family.startswith("CustomDist"):
+        return laws.LAWS[name], [as_float(p) for p in node.op.dist_params(node)]
+    return None
+
+
+def size_of(rv: Tensor) -> Tensor | None:
+    """The explicit batch shape of `rv`, if it has one."""
+    node = rv.owner
+    if family_of(rv) == "Truncated":
+        return size_of(node.op.base_rv_op.make_node(*node.inputs[:-2]).outputs[-1])
+    if family_of(rv) == "Censored":
+        return size_of(node.inputs[0])
+    if family_of(rv) in ("Mixture", "MarginalMixture"):
+        size = size_of(node.inputs[2])
+        return size[:-1] if size is not None and len(node.inputs) == 3 else size
+    size = node.op.size_param(node)
+    return None if size is None or (isinstance(size, Constant) and size.data is None) else size
+
+
+def _bounded(wrap: Any, base: Tensor, bounds: list[Tensor]) -> tuple[laws.Law, list[Tensor]] | None:
+    found = law_of(base)
+    return None if found is None else (wrap(found[0]), [*found[1], *map(as_float, bounds)])
+
+
+def _mixture(weights: Tensor, components: list[Tensor]) -> tuple[laws.Law, list[Tensor]] | None:
+    found = [law_of(component) for component in components]
+    parts = [part for part in found if part is not None]
+    count = weights.type.shape[-1]
+    if len(parts) < len(found) or count is None:
+        return None
+    if len(parts) == 1:  # one distribution whose last axis runs over the components
+        law, parameters = parts[0]
+        spread = [p + pt.constant(np.zeros(count)) for p in parameters]
+        parts = [(law, [p[..., k] for p in spread]) for k in range(count)]
+    flat = [p for k, (_, own) in enumerate(parts) for p in (as_float(weights[..., k]), *own)]
+    return laws.mixed([(law, len(own)) for law, own in parts]), flat

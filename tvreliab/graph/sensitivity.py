@@ -1,0 +1,70 @@
+"""Derivatives with respect to each `pm.Data`, mean and standard deviation, at fixed u."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.null_type import NullType
+
+from tvreliab.graph.compat import Tensor
+from tvreliab.graph.compiled import NO_DERIVATIVE
+from tvreliab.graph.problem import Problem
+from tvreliab.graph.program import Program
+from tvreliab.graph.symbolic import Symbolic, log_chance
+from tvreliab.numeric.arrays import Array
+
+
+class Sensitivity:
+    """Differentiates a * margin + b * log(chance of the combination), for one point at a time."""
+
+    def __init__(self, nudged: Symbolic, data: Mapping[str, Tensor]) -> None:
+        self._wrt = {**data, **{name: zero for name, (zero, _) in nudged.translate.nudges.items()}}
+        self._sizes = {name: size for name, (_, size) in nudged.translate.nudges.items()}
+        weights, factor = pt.dvector(), pt.dscalar()
+        margins = pt.concatenate([margin.ravel() for margin in nudged.margins])
+        total = pt.switch(pt.eq(weights, 0), 0.0, weights * margins).sum()
+        total += factor * log_chance(nudged)
+        inputs = [*nudged.inputs, weights, factor]
+        self._value = Program(inputs, [total])
+        self._exact: dict[str, Tensor] = {}
+        try:
+            slopes = pt.grad(
+                total,
+                list(self._wrt.values()),
+                disconnected_inputs="ignore",
+                null_gradients="return",
+            )
+        except NO_DERIVATIVE:
+            slopes = []
+        for name, slope in zip(self._wrt, slopes, strict=False):
+            if not isinstance(slope.type, NullType):
+                self._exact[name] = slope
+        self._slopes = Program(inputs, list(self._exact.values()))
+
+    def __call__(
+        self, problem: Problem, u: Array, t: float, on: Array, weights: Array, factor: float
+    ) -> dict[str, Array]:
+        point = [x[0, ...] for x in problem.inputs(u[None], t, on)]
+        inputs = [*point, weights, np.asarray(factor)]
+        exact = dict(zip(self._exact, self._slopes.bind(problem.data)(*inputs), strict=True))
+        return {
+            name: exact[name]
+            if name in exact and np.isfinite(exact[name]).all()
+            else self._difference(name, problem.data, inputs)
+            for name in self._wrt
+        }
+
+    def _difference(self, name: str, data: Mapping[Any, Array], inputs: list[Array]) -> Array:
+        shared = self._wrt[name]
+        value = np.array(data.get(shared, shared.get_value()), dtype=float)
+        size = np.broadcast_to(np.abs(self._sizes.get(name, value)), value.shape)
+        slopes = np.empty(value.shape)
+        for index in np.ndindex(value.shape):
+            step = np.zeros(value.shape)
+            step[index] = 1e-6 * (size[index] or 1.0)
+            up, down = (
+                self._value.bind({**data, shared: value + h})(*inputs)[0] for h in (step, -step)
+            )
+            slopes[index] = (up - down) / (2 * step[index])
+        return slopes

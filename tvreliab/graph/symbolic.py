@@ -1,0 +1,156 @@
+"""A model's limit state in normal space, still symbolic and for a single point."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+from pytensor.scalar.basic import Minimum
+
+from tvreliab.errors import ModelError
+from tvreliab.graph import markers as mk
+from tvreliab.graph.compat import Tensor
+from tvreliab.graph.layout import Layout, Mode, Process, Variable
+from tvreliab.graph.recognise import is_random
+from tvreliab.graph.special import as_float
+from tvreliab.graph.translate import Block, Translator, processes, refuse_past_limit
+
+MAX_INTERMITTENT = 14
+_MOTIONS: dict[type, Any] = {
+    mk.Sequence: "regular",
+    mk.Wave: "poisson",
+    mk.IntermittentWave: "poisson",
+    mk.Smooth: "smooth",
+}
+
+
+class Symbolic:
+    """The translated `targets` (name -> g), with the rates of the processes that they use."""
+
+    def __init__(
+        self,
+        model: Any,
+        targets: Mapping[str, Tensor],
+        fixed: Mapping[Tensor, Tensor],
+        *,
+        split: bool = True,
+        nudged: bool = False,
+    ) -> None:
+        _refuse_large(list(targets.values()))
+        self.translate = translate = Translator(model, fixed, nudged)
+        members = {name: _members(g) if split else [g] for name, g in targets.items()}
+        parts = [part for own in members.values() for part in own]
+        self.margins = [as_float(translate(part)) for part in parts]
+        timing = self._translate_rates()
+        self.blocks = sorted(translate.blocks.values(), key=lambda b: "RQS".index(b.kind))
+        self.normals = [u for block in self.blocks for u in block.inputs]
+        waves = [block for block in self.blocks if block.switch is not None]
+        if len(waves) > MAX_INTERMITTENT:
+            raise ModelError(
+                f"The model has {len(waves)} intermittent waves; the limit is {MAX_INTERMITTENT}. "
+                "Merge similar loads, or declare the smallest as always on."
+            )
+        self.inputs = [*self.normals, translate.time, *(wave.switch for wave in waves)]
+        self.rates = [translate(block.marker.inputs[2]) for block in processes(self.blocks)]
+        self.rates += [translate(wave.marker.inputs[i]) for i in (3, 4) for wave in waves]
+        self.checks = list(translate.checks)
+        self.shapes = [m.type.shape for m in self.margins]
+        if any(None in shape for shape in self.shapes):
+            self.shapes = [np.shape(value) for value in translate.at_median(self.margins)]
+        variables = _variables(self.blocks)
+        used = {block.variable for block in self.blocks} | set(fixed)
+        shown = [translate.shown[rv] for rv in model.free_RVs]
+        self.unused = [variable for variable in shown if variable not in used]
+        self.layout = Layout(
+            variables=variables,
+            processes=tuple(
+                Process(v.name, _MOTIONS[type(b.marker.op)], v.columns, _index(waves, b))
+                for b, v in zip(self.blocks, variables, strict=True)
+                if b.marker is not None
+            ),
+            modes=_modes(members, self.shapes),
+            unused=tuple(variable.name for variable in self.unused),
+            g_sources=frozenset().union(*map(translate.sources, parts)),
+            rate_sources=frozenset().union(*map(translate.sources, timing)),
+        )
+
+    def _translate_rates(self) -> list[Tensor]:
+        """A rate can bring in further variables, and further sequences with rates of their own."""
+        translate, timing = self.translate, []
+        done: set[Block] = set()
+        while waiting := [b for b in processes(translate.blocks.values()) if b not in done]:
+            for block in waiting:
+                done.add(block)
+                for tensor in block.marker.inputs[2:]:
+                    translate(tensor)
+                    _check_timing(block, translate.sources(tensor))
+                    timing.append(tensor)
+        return timing
+
+
+def _check_timing(block: Block, sources: frozenset[str]) -> None:
+    if block.kind == "Q" and sources:
+        raise ModelError(f"The duration of {block.name!r} must be a number or a pm.Data.")
+    if "S" in sources:
+        raise ModelError(
+            f"The rate or duration of {block.name!r} depends on a wave or a Gaussian process. It "
+            "may depend on time, ordinary variables and tv.ErgodicSequence only."
+        )
+
+
+def _refuse_large(targets: list[Tensor]) -> None:
+    """Count what has a known size before any work is spent on it."""
+    named = [v for v in ancestors(targets) if is_random(v.owner) and v.name]
+    refuse_past_limit(sum(int(np.prod([n or 1 for n in v.type.shape])) for v in named))
+
+
+def _members(g: Tensor) -> list[Tensor]:
+    """The expressions whose minimum `g` is."""
+    found, stack = [], [g]
+    while stack:
+        part = stack.pop()
+        inner = mk.unnamed(part)
+        if mk.is_marked(inner, mk.LimitState) and part is g:
+            stack.append(inner.owner.inputs[0])
+        elif inner.owner and isinstance(getattr(inner.owner.op, "scalar_op", None), Minimum):
+            stack.extend(reversed(inner.owner.inputs))
+        else:
+            found.append(part)
+    return found
+
+
+def _modes(members: Mapping[str, list[Tensor]], shapes: Sequence[Any]) -> tuple[Mode, ...]:
+    modes: list[Mode] = []
+    sizes = iter(int(np.prod(shape)) for shape in shapes)
+    for name, parts in members.items():
+        own = [(part, size) for part, size in zip(parts, sizes, strict=False) for _ in range(size)]
+        for i, (part, size) in enumerate(own):
+            label = part.name if part.name and size == 1 else f"{name}[{i}]"
+            modes.append(Mode(name if len(own) == 1 else label, name))
+    if not modes:
+        raise ModelError(f"The limit state {next(iter(members))!r} has no elements.")
+    return tuple(modes)
+
+
+def _variables(blocks: list[Block]) -> tuple[Variable, ...]:
+    variables, start = [], 0
+    for block in blocks:
+        size = sum(int(np.prod(u.type.shape)) for u in block.inputs)
+        shape = block.inputs[0].type.shape if len(block.inputs) == 1 else (size,)
+        variables.append(Variable(block.name, block.kind, slice(start, start + size), shape))
+        start += size
+    return tuple(variables)
+
+
+def _index(items: list[Block], item: Block) -> int | None:
+    return items.index(item) if item in items else None
+
+
+def log_chance(symbolic: Symbolic) -> Tensor:
+    """The log probability of the on/off combination that the switches describe."""
+    count = symbolic.layout.switches
+    if not count:
+        return as_float(0.0)
+    pairs = zip(symbolic.inputs[-count:], symbolic.rates[-count:], strict=True)
+    return sum(pt.log(pt.switch(on, fraction, 1 - fraction)) for on, fraction in pairs)

@@ -1,0 +1,294 @@
+"""Rewrite a model's graph in terms of standard normal inputs, time and on/off switches.
+
+Each random variable becomes its quantile of a standard normal, given its parents: the Rosenblatt
+map. Hierarchical models therefore need nothing special.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pytensor.graph.basic import Constant
+from pytensor.tensor.random.type import RandomType
+
+from tvreliab.errors import ModelError
+from tvreliab.graph import markers as mk
+from tvreliab.graph.compat import Tensor, inlined
+from tvreliab.graph.moments import MOMENT_FORMS
+from tvreliab.graph.program import Program
+from tvreliab.graph.recognise import family_of, is_random, law_of, size_of
+from tvreliab.graph.special import as_float
+from tvreliab.numeric.arrays import Array
+
+MAX_VARIABLES = 5000
+LIVE = None  # the context outside every `tv.at`
+
+Key = tuple[Tensor, Any]  # a variable of the model, and the time at which it is held
+
+
+@dataclass(eq=False)
+class Block:
+    """A named variable or process, with the standard normal inputs that are its own."""
+
+    name: str
+    variable: Tensor
+    inputs: list[Tensor] = field(default_factory=list)
+    marker: Any = None  # the node of a process that moves in time
+    switch: Tensor = None
+    contexts: set[Any] = field(default_factory=set)
+
+    @property
+    def kind(self) -> str:
+        if self.marker is None:
+            return "R"
+        return "Q" if isinstance(self.marker.op, mk.Sequence) else "S"
+
+
+class Translator:
+    """Translates on demand, so `blocks` holds just what the translated expressions need.
+
+    `fixed` replaces variables by values. With `nudged`, each mean and standard deviation gets a
+    shared zero added to it, listed in `nudges`, to take sensitivities by.
+    """
+
+    def __init__(self, model: Any, fixed: Mapping[Tensor, Tensor], nudged: bool = False) -> None:
+        self.time = pt.dscalar("t")
+        self.blocks: dict[Tensor, Block] = {}
+        self.checks: list[tuple[str, Tensor]] = []  # (name, whether its parameters are valid)
+        self.nudges: dict[str, tuple[Tensor, Array]] = {}  # label -> (zero, a typical size)
+        self.shaping: list[Tensor] = []  # expressions whose value sets a variable's shape
+        self._fixed, self._nudged = fixed, nudged
+        self._done: dict[Key, Tensor] = {}
+        self._sources: dict[Key, frozenset[str]] = {}
+        self._plans: dict[Any, tuple[list[Tensor], Any]] = {}
+        self._normals: dict[Tensor, Tensor] = {}
+        self._count = 0
+        self._owner = {rv: rv for rv in (*model.free_RVs, *model.observed_RVs)}
+        self.shown = {rv: rv for rv in model.free_RVs}  # the named variable that each stands for
+        for variable in reversed(model.deterministics):
+            inner = mk.unnamed(variable)
+            if mk.is_marked(inner, mk.Process) or mk.is_marked(inner, mk.Marginal):
+                self.shown[inner.owner.inputs[1]] = variable
+
+    def __call__(self, variable: Tensor) -> Tensor:
+        stack: list[Key] = [(variable, LIVE)]
+        while stack:  # a loop, as a sum of thousands of terms is too deep for recursion
+            key = stack[-1]
+            needs = [] if key in self._done else self._needs(*key)
+            waiting = [need for need in needs if need not in self._done]
+            if waiting:
+                stack.extend(reversed(waiting))
+                continue
+            stack.pop()
+            if key not in self._done:
+                self._sources[key] = frozenset().union(*(self._sources[need] for need in needs))
+                self._done[key] = self._build(key, [self._done[need] for need in needs])
+        return self._done[variable, LIVE]
+
+    def sources(self, variable: Tensor) -> frozenset[str]:
+        """Which of "t", "R", "Q" and "S" a translated variable depends on."""
+        return self._sources[variable, LIVE]
+
+    def at_median(self, tensors: list[Tensor]) -> list[Array]:
+        """Translated expressions at u = 0 and t = 0, with every wave on."""
+        switches = [b.switch for b in self.blocks.values() if b.switch is not None]
+        inputs = [self.time, *self._normals.values(), *switches]
+        values = [np.full(v.type.shape, v.dtype == "bool", v.dtype) for v in inputs]
+        return Program(inputs, tensors).bind()(*values)
+
+    def _needs(self, variable: Tensor, context: Any) -> list[Key]:
+        node = variable.owner
+        if isinstance(variable.type, RandomType):
+            raise ModelError(
+                "The model draws random numbers inside a scan or a custom op, which has no map "
+                "to normal space. Build it from named PyMC variables instead."
+            )
+        if node is None or variable in self._fixed:
+            return []
+        if isinstance(node.op, mk.Snapshot):
+            value, time = node.inputs
+            held = float(time.data) if isinstance(time, Constant) else time
+            return [(value, held), (time, LIVE)]
+        if isinstance(node.op, mk.Time):
+            return [(context, LIVE)] if isinstance(context, pt.TensorVariable) else []
+        if isinstance(node.op, mk.Marginal) and self._nudged:
+            self._nudge_marginals(context)
+        if isinstance(node.op, mk.Marker):
+            return [(node.inputs[0], context)]
+        inputs = self._plan(variable)[0] if is_random(node) else node.inputs
+        return [(v, context) for v in inputs]
+
+    def _plan(self, rv: Tensor) -> tuple[list[Tensor], Any]:
+        """What a random variable is made from, and its law if it is a scalar family."""
+        if rv not in self._plans:
+            if rv not in self._owner:
+                raise ModelError(
+                    f"The model uses a {family_of(rv)} variable"
+                    + (f" {rv.name!r} of another model." if rv.name else " made by .dist().")
+                    + " Declare it, with a name, inside this model's `with` block."
+                )
+            node, found, plan = rv.owner, law_of(rv), None
+            if found is not None or family_of(rv) == "MvNormal":
+                law, parameters = found or (None, list(map(as_float, node.op.dist_params(node))))
+                size = size_of(rv)
+                plan = [as_float([]) if size is None else size, *parameters], law
+            elif isinstance(node.op, SymbolicRandomVariable) and (
+                rv.dtype.startswith("float") or family_of(rv) == "DiracDelta"
+            ):
+                plan = [self._adopt(rv)], "composite"
+            if plan is None:
+                raise ModelError(
+                    f"{self._name(rv)!r} uses the {family_of(rv)} distribution, which has no map "
+                    "to normal space here. Use a continuous family with a CDF, MvNormal or "
+                    "tv.Correlated; for a discrete variable, analyse each of its values."
+                )
+            self._plans[rv] = plan
+        return self._plans[rv]
+
+    def _adopt(self, rv: Tensor) -> Tensor:
+        """The expression that defines `rv`; the unnamed variables in it become its own."""
+        expression = inlined(rv.owner)[rv.index]
+        stack, seen = [expression], set()
+        while stack:
+            v = stack.pop()
+            if v.owner and v not in seen and v not in self._owner:
+                seen.add(v)
+                if is_random(v.owner):
+                    self._owner[v] = self._owner[rv]
+                stack.extend(v.owner.inputs)
+        return expression
+
+    def _name(self, rv: Tensor) -> str:
+        owner = self._owner[rv]
+        return str(self.shown.get(owner, owner).name)
+
+    def _block(self, rv: Tensor) -> Block:
+        owner = self._owner[rv]
+        if owner not in self.blocks:
+            self.blocks[owner] = Block(self._name(rv), self.shown.get(owner, owner))
+        return self.blocks[owner]
+
+    def _build(self, key: Key, inputs: list[Tensor]) -> Tensor:
+        variable, context = key
+        node = variable.owner
+        if node is None or variable in self._fixed:
+            return self._fixed.get(variable, variable)
+        if isinstance(node.op, mk.Time):
+            if context is LIVE:
+                self._sources[key] = frozenset("t")
+                return self.time
+            return inputs[0] if inputs else as_float(context)
+        if isinstance(node.op, mk.Process):
+            return self._process(key, inputs[0])
+        if isinstance(node.op, mk.Marker):
+            return inputs[0]
+        if is_random(node):
+            return self._random(key, inputs)
+        if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):
+            return variable
+        return node.clone_with_new_inputs(inputs, strict=False).outputs[variable.index]
+
+    def _process(self, key: Key, value: Tensor) -> Tensor:
+        node, context = key[0].owner, key[1]
+        if not is_random(node.inputs[1].owner):  # `pm.do` has fixed the amplitude
+            raise ModelError(f"Fix the process itself with pm.do, not {node.inputs[1].name!r}.")
+        block = self._block(node.inputs[1])
+        block.contexts.add(context)
+        intermittent = isinstance(node.op, mk.IntermittentWave)
+        if len(block.contexts) > 1 or (intermittent and context is not LIVE):
+            raise ModelError(
+                f"tv.at cannot hold the process {block.name!r} here: it is intermittent, or is "
+                "also used at another time. Ask failure_probability(model, at=...) instead."
+            )
+        if context is not LIVE:
+            return value
+        block.marker = node
+        self._sources[key] |= {block.kind}
+        if not intermittent:
+            return value
+        block.switch = pt.scalar(dtype="bool")
+        return pt.switch(block.switch, value, 0.0)
+
+    def _random(self, key: Key, inputs: list[Tensor]) -> Tensor:
+        rv, block = key[0], self._block(key[0])
+        law = self._plans[rv][1]
+        drawn_once = not mk.is_marked(mk.unnamed(block.variable), mk.Process)
+        if drawn_once and self._sources[key] & {"Q", "S"}:
+            raise ModelError(
+                f"{block.name!r} is drawn once for the whole life, but its parameters depend on "
+                "a process. Declare it with tv.ErgodicSequence or tv.RectangularWave if it is "
+                "redrawn, or else write it as an expression of a separate variable."
+            )
+        if law == "composite":
+            return inputs[0]
+        size, *parameters = inputs
+        u = self._normal(rv, size, parameters if law else [parameters[0], parameters[1][..., 0]])
+        random_parameters = bool(self._sources[key] - {"t"})
+        self._sources[key] |= {"R"}
+        if law is None:
+            root = pt.linalg.cholesky(parameters[1])
+            self.checks.append((block.name, ~pt.isnan(root).any()))
+            return parameters[0] + (root @ u[..., None])[..., 0]
+        valid = law.valid(*parameters)
+        if self._nudged and rv is self._owner[rv] and not rv.name.endswith(mk.STANDARD):
+            parameters = self._nudge(block.name, rv.owner.op.name, parameters, u.type.shape)
+        value = law.quantile(u, *parameters)
+        self.checks.append((block.name, pt.all(valid & ~pt.isnan(value))))
+        return pt.switch(valid, value, np.nan) if random_parameters else value
+
+    def _normal(self, rv: Tensor, size: Tensor, parameters: list[Tensor]) -> Tensor:
+        if rv not in self._normals:
+            shape = rv.type.shape
+            if None in shape:
+                self.shaping.append(size)
+                sizes, *values = self.at_median([size, *parameters])
+                batch = (*map(int, sizes), *(1,) * rv.owner.op.ndim_supp)
+                shape = np.broadcast_shapes(batch, *(np.shape(v) for v in values))
+            self._count += int(np.prod(shape))
+            refuse_past_limit(self._count)
+            self._normals[rv] = pt.tensor(dtype="float64", shape=shape)
+            self._block(rv).inputs.append(self._normals[rv])
+        return self._normals[rv]
+
+    def _nudge(self, name: str, family: Any, parameters: list[Tensor], shape: Any) -> list[Tensor]:
+        if family not in MOMENT_FORMS:
+            return parameters
+        form = MOMENT_FORMS[family]
+        mean, std, *bounds = form.moments(*parameters)
+        if f"{name}.mean" not in self.nudges:
+            size = self.at_median([std])[0]
+            for moment in ("mean", "std"):
+                zero = pytensor.shared(np.zeros(shape), shape=shape)
+                self.nudges[f"{name}.{moment}"] = zero, size
+        moved = mean + self.nudges[f"{name}.mean"][0], std + self.nudges[f"{name}.std"][0]
+        return list(form.parameters(*moved, *bounds))
+
+    def _nudge_marginals(self, context: Any) -> None:
+        """Stand nudged parameters in for a correlated variable's own, for its whole group."""
+        for variable in self.shown.values():
+            inner = mk.unnamed(variable)
+            if mk.is_marked(inner, mk.Marginal) and f"{variable.name}.mean" not in self.nudges:
+                _, _, code, *own = inner.owner.inputs
+                if code.data >= 0:
+                    family = list(MOMENT_FORMS)[int(code.data)]
+                    plain = [self(p.owner.inputs[0]) for p in own]
+                    moved = self._nudge(variable.name, family, plain, ())
+                    for p, value in zip(own, moved, strict=True):
+                        self._done[p, context] = value
+                        self._sources[p, context] = self.sources(p.owner.inputs[0])
+
+
+def refuse_past_limit(count: int) -> None:
+    if count > MAX_VARIABLES:
+        raise ModelError(
+            f"The limit state depends on more than {MAX_VARIABLES:,} random values, which is the "
+            "limit. Fix the unimportant ones, or reduce a random field to its leading modes."
+        )
+
+
+def processes(blocks: Iterable[Block]) -> list[Block]:
+    return [block for block in blocks if block.marker is not None]

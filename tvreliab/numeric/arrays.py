@@ -1,0 +1,53 @@
+"""The array type, and small row-wise helpers."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Scalar product along the last axis."""
+    return np.einsum("...i,...i->...", a, b)
+
+
+def norm(a: Array) -> Array:
+    """Length along the last axis."""
+    return np.sqrt(dot(a, a))
+
+
+def unit(a: Array) -> tuple[Array, Array]:
+    """Directions and lengths along the last axis, for any scale of `a`. Zero stays zero."""
+    largest = np.abs(a).max(axis=-1, keepdims=True, initial=0.0)
+    scaled = a / np.where(largest > 0, largest, 1.0)
+    length = norm(scaled)[..., None]
+    return scaled / np.where(length > 0, length, 1.0), (length * largest)[..., 0]
+
+
+def ratio(top: Array, bottom: Array, otherwise: float = 0.0) -> Array:
+    """`top / bottom`, and `otherwise` where `bottom` is zero."""
+    return np.where(bottom != 0, top / np.where(bottom != 0, bottom, 1.0), otherwise)
+
+
+def log_sum_exp(a: Array, axis: int = -1) -> Array:
+    """log(sum(exp(a))), several times faster than SciPy's on the small arrays used here."""
+    top = a.max(axis=axis, keepdims=True)
+    top = np.where(np.isfinite(top), top, 0.0)
+    return np.log(np.exp(a - top).sum(axis=axis)) + top.squeeze(axis)
+
+
+def chunks(count: int, size: int) -> Iterator[slice]:
+    """Slices of at most `size` rows that cover `count` rows."""
+    size = max(1, size)
+    for start in range(0, count, size):
+        yield slice(start, min(count, start + size))
+
+
+def pick(weights: Array, rng: np.random.Generator) -> Array:
+    """One column index for each row of `weights` (N, K), in proportion to the row."""
+    total = np.cumsum(weights, axis=1)
+    level = rng.random(len(total))[:, None] * total[:, -1:]
+    return np.minimum((total <= level).sum(axis=1), weights.shape[1] - 1)

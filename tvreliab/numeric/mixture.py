@@ -1,0 +1,181 @@
+"""An importance sampling density that learns from weighted samples.
+
+A state is a point u of normal space, an on/off combination and a time slot. Each component of the
+mixture draws the three independently.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from tvreliab.numeric.arrays import Array, dot, log_sum_exp, pick, unit
+
+_FULL = 120  # up to this many dimensions, a component learns its whole covariance
+_ONE = np.ones(1)
+_NONE = np.zeros(0)
+
+
+class States(NamedTuple):
+    """u (N, size), on (N, switches) and slot (N,)."""
+
+    u: Array
+    on: Array
+    slot: Array
+
+    def take(self, rows: Array | slice) -> "States":
+        return States(self.u[rows], self.on[rows], self.slot[rows])
+
+
+def joined(parts: list[States]) -> States:
+    return States(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+
+
+@dataclass(frozen=True)
+class Component:
+    """A normal with the standard deviations `scales` along `axes`, and `rest` across them."""
+
+    weight: float
+    mean: Array
+    axes: Array
+    scales: Array
+    rest: float
+    on: Array
+    slots: Array
+
+    @classmethod
+    def plain(
+        cls, weight: float, mean: Array, on: Array = _NONE, slots: Array = _ONE, scale: float = 1.0
+    ) -> "Component":
+        return cls(weight, mean, np.zeros((0, len(mean))), _NONE, scale, on.astype(float), slots)
+
+    def widened(self) -> "Component":
+        """Nowhere narrower than the prior, which keeps importance weights' variance finite."""
+        scales = np.maximum(1.15 * self.scales, 1.0)
+        return replace(self, scales=scales, rest=max(self.rest, 1.0))
+
+
+def scaled(components: list[Component], total: float, power: float = 1.0) -> list[Component]:
+    """The components with weights that sum to `total`; a `power` below 1 evens them out."""
+    weights = np.array([c.weight for c in components]) ** power
+    if components and not weights.sum() > 0:
+        weights = np.ones(len(components))
+    shares = total * weights / weights.sum() if components else weights
+    return [replace(c, weight=w) for c, w in zip(components, shares, strict=True) if w > 0]
+
+
+def broad(size: int, reach: float, on: Array = _NONE, slots: Array = _ONE) -> list[Component]:
+    """The prior, and the prior stretched to see `reach` from the origin in any direction."""
+    stretch = float(np.sqrt(1 + reach**2 / max(size, 1)))
+    return [Component.plain(0.5, np.zeros(size), on, slots, scale) for scale in (1.0, stretch)]
+
+
+class Mixture:
+    def __init__(self, components: list[Component]) -> None:
+        self.components = scaled(components, 1.0)
+        self.size = len(components[0].mean)
+
+    @cached_property
+    def _stacked(self) -> dict[str, Array]:
+        names = ("weight", "mean", "rest", "on", "slots")
+        return {name: np.array([getattr(c, name) for c in self.components]) for name in names}
+
+    def draw(self, count: int, rng: np.random.Generator) -> States:
+        table = self._stacked
+        which = np.repeat(np.arange(len(self.components)), rng.multinomial(count, table["weight"]))
+        z = rng.standard_normal((count, self.size))
+        u = z * table["rest"][which, None] + table["mean"][which]
+        ends = np.searchsorted(which, np.arange(len(self.components) + 1))
+        for c, start, stop in zip(self.components, ends[:-1], ends[1:], strict=True):
+            if len(c.axes):
+                u[start:stop] += (z[start:stop] @ c.axes.T * (c.scales - c.rest)) @ c.axes
+        on = rng.random((count, table["on"].shape[1])) < table["on"][which]
+        slot = np.zeros(count, dtype=int)
+        if table["slots"].shape[1] > 1:
+            slot = pick(table["slots"][which], rng)
+        return States(u, on, slot)
+
+    def _log_parts(self, states: States) -> Array:
+        """(N, components): the log of each one's weighted density over the standard normal's."""
+        table, u = self._stacked, states.u
+        mean, rest = table["mean"], table["rest"]
+        square = dot(u, u)[:, None]
+        parts = (u @ mean.T - 0.5 * (square + dot(mean, mean))) / rest**2 + 0.5 * square
+        parts += np.log(table["weight"]) - self.size * np.log(rest)
+        for k, c in enumerate(self.components):
+            if len(c.axes):
+                along = np.square(u @ c.axes.T - c.axes @ c.mean)
+                parts[:, k] -= 0.5 * along @ (c.scales**-2.0 - c.rest**-2.0)
+                parts[:, k] -= np.log(c.scales / c.rest).sum()
+        if states.on.shape[1]:
+            chances = np.maximum([table["on"], 1 - table["on"]], 1e-300)
+            parts += states.on @ np.log(chances[0]).T + ~states.on @ np.log(chances[1]).T
+        if table["slots"].shape[1] > 1:
+            parts += np.log(np.maximum(table["slots"], 1e-300)).T[states.slot]
+        return parts
+
+    def weights(self, states: States) -> Array:
+        """phi(u) over this mixture's density of (u, on, slot)."""
+        return np.exp(-log_sum_exp(self._log_parts(states)))
+
+    def fitted(self, states: States, weights: Array, inflation: float = 1.0) -> list[Component]:
+        """One step of expectation-maximisation towards the weighted states.
+
+        `inflation` is how many states count as one independent one.
+        """
+        states, weights = states.take(weights > 0), weights[weights > 0] / weights.max()
+        # A few huge weights would otherwise decide everything (Ionides 2008).
+        weights = np.minimum(weights, weights.mean() * np.sqrt(len(weights)))
+        parts = self._log_parts(states)
+        shares = np.exp(parts - log_sum_exp(parts)[:, None]) * (weights / weights.sum())[:, None]
+        return [
+            _refitted(c, states, shares[:, k], inflation) for k, c in enumerate(self.components)
+        ]
+
+
+def _refitted(old: Component, states: States, weights: Array, inflation: float) -> Component:
+    """Move only as far as the samples can tell from noise, so that many dimensions do no harm."""
+    total = float(weights.sum())
+    rows = np.flatnonzero(weights > 1e-6 * total)
+    w = weights[rows] / max(total, 1e-300)
+    count = 1 / (w @ w) / inflation if total > 1e-100 else 0.0
+    if count < 8:
+        return replace(old, weight=total)
+    u, size = states.u[rows], len(old.mean)
+    centre = w @ u
+    lead = unit(old.mean if old.mean.any() else centre)[0]
+    shift = centre - old.mean
+    across = shift - (shift @ lead) * lead
+    doubt = min(1.0, (size - 1) / count / max(across @ across, 1e-300))
+    mean = centre - doubt * across
+    axes, scales, rest = _shape(u - centre, w, count, unit(mean)[0])
+    trust = count / (count + 20)
+    slots = np.bincount(states.slot[rows], w, len(old.slots))
+    slot_trust = count / (count + 5 * len(old.slots))
+    on = trust * (w @ states.on[rows]) + (1 - trust) * old.on
+    slots = slot_trust * slots + (1 - slot_trust) * old.slots
+    return Component(total, mean, axes, scales, rest, on.clip(0, 1), slots)
+
+
+def _shape(offsets: Array, w: Array, count: float, lead: Array) -> tuple[Array, Array, float]:
+    """The principal axes whose variance stands out from the Marchenko-Pastur band of noise."""
+    size = offsets.shape[1]
+    if size <= min(_FULL, count / 4):
+        variances, vectors = np.linalg.eigh((offsets.T * w) @ offsets)
+        bulk = float(np.median(variances)) if size > 8 else 1.0
+        band = 1.2 * np.sqrt(size / count)
+        deviation = np.sqrt(np.maximum(variances, 0.0) / max(bulk, 1e-12))
+        clear = np.abs(deviation - 1) > band
+        axes, own = vectors.T[clear], variances[clear]
+        remainder = float(variances[~clear].sum())
+    else:
+        axes = lead[None] if lead.any() else np.zeros((0, size))
+        own = w @ np.square(offsets @ axes.T)
+        remainder = float(w @ dot(offsets, offsets) - own.sum())
+    others = size - len(axes)
+    rest = remainder / others * count / (count - 1) if others else 1.0
+    if others and abs(rest - 1) < 3 * np.sqrt(2 / (others * count)):
+        rest = 1.0
+    scales = np.maximum(1.2 * np.sqrt(np.maximum(own, 0.0)), 0.02)
+    return axes, scales, max(float(np.sqrt(max(rest, 0.0))), 0.02)
