@@ -1,0 +1,1 @@
+"""One point in time: design points, FORM, SORM, samplers and expectations."""

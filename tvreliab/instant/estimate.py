@@ -1,0 +1,209 @@
+"""What every method hands back, and the loop that samples until an estimate can be trusted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tvreliab.graph.problem import Problem
+from tvreliab.numeric.arrays import Array
+
+_Z95 = 1.959964
+_LEAST_EFFECTIVE = 300  # effective failures below which a standard error is itself unreliable
+_LARGEST_SHARE = 0.01  # of the estimate, that a single sample may carry
+
+
+@dataclass
+class Estimate:
+    """A probability and its diagnostics, by column and index; the results layer adds the names."""
+
+    value: float
+    method: str
+    std_error: float | None = None
+    interval: tuple[float, float] | None = None
+    warnings: list[str] = field(default_factory=list)
+    influence: Array | None = None  # (size,), in any scale
+    modes: Array | None = None  # (modes,), in any scale
+    combinations: dict[bytes, float] = field(default_factory=dict)
+    curve: Array | None = None
+    curve_error: Array | None = None
+    undefined: float = 0.0  # the share of `value` that comes from NaN
+
+
+@dataclass(frozen=True)
+class Run:
+    """The settings of one analysis. `progress` takes the fraction done."""
+
+    rtol: float
+    rng: np.random.Generator
+    max_evaluations: float
+    progress: Callable[[float], None] = lambda fraction: None
+
+
+def interval_of(value: float, std_error: float, z: float = _Z95) -> tuple[float, float]:
+    """95%, symmetric on a log scale as suits the skewness of a sum of weights."""
+    if not value > 0:
+        return 0.0, min(1.0, z * std_error)
+    factor = float(np.exp(min(z * std_error / value, 50.0)))
+    return min(value / factor, 1.0), min(value * factor, 1.0)
+
+
+class Tally:
+    """Running sums of weighted samples, in memory that does not grow with their number."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.scale = 0.0  # sums are kept over this, so that squares of 1e-200 survive
+        self.total = self.squares = self.largest = 0.0
+        self.sums: dict[Any, Any] = {}
+
+    def add(self, values: Array) -> None:
+        self.count += len(values)
+        top = float(np.abs(values).max(initial=0.0))
+        if top > self.scale:
+            shrink = self.scale / top
+            self.total, self.squares = self.total * shrink, self.squares * shrink**2
+            self.scale = top
+        if top > 0:
+            values = values / self.scale
+            self.total += float(values.sum())
+            self.squares += float(values @ values)
+
+    def note(self, key: Any, amount: Any) -> None:
+        self.sums[key] = self.sums.get(key, 0.0) + amount
+
+    def note_states(self, u: Array, on: Array, margins: Array, values: Array) -> None:
+        """Record where the weighted failures lie. `margins` (N, modes) tells which modes fail."""
+        self.note("first", values @ u)
+        self.note("second", values @ (u * u))
+        failed = ~(margins > 0)
+        self.note("modes", (values / np.maximum(failed.sum(axis=1), 1)) @ failed)
+        self.note("undefined", values @ (np.isnan(margins).any(axis=1) & ~(margins <= 0).any(1)))
+        if on.shape[1]:
+            _, first, group = np.unique(on @ 2 ** np.arange(on.shape[1]), True, True)
+            for row, amount in zip(on[first], np.bincount(group, values), strict=True):
+                self.note(row.tobytes(), amount)
+
+    def note_curve(self, values: Array) -> None:
+        """Record (N, times) of weighted values, for a curve and its standard error."""
+        if "curve scale" not in self.sums or not self.sums["curve"].any():
+            self.sums["curve scale"] = max(float(np.abs(values).max(initial=0.0)), 1e-300)
+        self.note("curve", values.sum(axis=0))
+        self.note("curve squares", np.square(values / self.sums["curve scale"]).sum(axis=0))
+
+    def curve(self) -> tuple[Array, Array]:
+        mean, scale = self.sums["curve"] / self.count, self.sums["curve scale"]
+        variance = self.sums["curve squares"] / self.count - np.square(mean / scale)
+        return mean, scale * np.sqrt(np.maximum(variance, 0.0) / max(self.count - 1, 1))
+
+    @property
+    def mean(self) -> float:
+        return self.scale * self.total / max(self.count, 1)
+
+    @property
+    def std_error(self) -> float:
+        n = max(self.count, 2)
+        return self.scale * float(np.sqrt(max(self.squares - self.total**2 / n, 0.0) / n / (n - 1)))
+
+    @property
+    def effective(self) -> float:
+        return self.total**2 / self.squares if self.squares else 0.0
+
+    def shortfall(self, rtol: float) -> float:
+        """How many times the present number of samples is needed; at most 1 once it is enough."""
+        if not self.total:
+            return np.inf
+        return max(
+            (self.std_error / (rtol * abs(self.mean))) ** 2,
+            _LEAST_EFFECTIVE / self.effective,
+            1 / abs(self.total) / _LARGEST_SHARE,
+        )
+
+    def influence(self) -> Array | None:
+        """Squared shift plus added variance of each u given failure: alpha^2 for a plane."""
+        if "first" not in self.sums or not self.total:
+            return None
+        total = self.scale * self.total
+        shift = np.square(self.sums["first"] / total)
+        added = self.sums["second"] / total - shift - 1
+        noise = 1 / self.effective
+        clear = np.maximum(shift - noise, 0.0) + np.where(
+            added > 4 * np.sqrt(2 * noise), added, 0.0
+        )
+        return np.asarray(clear if clear.any() else shift)
+
+    def estimate(self, method: str, run: Run) -> Estimate:
+        value, error = float(np.clip(self.mean, 0.0, 1.0)), self.std_error
+        result = Estimate(value, method, error, interval_of(value, error))
+        if value > 0:
+            result.influence, result.modes = self.influence(), self.sums.get("modes")
+            result.combinations = {k: v for k, v in self.sums.items() if isinstance(k, bytes)}
+            result.undefined = self.sums.get("undefined", 0.0) / self.count / self.mean
+            result.warnings = self.doubts(run)
+        return result
+
+    def doubts(self, run: Run) -> list[str]:
+        doubts = []
+        if self.std_error > run.rtol * abs(self.mean):
+            doubts.append(missed_target(self.std_error / abs(self.mean), run))
+        if self.effective < 100 or self.total < 20:
+            doubts.append(
+                f"The estimate rests on few samples ({self.effective:.0f} in effect, the largest "
+                f"carrying {1 / abs(self.total):.0%}), so its standard error is itself unreliable."
+            )
+        return doubts
+
+
+def missed_target(achieved: float, run: Run) -> str:
+    return (
+        f"The relative error is {achieved:.2g}, above rtol={run.rtol:g}: the budget of "
+        f"{run.max_evaluations:.3g} evaluations ran out. Raise max_evaluations to go on."
+    )
+
+
+def sample_until(
+    batch: Callable[[int, Tally], None],
+    problem: Problem,
+    run: Run,
+    *,
+    least: int,
+    most: int,
+    patience: float = np.inf,
+) -> Tally:
+    """Call `batch(count, tally)` until `run.rtol` is met or the budget is spent.
+
+    At least `least` samples are drawn, at most `most` at a time. With nothing but zeros after
+    `patience` samples, it gives up.
+    """
+    tally, start, wanted = Tally(), problem.evaluations, float(least)
+    while tally.count < wanted:
+        left = run.max_evaluations - problem.evaluations
+        cost = max((problem.evaluations - start) / tally.count, 1.0) if tally.count else 1.0
+        if tally.count and (left < cost or (not tally.total and tally.count >= patience)):
+            break
+        batch(int(np.ceil(min(wanted - tally.count, most, max(left / cost, 16)))), tally)
+        shortfall = tally.shortfall(run.rtol)
+        # The rule is looked at only when a planned stage is complete: stopping at the first
+        # lucky moment would make intervals too short.
+        if tally.count >= wanted and shortfall > 1:
+            wanted = tally.count * min(1.15 * shortfall, 4.0)
+        run.progress(max(min(1 / shortfall, tally.count / wanted), 1 - left / run.max_evaluations))
+    return tally
+
+
+def binomial(tally: Tally, method: str, run: Run) -> Estimate:
+    """The estimate from unweighted samples, with Clopper and Pearson's interval."""
+    from scipy.special import betaincinv
+
+    result = tally.estimate(method, run)
+    n, k = tally.count, round(tally.mean * tally.count)
+    low = float(betaincinv(k, n - k + 1, 0.025)) if k else 0.0
+    high = float(betaincinv(k + 1, n - k, 0.025 + 0.95)) if k < n else 1.0
+    result.interval = low, high
+    if k == 0:
+        result.warnings = [
+            f"No failure was seen in {n:,} samples. All that this shows is pf < {high:.2g}, with "
+            "95% confidence."
+        ]
+    return result

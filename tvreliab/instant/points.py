@@ -1,0 +1,81 @@
+"""A design point, and the shape of the surface around it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from tvreliab.graph.problem import Problem
+from tvreliab.instant.kinks import Corner
+from tvreliab.numeric.arrays import Array, unit
+
+FLAT = 2e-3  # 1 + beta * curvature within this of zero: the surface follows a sphere
+_DENSE = 600  # up to this many variables, curvatures are cheap enough to take unasked
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A point of the surface at time `t`, for one on/off combination of probability `chance`.
+
+    It is a local design point if `converged`, and otherwise just a place where failure was found.
+    """
+
+    problem: Problem = field(repr=False)
+    t: float
+    on: Array
+    mode: int
+    u: Array
+    alpha: Array
+    beta: float
+    chance: float
+    converged: bool = True
+    corner: Corner | None = None
+
+    @property
+    def case(self) -> tuple[float, bytes]:
+        return self.t, self.on.tobytes()
+
+    @property
+    def log_probability(self) -> float:
+        """To first order, with the chance of its combination."""
+        return float(np.log(max(self.chance, 1e-300)) + log_ndtr(-self.beta))
+
+    @cached_property
+    def principal(self) -> tuple[Array, Array]:
+        """Curvatures (size - 1,) in rising order, and their directions (size - 1, size).
+
+        A curvature is positive where the failure region is convex.
+        """
+        size = len(self.u)
+        if size < 2 or self.corner is not None or not self.converged:
+            return np.zeros(0), np.zeros((0, size))
+        mirror = self.alpha.copy()  # a Householder reflection, whose other rows span the tangent
+        mirror[0] += 1.0 if mirror[0] >= 0 else -1.0
+        mirror = unit(mirror)[0]
+        tangent = (np.eye(size) - 2 * np.outer(mirror, mirror))[1:]
+        at = self.u[None], self.t, self.on, self.mode
+        length = unit(self.problem.slope(*at).du[0])[1]
+        bend = self.problem.hessian(*at, tangent)[0] @ tangent.T / length
+        curvatures, directions = np.linalg.eigh(0.5 * (bend + bend.T))
+        return curvatures, directions.T @ tangent
+
+    @property
+    def cheap_principal(self) -> tuple[Array, Array]:
+        """`principal`, or nothing where that would take seconds."""
+        return (
+            self.principal if len(self.u) <= _DENSE else (np.zeros(0), np.zeros((0, len(self.u))))
+        )
+
+    @property
+    def stiffness(self) -> float:
+        """The least 1 + beta * curvature: negative at a saddle, and zero on a ridge."""
+        return float((1 + self.beta * self.cheap_principal[0]).min(initial=1.0))
+
+    @property
+    def is_minimum(self) -> bool:
+        return self.converged and self.stiffness > -FLAT
+
+    def explains(self, u: Array, margin: float) -> Array:
+        """Whether each row of `u` lies beyond this point's tangent plane, give or take `margin`."""
+        return np.copysign(1.0, self.beta) * (u @ self.alpha - self.beta) > -margin

@@ -1,0 +1,242 @@
+"""The failure probability at an instant by sampling, and the choice between samplers."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tvreliab.graph.problem import SYSTEM, Problem
+from tvreliab.instant import subset as subsets
+from tvreliab.instant.adaptive import adapt, refit, seed_at
+from tvreliab.instant.estimate import Estimate, Run, Tally, binomial, sample_until
+from tvreliab.instant.points import Point
+from tvreliab.instant.search import Survey, survey
+from tvreliab.numeric.arrays import Array, norm, unit
+from tvreliab.numeric.mixture import Component, Mixture, States, broad, scaled
+
+_COMMON = 0.1  # above this, plain sampling is as good as any
+_PATIENCE = 1_000_000  # plain samples without a failure, before settling for an upper bound
+_CURVED = 12  # the most seeds whose curvatures are worth their cost
+
+
+def _batch_size(problem: Problem, width: int = 1) -> int:
+    return int(np.clip(2**21 // max(problem.size, width, len(problem.layout.modes)), 256, 2**16))
+
+
+def _prior_states(problem: Problem, t: float, count: int, rng: np.random.Generator) -> States:
+    u = rng.standard_normal((count, problem.size))
+    on = rng.random((count, problem.layout.switches)) < problem.rates(u, t).on_fraction
+    return States(u, on, np.zeros(count, dtype=int))
+
+
+def monte_carlo(problem: Problem, t: float, run: Run, patience: float = np.inf) -> Estimate:
+    """Plain sampling."""
+
+    def batch(count: int, tally: Tally) -> None:
+        u, on, _ = _prior_states(problem, t, count, run.rng)
+        margins = problem.margins(u, t, on)
+        failed = ~(margins > 0).all(axis=1)
+        tally.add(failed.astype(float))
+        tally.note_states(u[failed], on[failed], margins[failed], np.ones(failed.sum()))
+
+    most = _batch_size(problem)
+    patience = min(patience, 2e8 / max(problem.size, 1) * (1 if np.isfinite(patience) else 5))
+    tally = sample_until(batch, problem, run, least=4000, most=most, patience=patience)
+    return binomial(tally, "monte-carlo", run)
+
+
+def _indicator(problem: Problem, t: float) -> Callable[[States], Array]:
+    return lambda s: ~(problem.g(s.u, t, s.on) > 0) * problem.rates(s.u, t).chance(s.on)
+
+
+def _seeds(problem: Problem, t: float, found: Survey) -> tuple[list[Component], list[Component]]:
+    """Components at the design points, and broad ones that can reach any state."""
+    logs = [p.log_probability for p in found.points]
+    seeds = [
+        seed_at(p, float(np.exp(log - max(logs))), curved=i < _CURVED)
+        for i, (p, log) in enumerate(zip(found.points, logs, strict=True))
+    ]
+    top = max(logs, default=-np.inf)
+    for case in found.blank:
+        if not case.safe:
+            weight = np.exp(min(np.log(max(case.chance, 1e-300)) - top, 50.0))
+            seeds.append(Component.plain(float(weight), np.zeros(problem.size), case.on))
+    reach = abs(found.points[0].beta) if found.points else 4.0
+    fraction = problem.rates(np.zeros((1, problem.size)), t).on_fraction[0]
+    return seeds, broad(problem.size, reach, 0.5 * fraction + 0.25)
+
+
+def _weighted(problem: Problem, t: float, proposal: Mixture, run: Run, least: int) -> Tally:
+    def batch(count: int, tally: Tally) -> None:
+        states = proposal.draw(count, run.rng)
+        margins = problem.margins(states.u, t, states.on)
+        failed = ~(margins > 0).all(axis=1)
+        u, on, _ = hits = states.take(failed)
+        values = np.zeros(count)
+        values[failed] = proposal.weights(hits) * problem.rates(u, t).chance(on)
+        tally.add(values)
+        tally.note_states(u, on, margins[failed], values[failed])
+
+    most = _batch_size(problem, len(proposal.components))
+    return sample_until(batch, problem, run, least=least, most=most, patience=50_000)
+
+
+def _is_common(problem: Problem, t: float, run: Run) -> bool:
+    u, on, _ = _prior_states(problem, t, 500, run.rng)
+    return not problem.size or bool(np.mean(~(problem.g(u, t, on) > 0)) > _COMMON)
+
+
+def _pilot(seeds: list[Component], run: Run) -> int:
+    return int(min(2000 + 100 * min(len(seeds), 60), max(run.max_evaluations / 20, 100)))
+
+
+def importance(problem: Problem, t: float, found: Survey, run: Run) -> Estimate:
+    """A mixture over all design points, adapted, with a defensive part."""
+    if _is_common(problem, t, run):
+        return replace(monte_carlo(problem, t, run), method="importance")
+    seeds, wide = _seeds(problem, t, found)
+    proposal = adapt(_indicator(problem, t), seeds, wide, run.rng, count=_pilot(seeds, run))
+    tally = _weighted(problem, t, proposal, run, least=4000)
+    if not tally.total:
+        return replace(monte_carlo(problem, t, run, _PATIENCE), method="importance")
+    return tally.estimate("importance", run)
+
+
+def quick_estimate(problem: Problem, t: float, found: Survey) -> Tally:
+    """A rough, repeatable estimate by which to judge an approximation."""
+    seeds, wide = _seeds(problem, t, found)
+    proposal = Mixture(scaled(seeds, 0.8, power=0.7) + scaled(wide, 0.2))
+    states = proposal.draw(min(3000, 2**21 // problem.size), np.random.default_rng(0))
+    tally = Tally()
+    tally.add(_indicator(problem, t)(states) * proposal.weights(states))
+    return tally
+
+
+def _worth_exploring(found: Survey, most: int) -> Array:
+    """The combinations of the weightiest points, and the likeliest of those with no point."""
+    blank = sorted(found.blank, key=lambda case: (case.safe, -case.chance))
+    known = Survey(found.points, []).combinations()[:most] if found.points else []
+    return np.array([*known, *(case.on for case in blank[:most])])
+
+
+def subset(problem: Problem, t: float, found: Survey, run: Run) -> Estimate:
+    result = subsets.subset(problem, t, found.combinations(), run) if problem.size else None
+    return result or replace(monte_carlo(problem, t, run, _PATIENCE), method="subset")
+
+
+def hints_from(
+    problem: Problem, t: float, found: list[Point], explored: subsets.Exploration
+) -> list[Point]:
+    """Failed states of an exploration that no design point explains, as starts for a search."""
+    u, on, _ = explored.states
+    new = explored.weights > 1e-3 * explored.weights.max(initial=0.0)
+    for point in found:
+        new &= ~(point.explains(u, 0.5) & (on == point.on).all(axis=1)) | (point.beta < 0)
+    rows = np.flatnonzero(new)
+    rows = rows[:: max(1, len(rows) // 16)]
+    return [
+        Point(problem, t, on[i], SYSTEM, u[i], unit(u[i])[0], float(norm(u[i])), 1.0, False)
+        for i in rows
+    ]
+
+
+def _covering(
+    seeds: list[Component], states: States, weights: Array, rng: np.random.Generator
+) -> list[Component]:
+    """The seeds, and further components wherever the failed states lie far from all of them."""
+    components = scaled(seeds, 1.0, power=0.5)
+    size = states.u.shape[1]
+    if size > 25:  # there a single state is mostly noise
+        for on in np.unique(states.on, axis=0):
+            own = weights * (states.on == on).all(axis=1)
+            if own.any():
+                components.append(Component.plain(0.1, own @ states.u / own.sum(), on))
+        return components
+    distance = np.full(len(weights), np.inf)
+    for k in range(len(components) + 24):
+        if k == len(components):
+            far = weights * (distance > np.sqrt(size) + 1.2)
+            if not far.sum() > 2e-3 * weights.sum():
+                break
+            i = rng.choice(len(far), p=far / far.sum())
+            components.append(Component.plain(0.1, states.u[i], states.on[i]))
+        same = (states.on == components[k].on.round()).all(axis=1)
+        distance = np.where(
+            same, np.minimum(distance, norm(states.u - components[k].mean)), distance
+        )
+    return components
+
+
+class Lesson(NamedTuple):
+    """Components that cover an exploration's failed states, before and after fitting to them."""
+
+    start: list[Component]
+    fitted: list[Component]
+    states: States
+    weights: Array
+
+
+def taught_by(
+    explored: subsets.Exploration, seeds: list[Component], rng: np.random.Generator
+) -> Lesson:
+    size = explored.states.u.shape[1]
+    keep = rng.permutation(np.flatnonzero(explored.weights))[: min(6000, 2**21 // size)]
+    states, weights = explored.states.take(keep), explored.weights[keep]
+    weights = weights / weights.max()
+    start = _covering(seeds, states, weights, rng)
+    return Lesson(start, refit(start, states, weights, inflation=5.0), states, weights)
+
+
+def automatic(problem: Problem, t: float, found: Survey, run: Run) -> Estimate:
+    """Importance sampling, taught and then checked by subset simulation, which explores.
+
+    The explorer's failures show how large the importance weights really get. Where they are too
+    large, or the two estimates disagree, subset simulation is run to the target instead.
+    """
+    if _is_common(problem, t, run):
+        return monte_carlo(problem, t, run)
+    share = replace(run, max_evaluations=problem.evaluations + 0.4 * run.max_evaluations)
+    combinations = _worth_exploring(found, 6)
+    explored = subsets.explore(problem, t, combinations, 8 if problem.size <= 200 else 3, share)
+    if not explored.weights.any():
+        return importance(problem, t, found, run)
+    hints = hints_from(problem, t, found.points, explored)
+    if hints:
+        found = survey(problem, np.array([t]), hints=hints)
+    seeds, wide = _seeds(problem, t, found)
+    start, taught, states, weights = taught_by(explored, seeds, run.rng)
+    seeds = scaled(seeds, 0.5) + scaled([c.widened() for c in taught], 0.5)
+    indicator, count = _indicator(problem, t), _pilot(seeds, run)
+    proposal = adapt(
+        indicator, seeds, wide, run.rng, count=count, start=taught + scaled(start, 0.1)
+    )
+
+    rough = float(explored.estimates.mean())
+    seen = indicator(states) * proposal.weights(states) / rough
+    variance = float(weights @ seen / weights.sum())  # of one sample, relative to pf squared
+    affordable = variance / run.rtol**2 < run.max_evaluations - problem.evaluations
+    if variance > 3000 or (variance > 300 and not affordable):
+        return subset(problem, t, found, run)
+    least = int(np.clip(variance * min(1000, 0.4 / run.rtol**2), 4000, 1e6))
+    tally = _weighted(problem, t, proposal, run, least)
+    result = tally.estimate("importance", run)
+    # The explorer may miss a region or a combination, so only a higher estimate counts against.
+    scatter = max(float(np.std(explored.estimates / rough, ddof=1)), 0.25)
+    allowed = 4 * scatter / np.sqrt(len(explored.estimates))
+    if tally.total and np.log(rough / tally.mean) < allowed + 3 * tally.std_error / tally.mean:
+        return result
+    return _settle(result, subset(problem, t, found, run))
+
+
+def _settle(first: Estimate, second: Estimate) -> Estimate:
+    """The two samplers seemed to disagree. Each errs by missing failures, so the higher stands."""
+    gap = abs(first.value - second.value)
+    if gap <= 3.5 * np.hypot(first.std_error or 0.0, second.std_error or 0.0) and first.value:
+        return first
+    result = max(first, second, key=lambda estimate: estimate.value)
+    result.warnings.append(
+        f"Importance sampling ({first.value:.3g}) and subset simulation ({second.value:.3g}) "
+        "disagree, and the higher is reported. Check it with method='monte-carlo' if you can."
+    )
+    return result

@@ -1,0 +1,277 @@
+"""Find all the design points that matter, over given times and every on/off combination.
+
+A descent from the origin finds one point for each failure mode. Rays through normal space then
+look for failure that those points do not explain, and further descents start from there.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tvreliab.graph.problem import SYSTEM, Problem
+from tvreliab.instant.kinks import corner_point
+from tvreliab.instant.points import FLAT, Point
+from tvreliab.instant.solver import Solution, nearest_points
+from tvreliab.numeric.arrays import Array, chunks, norm, unit
+from tvreliab.numeric.normal import FAR
+from tvreliab.numeric.roots import bracketed_roots
+
+# points -> the log of (an upper estimate, an estimate) of what each adds to the answer
+Weigh = Callable[[list[Point]], tuple[Array, Array]]
+NEGLIGIBLE = 2e-4
+_EXPLORED = 48  # the most cases that get rays and further starts
+_KINKS = 24  # the most attempts at a point on a kink
+
+
+class Case(NamedTuple):
+    """A time and an on/off combination. `safe` tells whether the origin is."""
+
+    t: float
+    on: Array
+    chance: float
+    safe: bool
+
+    @property
+    def key(self) -> tuple[float, bytes]:
+        return self.t, self.on.tobytes()
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`points`, the weightiest first; and the cases in which no surface was found at all."""
+
+    points: list[Point]
+    blank: list[Case]
+
+    def combinations(self) -> Array:
+        """(count, switches): every combination that may matter."""
+        rows = [p.on for p in self.points] + [case.on for case in self.blank]
+        return np.array(list({row.tobytes(): row for row in rows}.values()))
+
+
+def at_an_instant(points: list[Point]) -> tuple[Array, Array]:
+    shares = np.array([point.log_probability for point in points])
+    return shares, shares
+
+
+def ray_directions(size: int, lead: Array, rng: np.random.Generator, count: int = 128) -> Array:
+    """Both ways along the axes (the 100 that `lead` favours), along `lead`, and at random."""
+    axes = np.zeros((min(size, 100), size))
+    axes[np.arange(len(axes)), np.argsort(-np.abs(lead))[: len(axes)]] = 1.0
+    if size > 1:
+        axes = np.vstack([axes, unit(np.vstack([lead, rng.standard_normal((count, size))]))[0]])
+    return np.vstack([axes, -axes])
+
+
+def first_changes(
+    margin: Callable[[Array], Array], directions: Array, radii: Array, atol: float = 1e-3
+) -> Array:
+    """The points at which `margin`, positive at the origin, first ceases to be so on each ray."""
+    radii = np.concatenate([[0.0], radii])
+    values = np.column_stack([margin(r * directions) for r in radii[1:]])
+    values = np.column_stack([np.repeat(margin(0 * directions[:1]), len(values)), values])
+    changed = ~(values > 0)
+    rays = np.flatnonzero(changed[:, 1:].any(axis=1))
+    k = changed[rays, 1:].argmax(axis=1) + 1
+    distance = bracketed_roots(
+        lambda r, rows: margin(r[:, None] * directions[rays[rows]]),
+        *(radii[k - 1], radii[k], values[rays, k - 1], values[rays, k]),
+        atol=atol,
+    )
+    return distance[:, None] * directions[rays]
+
+
+class _Search:
+    def __init__(self, problem: Problem, weigh: Weigh) -> None:
+        self.problem, self.weigh = problem, weigh
+        self.rng = np.random.default_rng(0)  # the search is the same in every run
+        self.found: dict[tuple[float, bytes], list[Point]] = {}
+        self.kinks = _KINKS
+
+    def cases(self, times: Array) -> list[Case]:
+        problem, switches = self.problem, self.problem.layout.switches
+        on = np.array(list(product([True, False], repeat=switches)), dtype=bool)
+        origin, cases = np.zeros((len(on), problem.size)), []
+        for t in times:
+            chance = problem.rates(origin, t).chance(on)
+            possible = (chance > 0) | bool(problem.layout.rate_sources)
+            safe = problem.g(origin, t, on) > 0
+            cases += [Case(float(t), on[i], chance[i], safe[i]) for i in np.flatnonzero(possible)]
+        return cases
+
+    def points(self) -> list[Point]:
+        return [point for own in self.found.values() for point in own]
+
+    def keep(self, case: Case, mode: int, u: Array, alpha: Array, beta: float, **rest: Any) -> None:
+        own = self.found.setdefault(case.key, [])
+        if all(norm(u - other.u) > 0.2 or abs(beta - other.beta) > 0.05 for other in own):
+            chance = case.chance
+            if self.problem.layout.rate_sources:
+                chance = self.problem.rates(u[None], case.t).chance(case.on[None])[0]
+            own.append(Point(self.problem, case.t, case.on, mode, u, alpha, beta, chance, **rest))
+
+    def descend(self, starts: list[tuple[Case, int, Array]]) -> None:
+        """Solve from each (case, mode, u), and keep the new points."""
+        for part in chunks(len(starts), 2**20 // self.problem.size):
+            cases, modes, u = zip(*starts[part], strict=True)
+            t, on = np.array([c.t for c in cases]), np.array([c.on for c in cases])
+            mode, side = np.array(modes), np.array([1.0 if c.safe else -1.0 for c in cases])
+            solution = nearest_points(
+                lambda x, i, t=t, on=on, mode=mode: self.problem.slope(x, t[i], on[i], mode[i])[:2],
+                np.array(u) * self.problem.layout.active(on),
+            )
+            beta, nudge = solution.beta, 1e-4 * solution.alpha
+            # A surface that only touches zero, or that faces away, bounds no design point.
+            good = solution.converged & (side * beta > -1e-9) & (np.abs(beta) < FAR)
+            good &= self.problem.g(solution.u - nudge, t, on, mode) > 0
+            good &= self.problem.g(solution.u + nudge, t, on, mode) <= 0
+            for i in sorted(np.flatnonzero(good), key=lambda i: abs(beta[i])):
+                alpha, distance = solution.alpha[i], float(np.copysign(beta[i], side[i]))
+                self.keep(cases[i], int(mode[i]), distance * alpha, alpha, distance)
+            self.corners(cases, mode, solution)
+
+    def corners(self, cases: tuple[Case, ...], mode: Array, solution: Solution) -> None:
+        """Descents that stalled near the surface have probably met a kink."""
+        distance = norm(solution.u)
+        stalled = np.flatnonzero(
+            ~solution.converged & (np.abs(solution.gap) < 3) & (distance < FAR)
+        )
+        tried: list[int] = []
+        for i in sorted(stalled, key=lambda i: distance[i] + abs(solution.gap[i])):
+            case, u = cases[i], solution.u[i]
+            own = self.found.get(case.key, [])
+            near = [p.u for p in own if p.mode == mode[i] or p.corner is not None]
+            near += [solution.u[j] for j in tried if cases[j] is case and mode[j] == mode[i]]
+            far = distance[i] > min((abs(p.beta) for p in own), default=FAR) + 3
+            if not self.kinks or far or any(norm(u - other) < 0.5 for other in near):
+                continue
+            self.kinks -= 1
+            tried.append(i)
+            self.corner(case, int(mode[i]), u)
+
+    def corner(self, case: Case, mode: int, start: Array) -> None:
+        side = 1.0 if case.safe else -1.0
+
+        def surface(u: Array) -> tuple[Array, Array]:
+            g, gradient, _ = self.problem.slope(u, case.t, case.on, mode)
+            return side * g, side * gradient
+
+        corner = corner_point(surface, start, self.rng)
+        if corner is not None and len(corner.alphas):
+            direction, distance = unit(corner.u)
+            kink = corner if len(corner.alphas) > 1 else None
+            self.keep(case, mode, corner.u, side * direction, side * float(distance), corner=kink)
+
+    def unexplained(self, case: Case, u: Array) -> Array:
+        """Those of the surface points `u` that no known point accounts for, the nearest first."""
+        for point in self.found.get(case.key, []):
+            u = u[~point.explains(u, 0.02)]
+        return u[np.argsort(norm(u))]
+
+    def rays(self, case: Case) -> Array:
+        """Points of the surface along rays, out to where it stops mattering."""
+        best = min(self.found.get(case.key, []), key=lambda p: abs(p.beta), default=None)
+        lead = np.zeros(self.problem.size) if best is None else best.alpha
+        directions = ray_directions(self.problem.size, lead, self.rng)
+        directions = unit(directions * self.problem.layout.active(case.on[None]))[0]
+        if best is None:
+            radii = np.array([0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 10, 13, 17, 23, 30, 37])
+        else:
+            radii = np.linspace(0, min(np.hypot(best.beta, 4.5), FAR), 11)[1:]
+
+        def margin(u: Array) -> Array:
+            g = self.problem.g(u, case.t, case.on)
+            return g if case.safe else np.where(g > 0, -g, np.fmax(-g, 1e-300))
+
+        return first_changes(margin, directions, radii)
+
+    def further_starts(self, case: Case) -> list[Array]:
+        """Opposite each point, beside each saddle, and at random."""
+        own, size = self.found.get(case.key, []), self.problem.size
+        radius = max(min((abs(p.beta) for p in own), default=3.0), 1.0)
+        starts = [-p.u for p in own[:4]]
+        for point in own[:4]:
+            if point.stiffness < -FLAT:
+                way = point.principal[1][0 if point.beta > 0 else -1]
+                starts += [0.9 * point.u + sign * 0.4 * radius * way for sign in (1, -1)]
+        if size > 1:
+            scatter = self.rng.standard_normal((6, size))
+            starts += list(radius * unit(np.vstack([scatter, -scatter]))[0])
+        return starts
+
+    def explore(self, cases: list[Case]) -> None:
+        crossings = [self.rays(case) for case in cases]
+        starts = [(case, SYSTEM, u) for case in cases for u in self.further_starts(case)]
+        for round_ in range(3):
+            for case, u in zip(cases, crossings, strict=True):
+                chosen = _spread(self.unexplained(case, u), 12 * (round_ + 1))
+                starts += [(case, SYSTEM, start) for start in chosen]
+            known = len(self.points())
+            self.descend(starts)
+            starts = []
+            if len(self.points()) == known:
+                break
+        for case, u in zip(cases, crossings, strict=True):
+            self.keep_strays(case, self.unexplained(case, u))
+
+    def keep_strays(self, case: Case, u: Array) -> None:
+        """Failure from which no descent converges: g jumps there, or is NaN."""
+        for stray in _spread(u, 8):
+            direction, distance = unit(stray)
+            own = self.found.get(case.key, [])
+            bends_round = any(
+                abs(p.beta) < distance + 0.01 and p.u @ direction > 0.7 * abs(p.beta) for p in own
+            )
+            if not bends_round and distance < min((abs(p.beta) for p in own), default=FAR) + 1.5:
+                side = 1.0 if case.safe else -1.0
+                self.keep(case, SYSTEM, stray, side * direction, side * distance, converged=False)
+
+    def relevant(self) -> tuple[list[Point], float]:
+        """The points that matter, and the log of the answer that they suggest."""
+        points = self.points()
+        if not points:
+            return [], -np.inf
+        upper, estimate = self.weigh(points)
+        order = np.argsort(upper, kind="stable")
+        dropped = np.cumsum(np.exp(upper[order] - estimate.max())) < NEGLIGIBLE
+        kept = sorted(order[~dropped], key=lambda i: (-round(estimate[i], 6), i))
+        return [points[i] for i in kept], float(estimate.max())
+
+
+def _spread(u: Array, count: int) -> list[Array]:
+    """Up to `count` rows of `u`, in order, skipping those close to one already taken."""
+    chosen: list[Array] = []
+    while len(u) and len(chosen) < count:
+        chosen.append(u[0])
+        u = u[norm(u - u[0]) > max(0.3, 0.35 * float(norm(u[0])))]
+    return chosen
+
+
+def survey(
+    problem: Problem, times: Array, weigh: Weigh = at_an_instant, hints: list[Point] | None = None
+) -> Survey:
+    """Search at each of `times`. `hints` are further places to start from."""
+    search = _Search(problem, weigh)
+    cases = search.cases(times)
+    if not problem.size:
+        return Survey([], cases)
+    origin, count = np.zeros(problem.size), len(problem.layout.modes)
+    starts = [
+        (case, mode, origin)
+        for case in cases
+        for mode in (range(count) if case.safe and count > 1 else [SYSTEM])
+    ]
+    for hint in hints or []:
+        starts += [(c, hint.mode, hint.u) for c in cases if (c.on == hint.on).all()]
+    search.descend(starts)
+    rank = {p.case: i for i, p in reversed(list(enumerate(search.relevant()[0])))}
+
+    def priority(case: Case) -> tuple[float, float]:
+        unknown = case.key not in search.found
+        return rank.get(case.key, _EXPLORED / 2 if unknown else np.inf), -case.chance
+
+    search.explore(sorted(cases, key=priority)[: max(8, min(_EXPLORED, 4000 // problem.size))])
+    return Survey(search.relevant()[0], [case for case in cases if case.key not in search.found])
