@@ -1,0 +1,1 @@
+"""Outcrossing rates, their integral over time, and the nesting over R."""

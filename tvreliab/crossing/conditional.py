@@ -1,0 +1,144 @@
+"""The failure probability over time given R, for a batch of samples of R."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tvreliab.crossing.hazard import History, refined
+from tvreliab.crossing.inner import Fields, Inner
+from tvreliab.crossing.lines import line_fields
+from tvreliab.crossing.planes import plane_fields
+from tvreliab.errors import ConvergenceError
+from tvreliab.instant.approximations import minima
+from tvreliab.numeric.arrays import Array, chunks, ratio
+from tvreliab.period.scenario import Scenario
+
+
+class Outcome(NamedTuple):
+    """For each sample: the answer at each wanted time, and what it comes from."""
+
+    curve: Array  # (N, times)
+    correction: Array  # (N,): what was added to the last of them for the bias of inner noise
+    branches: Array  # (N, branches): shares that sum to one
+    centres: Array  # (N, branches, inner size): the inner design points
+    doubtful: Array  # (N,): a share
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """`level` is "form", "sorm" or "auto"; the last samples `draws` lines in each inner problem."""
+
+    inner: Inner
+    level: str
+    nested: bool
+    nodes: Array
+    draws: int = 8
+    from_zero: bool = False  # leave P(t1) out of the upper bound, which leaves E[N+]
+
+    @classmethod
+    def of(cls, scene: Scenario, level: str, nested: bool, counted: bool = True) -> "Conditional":
+        layout = scene.problem.layout
+        fixed = layout.r_size if nested else 0
+        branches = scene.branches
+        if level != "auto":
+            branches = minima(branches) + [b for b in branches if not b.converged and b.beta <= -8]
+            lead = scene.branches[0]
+            if not (branches and (lead.converged or branches[0].beta < lead.beta + 0.02)):
+                raise ConvergenceError(
+                    f"The search for a design point did not converge, so {level.upper()} has "
+                    "nothing to linearise. Leave the choice at 'auto'."
+                )
+        elif layout.size - fixed <= 1:  # one line then covers every branch of a combination
+            branches = list({b.on.tobytes(): b for b in reversed(branches)}.values())[::-1]
+        nodes = scene.knots
+        if not layout.stationary:
+            nodes = np.union1d(nodes, scene.curve_times[[0, 12, 25, 38, 50]])
+            nodes = nodes[np.diff(nodes, append=np.inf) > 1e-9 * scene.span]
+        return cls(Inner(scene, branches, fixed, counted), level, nested, nodes)
+
+    def rows_at_once(self, times: int) -> int:
+        inner = self.inner
+        width = inner.problem.size + 16 + (inner.size**2 if self.level == "sorm" else 0)
+        each = times * len(inner.branches) * width * (self.draws if self.level == "auto" else 2)
+        return max(1, 2**21 // each)
+
+    def _some_fields(self, r: Array, times: Array, seed: int) -> tuple[Fields, Array]:
+        if self.level == "auto":
+            return line_fields(self.inner, r, times, self.draws, seed)
+        fields, centres = plane_fields(self.inner, r, times, self.level == "sorm")
+        return Fields(*(field[None] for field in fields)), centres
+
+    def fields(self, r: Array, times: Array, seed: int) -> tuple[Fields, Array]:
+        """(halves, N, times, combinations). One seed gives the same noise at any times."""
+        asked = times
+        if self.inner.problem.layout.stationary:
+            times = times[:1]
+        blocks = [
+            [
+                self._some_fields(r[rows], times[part], seed + rows.start)
+                for part in chunks(len(times), self.rows_at_once(rows.stop - rows.start))
+            ]
+            for rows in chunks(len(r), self.rows_at_once(1))
+        ]
+        table = np.block([[[np.array(fields)] for fields, _ in row] for row in blocks])
+        centres = np.concatenate([np.concatenate([c for _, c in row], 1) for row in blocks])
+        repeat = len(asked) // len(times)
+        return Fields(*np.repeat(table, repeat, axis=-2)), np.repeat(centres, repeat, axis=1)
+
+    def __call__(self, r: Array, times: Array, seed: int) -> Outcome:
+        size = max(
+            self.rows_at_once(1 if self.inner.problem.layout.stationary else len(self.nodes)), 8
+        )
+        parts = [self._outcome(r[rows], times, seed + rows.start) for rows in chunks(len(r), size)]
+        return Outcome(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+
+    def _outcome(self, r: Array, times: Array, seed: int) -> Outcome:
+        halves, centres = self.fields(r, self.nodes, seed)
+        fields = mean_of(halves)
+        curve = History.of(fields, self.nodes, self.nested).at(times, self.from_zero)
+        correction = np.zeros(curve.shape)
+        if len(halves.bare) > 1:
+            # Noise biases a non-linear function of the fields, twice as much in each half.
+            each = History.of(halves, self.nodes, self.nested).at(times, self.from_zero)
+            correction = curve - each.mean(axis=0)
+        steps = np.diff(self.nodes)
+        width = 0.5 * (np.append(steps, 0.0) + np.append(0.0, steps))[:, None]
+        share = width / self.inner.scene.span
+        weight = share * fields.failed + width * (fields.jumps + fields.out)
+        total = weight.sum(axis=(1, 2))
+        # Within a combination, the branches share by their first-order probabilities.
+        member = self.inner.membership
+        closeness = np.exp(-0.5 * np.square(centres).sum(axis=-1)) + 1e-300
+        by_branch = (weight / (closeness @ member)) @ member.T * closeness
+        busiest = by_branch.argmax(axis=1)[:, None, :, None]
+        return Outcome(
+            curve + correction,
+            correction[:, -1],
+            ratio(by_branch.sum(axis=1), total[:, None]),
+            np.take_along_axis(centres, busiest, axis=1)[:, 0],
+            ratio((share * fields.doubtful).sum(axis=(1, 2)), total),
+        )
+
+    def resolved(self, r: Array, weights: Array, rtol: float) -> tuple["Conditional", list[str]]:
+        """With time nodes that are fine enough for these weighted samples."""
+        scene = self.inner.scene
+        if scene.problem.layout.stationary:
+            return self, []
+        nodes, enough = refined(
+            lambda times: mean_of(self.fields(r, times, 0)[0]),
+            weights,
+            self.nodes,
+            scene.curve_times,
+            self.nested,
+            max(0.2 * rtol, 2e-4),
+        )
+        doubts = [
+            f"The integral over time has not settled with {len(nodes):,} nodes, and its error is "
+            "not in the standard error. Analyse a shorter period."
+        ]
+        return replace(self, nodes=nodes), [] if enough else doubts
+
+
+def mean_of(halves: Fields) -> Fields:
+    return Fields(*(field.mean(axis=0) for field in halves))

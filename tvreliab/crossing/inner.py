@@ -1,0 +1,158 @@
+"""The inner problems: those left when some leading columns of u (R, or none) are held fixed."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from tvreliab.graph.layout import Rates
+from tvreliab.graph.problem import Problem
+from tvreliab.instant.points import Point
+from tvreliab.instant.solver import Solution, nearest_points
+from tvreliab.numeric.arrays import Array
+from tvreliab.period.exposure import arrival_rates, redraws
+from tvreliab.period.scenario import Scenario
+
+
+class Fields(NamedTuple):
+    """Inner results, each (samples, times, combinations).
+
+    `bare` is P(failed) in a combination. The others also carry the combination's chance: `failed`,
+    the rate of crossings by `jumps`, and the rates at which smooth motion goes `out` of the safe
+    set and comes `back`. `doubtful` is the part of the rates and of `failed` that rests on an
+    unconverged or singular inner problem.
+    """
+
+    bare: Array
+    failed: Array
+    jumps: Array
+    out: Array
+    back: Array
+    doubtful: Array
+
+
+class Clock(NamedTuple):
+    """Columns of u that are redrawn together. `scale` corrects a regular clock's mean rate."""
+
+    process: int
+    columns: Array
+    switch: int | None
+    scale: float
+
+
+@dataclass(frozen=True)
+class Inner:
+    """`fixed` columns are held. With `counted`, regular redraws are those within the period."""
+
+    scene: Scenario
+    branches: list[Point]
+    fixed: int
+    counted: bool = True
+
+    @property
+    def problem(self) -> Problem:
+        return self.scene.problem
+
+    @property
+    def size(self) -> int:
+        return self.problem.size - self.fixed
+
+    @cached_property
+    def on(self) -> Array:
+        """(branches, switches)."""
+        return np.array([branch.on for branch in self.branches])
+
+    @cached_property
+    def combinations(self) -> Array:
+        return np.array(list({on.tobytes(): on for on in self.on}.values()))
+
+    @cached_property
+    def membership(self) -> Array:
+        """(branches, combinations): one where the branch belongs to the combination."""
+        return (self.on[:, None] == self.combinations).all(axis=2).astype(float)
+
+    @cached_property
+    def clocks(self) -> list[Clock]:
+        layout, scene = self.problem.layout, self.scene
+        rates = self.problem.rates(np.zeros((1, layout.size)), scene.start).rate[0]
+        clocks: dict[object, Clock] = {}
+        for i, process in enumerate(layout.processes):
+            columns = np.arange(layout.size)[process.columns]
+            if process.motion == "poisson":
+                clocks[process.name] = Clock(i, columns, process.switch, 1.0)
+            elif process.motion == "regular":  # sequences of one duration are redrawn together
+                key, scale = f"{rates[i]:.9e}", 1.0
+                if self.counted:
+                    count = len(redraws(rates[i], scene.start, scene.end))
+                    scale = count / (rates[i] * scene.span)
+                if (key,) in clocks:
+                    columns = np.concatenate([clocks[key,].columns, columns])
+                clocks[key,] = Clock(i, columns, None, scale)
+        return list(clocks.values())
+
+    def arrivals(self, rates: Rates, on: Array) -> Array:
+        """(N, clocks): the rate at which each clock jumps into the present state."""
+        arrivals = arrival_rates(self.problem.layout, rates, on)
+        return arrivals[:, [c.process for c in self.clocks]] * [c.scale for c in self.clocks]
+
+    @cached_property
+    def _tracks(self) -> tuple[Array, Array]:
+        times = self.scene.knots
+        if len(times) > 200:
+            times = times[:: len(times) // 100]
+        if not self.problem.layout.stationary:
+            times = np.union1d(times, self.scene.curve_times[::10])
+        tracks = replace(self.scene, branches=self.branches).follow(times)
+        return times, np.array([[point.u for point in track] for track in tracks])
+
+    def starts(self, times: Array) -> Array:
+        """(times, branches, size): each branch's joint design point at the nearest known time."""
+        known, u = self._tracks
+        return u[:, np.abs(times[:, None] - known).argmin(axis=1)].swapaxes(0, 1)
+
+    def rows(self, r: Array, times: Array) -> "Rows":
+        shape = (len(r), len(times), len(self.branches))
+        sample, node, branch = np.indices(shape).reshape(3, -1)
+        start = self.starts(times)[node, branch, self.fixed :]
+        return Rows(self, r, shape, sample, times[node], branch, start)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One row for each sample, time and branch, in that order."""
+
+    inner: Inner
+    r: Array
+    shape: tuple[int, int, int]
+    sample: Array
+    t: Array
+    branch: Array
+    start: Array
+
+    @cached_property
+    def on(self) -> Array:
+        return self.inner.on[self.branch]
+
+    @cached_property
+    def mode(self) -> Array:
+        return np.array([branch.mode for branch in self.inner.branches])[self.branch]
+
+    def whole(self, v: Array, rows: Array | slice = slice(None)) -> Array:
+        """The full u of inner points `v` that belong to `rows`."""
+        return np.hstack([self.r[self.sample[rows]], v]) if self.inner.fixed else v
+
+    def solve(self, tolerance: float, iterations: int) -> Solution:
+        problem, fixed = self.inner.problem, self.inner.fixed
+
+        def surface(v: Array, rows: Array) -> tuple[Array, Array]:
+            g, du, _ = problem.slope(
+                self.whole(v, rows), self.t[rows], self.on[rows], self.mode[rows]
+            )
+            return g, du[:, fixed:]
+
+        return nearest_points(surface, self.start, tolerance=tolerance, iterations=iterations)
+
+    def by_combination(self, values: Array) -> Array:
+        """Sum (..., rows) over the branches of each combination."""
+        return values.reshape(*values.shape[:-1], *self.shape) @ self.inner.membership

@@ -1,0 +1,132 @@
+"""The expectation over R by Laplace's method (Rackwitz 1993, equation 16)."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from tvreliab.crossing.conditional import Conditional
+from tvreliab.crossing.nested import (
+    approximation_doubts,
+    clumping_doubts,
+    described,
+    note,
+    outcrossing,
+    prepared,
+    seeds_over_r,
+)
+from tvreliab.errors import ConvergenceError, OptionError
+from tvreliab.instant.estimate import Estimate, Run, Tally
+from tvreliab.instant.expectation import Peak, climb
+from tvreliab.numeric.arrays import Array, norm, unit
+from tvreliab.period.scenario import Scenario
+
+MAX_DIRECTIONS = 40
+_STEP = 0.02
+
+
+def _basis(scene: Scenario) -> Array:
+    """(k, r_size): the directions of R-space in which g changes at all."""
+    problem, r_size = scene.problem, scene.problem.layout.r_size
+    basis = np.eye(r_size)
+    if r_size > 12 and "R" not in problem.layout.rate_sources:
+        rng, slopes = np.random.default_rng(0), []
+        for branch in scene.branches[:8]:
+            u = branch.u + rng.standard_normal((2 * MAX_DIRECTIONS, problem.size))
+            t = rng.uniform(scene.start, scene.end, len(u))
+            slopes.append(unit(problem.slope(u, t, branch.on, branch.mode).du[:, :r_size])[0])
+        _, sizes, basis = np.linalg.svd(np.vstack(slopes), full_matrices=False)
+        basis = basis[sizes > 1e-6 * sizes[0]]
+    if len(basis) > MAX_DIRECTIONS:
+        raise OptionError(
+            f"method='laplace' is limited to {MAX_DIRECTIONS} directions of R that matter, and "
+            "this model has more. Use method='outcrossing'."
+        )
+    return basis
+
+
+def _expansion(log_f: Callable[[Array], Array], y: Array) -> tuple[Array, Array, Array]:
+    """Value, gradient and Hessian by differences, with a last axis over the times."""
+    size = len(y)
+    i, j = np.triu_indices(size, 1)
+    steps = _STEP * np.vstack([np.eye(size), np.eye(size)[i] + np.eye(size)[j]])
+    values = log_f(y + np.vstack([np.zeros(size), steps, -steps]))
+    up, down = np.split(values[1:], 2)
+    bends = (up + down - 2 * values[0]) / _STEP**2
+    hessian = np.zeros((size, size, values.shape[1]))
+    hessian[np.arange(size), np.arange(size)] = bends[:size]
+    hessian[i, j] = hessian[j, i] = 0.5 * (bends[size:] - bends[i] - bends[j])
+    return values[0], (up - down)[:size] / (2 * _STEP), hessian
+
+
+def _peaks(shape: Conditional, basis: Array) -> list[Peak]:
+    scene = shape.inner.scene
+
+    def log_f(y: Array) -> Array:
+        return np.log(shape(y @ basis, np.array([scene.end]), 0).curve)
+
+    def expand(y: Array) -> tuple[float, Array, Array]:
+        value, gradient, hessian = _expansion(log_f, y)
+        return float(value[0]), gradient[:, 0], hessian[:, :, 0]
+
+    starts: list[Array] = []
+    peaks: list[Peak] = []
+    for seed in sorted(seeds_over_r(scene)[0], key=lambda c: -c.weight)[:8]:
+        start = basis @ seed.mean
+        if all(norm(start - other) > 1 for other in starts):
+            starts.append(start)
+            peak = climb(lambda y: log_f(y)[:, 0], expand, start, tolerance=2e-3)
+            if peak is not None and all(norm(peak.u - other.u) > 0.2 for other in peaks):
+                peaks.append(peak)
+    if not peaks:
+        raise ConvergenceError(
+            "Laplace's method found no smooth maximum over R: given R, failure is all but certain "
+            "or impossible. Use method='outcrossing'."
+        )
+    return peaks
+
+
+def _curve(shape: Conditional, basis: Array, peak: Peak) -> Array:
+    """Laplace's value for each shorter period, by one Newton step from the whole period's peak."""
+    times = shape.inner.scene.curve_times
+    value, gradient, hessian = _expansion(
+        lambda y: np.log(shape(y @ basis, times, 0).curve), peak.u
+    )
+    curve = np.zeros(len(times))
+    for k in np.flatnonzero(np.isfinite(hessian).all(axis=(0, 1))):
+        stiffness, vectors = np.linalg.eigh(np.eye(len(peak.u)) - hessian[:, :, k])
+        stiffness = np.maximum(stiffness, 1e-4 if k == len(times) - 1 else 0.3)
+        pull = vectors.T @ (gradient[:, k] - peak.u)
+        exponent = pull @ (pull / stiffness) - peak.u @ peak.u - np.log(stiffness).sum()
+        curve[k] = np.exp(value[k] + 0.5 * exponent)
+    return curve
+
+
+def laplace(scene: Scenario, level: str, run: Run) -> Estimate:
+    """With `level` "auto", FORM gives the peak's shape, and sampled inner problems its height."""
+    run = replace(run, rng=np.random.default_rng(0))
+    if not scene.problem.layout.r_size:
+        result = outcrossing(scene, level, replace(run, rtol=0.005))
+        return replace(result, method="laplace", std_error=None, interval=None, curve_error=None)
+    first = Conditional.of(scene, "form" if level == "auto" else level, nested=True)
+    sampler, doubts = prepared(first, run, adapted=False)
+    shape, basis = sampler.conditional, _basis(scene)
+    exact = replace(Conditional.of(scene, "auto", nested=True), nodes=shape.nodes, draws=256)
+    tally, end = Tally(), np.array([scene.end])
+    peaks = _peaks(shape, basis)
+    for peak in peaks:
+        r, curve = (peak.u @ basis)[None], _curve(shape, basis, peak)
+        outcome = shape(r, end, 0)
+        if level == "auto":
+            curve *= exact(np.repeat(r, 32, axis=0), end, 0).curve.mean() / outcome.curve[0, 0]
+        note(tally, r, np.full(1, len(peaks)), outcome._replace(curve=curve[None]))
+    result = described(tally, shape, "laplace", run)
+    result.std_error = result.interval = result.curve_error = None
+    result.influence = tally.sums["second"] / tally.sums["branches"].sum()
+    result.influence[scene.problem.layout.r_size :] -= 1
+    result.warnings = [
+        *doubts,
+        *approximation_doubts(sampler, result.value, "Laplace's method"),
+        *clumping_doubts(shape, tally.sums["branches"]),
+    ]
+    return result

@@ -1,0 +1,241 @@
+"""Unbiased inner probabilities and rates, by sampling along lines through the inner space.
+
+Lines run parallel to each inner design point's alpha, at random offsets. Each is scanned for the
+intervals in which it fails, whose normal mass is then exact: a plane gives no sampling error at
+all. The ends of the intervals sample the surface, for Rice's formula, and a point within each is
+the state after a jump. The design points only guide the lines, and need not have converged.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from tvreliab.crossing.inner import Clock, Fields, Inner, Rows
+from tvreliab.numeric.arrays import Array, dot, log_sum_exp, norm, ratio, unit
+from tvreliab.numeric.normal import FAR, between, density, hazard, positive_part, quantile_between
+from tvreliab.numeric.roots import bracketed_roots
+
+_SCAN = np.array([-1.8, -0.5, 0.1, 0.8, 2.5])  # about the design point
+
+
+class _Intervals(NamedTuple):
+    """Failed stretches. `near` is the end closer to the origin, `slope` that of -g there."""
+
+    line: Array
+    near: Array
+    far: Array
+    slope: Array
+
+
+@dataclass(frozen=True)
+class _Lines:
+    """Line `i` belongs to `rows[row[i]]`, and is offset + s * direction."""
+
+    rows: Rows
+    row: Array
+    offset: Array
+    direction: Array
+    centres: Array  # (rows, size)
+
+    def at(self, s: Array, line: Array) -> Array:
+        return self.offset[line] + s[:, None] * self.direction[self.row[line]]
+
+    def g(self, v: Array, line: Array, on: Array | None = None) -> Array:
+        row, rows = self.row[line], self.rows
+        return rows.inner.problem.g(
+            rows.whole(v, row), rows.t[row], rows.on[row] if on is None else on
+        )
+
+    def ownership(self, v: Array, line: Array) -> Array:
+        """A partition of unity between the branches of one combination, by nearness."""
+        inner, row = self.rows.inner, self.row[line]
+        same = inner.membership @ inner.membership.T > 0
+        width = same.sum(axis=1).max()
+        if width == 1:
+            return np.ones(len(line))
+        siblings = np.argsort(~same, axis=1, kind="stable")[:, :width]
+        branch = self.rows.branch[row]
+        others = self.centres[(row - branch)[:, None] + siblings[branch]] - v[:, None]
+        closeness = np.where(same[branch[:, None], siblings[branch]], -dot(others, others), -np.inf)
+        own = self.centres[row] - v
+        return np.exp(-dot(own, own) - log_sum_exp(closeness))
+
+    def intervals(self, beta: Array) -> _Intervals:
+        count = len(self.row)
+        reach = np.abs(beta)[:, None] + 3
+        grid = np.sort(np.hstack([beta[:, None] + _SCAN, -reach, 0 * reach, reach]), axis=1)
+        grid = grid.clip(-FAR, FAR)[self.row]
+        every = np.arange(count)
+        g = np.column_stack([self.g(self.at(s, every), every) for s in grid.T])
+        failed = ~(g > 0)
+        line, k = np.nonzero(failed[:, 1:] != failed[:, :-1])
+        ends = grid[line, k], grid[line, k + 1], g[line, k], g[line, k + 1]
+        root = bracketed_roots(lambda s, i: self.g(self.at(s, line[i]), line[i]), *ends, atol=1e-10)
+        edges, slopes = np.zeros((2, count, grid.shape[1] + 1))
+        edges[:, 0], edges[:, -1], edges[line, k + 1] = -np.inf, np.inf, root
+        slopes[line, k + 1] = np.abs((ends[3] - ends[2]) / (ends[1] - ends[0]))
+        change = np.diff(failed.astype(np.int8), prepend=0, append=0, axis=1)
+        (line, first), (_, last) = np.nonzero(change > 0), np.nonzero(change < 0)
+        swap = np.abs(edges[line, last]) < np.abs(edges[line, first])
+        first, last = np.where(swap, last, first), np.where(swap, first, last)
+        return _Intervals(line, edges[line, first], edges[line, last], slopes[line, first])
+
+
+def _depth(found: _Intervals, share: Array) -> Array:
+    """The point with `share` of an interval's mass between it and the near end."""
+    side = np.where(found.near < found.far, 1.0, -1.0)
+    return side * quantile_between(side * found.near, side * found.far, share)
+
+
+def _guides(rows: Rows) -> tuple[Array, Array]:
+    """A direction and a distance for each row, whether or not its design point was found."""
+    solved = rows.solve(tolerance=0.02, iterations=12)
+    radial, distance = unit(solved.u)
+    usable = np.abs(solved.gap) < 1
+    beta = np.where(usable, solved.beta, np.copysign(distance, solved.gap))
+    cornered = usable & ~solved.converged & (beta > 1)
+    direction = np.where(cornered[:, None], radial, solved.alpha)
+    direction = np.where(direction.any(axis=1)[:, None], direction, unit(rows.start)[0])
+    if rows.inner.size == 1:
+        direction = np.where(direction < 0, -1.0, 1.0)
+    return direction, np.nan_to_num(np.where(cornered, distance, beta)).clip(-FAR, FAR)
+
+
+def _strata(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    """Uniform numbers, stratified along the last axis."""
+    order = rng.random(shape).argsort(axis=-1)
+    return ((order + rng.random(shape)) / shape[-1]).clip(1e-12, 1 - 1e-12)
+
+
+class _Noise:
+    """Random numbers for (row, draw) that are the same at every time, so results are smooth in it.
+
+    The draws of a row form two independent halves.
+    """
+
+    def __init__(self, rows: Rows, draws: int, seed: int) -> None:
+        self.rng, self.rows, self.draws = np.random.default_rng(seed), rows, draws
+
+    def uniform(self, row: Array, draw: Array, width: int = 1) -> Array:
+        samples, _, branches = self.rows.shape
+        table = _strata(self.rng, (width, samples, branches, 2, self.draws // 2))
+        table = table.reshape(width, samples, branches, self.draws)
+        return table[:, self.rows.sample[row], self.rows.branch[row], draw].T
+
+
+def _offsets(
+    rows: Rows, noise: _Noise, row: Array, draw: Array, direction: Array, beta: Array
+) -> tuple[Array, Array]:
+    """Offsets across each line, and their weights. On a curved surface half are drawn wider."""
+    inner = rows.inner
+    active = inner.problem.layout.active(inner.on)[rows.branch[row], inner.fixed :]
+    z = ndtri(noise.uniform(row, draw, inner.size)) * active
+    z -= dot(z, direction[row])[:, None] * direction[row]
+    dimension = active.sum(axis=1) - direction.any(axis=1)[row]
+    crowded = inner.membership @ inner.membership.sum(axis=0) > 1
+    curved = crowded | [not b.converged or b.stiffness < 0.8 for b in inner.branches]
+    width = np.sqrt(1 + np.minimum(0.25 * beta[row] ** 2 / np.maximum(dimension, 1), 4.0))
+    width = np.where(curved[rows.branch[row]], width, 1.0)
+    z *= np.where(draw % 2, width, 1.0)[:, None]
+    log_wide = 0.5 * dot(z, z) * (1 - width**-2) - dimension * np.log(width)
+    return z, 2 / (1 + np.exp(log_wide))
+
+
+def _jumps(
+    lines: _Lines, found: _Intervals, noise: _Noise, draw: Array, clock: Clock, index: int
+) -> Array:
+    """Per mass of each interval: the rate at which this clock jumps into it from a safe state."""
+    rows, inner, row = lines.rows, lines.rows.inner, lines.row[found.line]
+    columns = clock.columns - inner.fixed
+    random = noise.uniform(row, draw, len(columns) + 2)
+    earlier, on = ndtri(random[:, 2:]), rows.on[row]
+
+    def margin_before(v: Array, on: Array) -> Array:
+        v = v.copy()
+        v[:, columns] = earlier
+        return lines.g(v, found.line, on)
+
+    def switches_before(v: Array) -> tuple[Array, Array]:
+        rates = inner.problem.rates(rows.whole(v, row), rows.t[row])
+        before = on.copy()
+        if clock.switch is not None:
+            stayed = random[:, 1] < rates.on_fraction[:, clock.switch]
+            before[:, clock.switch] = stayed | ~on[:, clock.switch]
+        return before, rates.chance(on) * inner.arrivals(rates, on)[:, index]
+
+    # A weak wave can only cross from just inside the surface. Half the draws go to that sliver.
+    edge = lines.at(found.near.clip(-FAR, FAR), found.line)
+    sliver = ratio(margin_before(edge, switches_before(edge)[0]), found.slope)
+    sliver = np.nan_to_num(3 * sliver * hazard(found.near * np.sign(found.far)))
+    sliver = np.where((sliver > 0) & (sliver < 0.5), np.maximum(sliver, 1e-12), 1.0)
+    share = np.where(random[:, 0] < 0.5, 2 * random[:, 0], (2 * random[:, 0] - 1) * sliver)
+    v = lines.at(_depth(found, share), found.line)
+    before, rate = switches_before(v)
+    weight = lines.ownership(v, found.line) / (0.5 + 0.5 * (share <= sliver) / sliver)
+    return weight * rate * (margin_before(v, before) > 0)
+
+
+def _smooth(lines: _Lines, line: Array, s: Array) -> Array:
+    """(3, ends): out, back and doubtful, by Rice's formula at points of the surface."""
+    rows, inner, row = lines.rows, lines.rows.inner, lines.row[line]
+    layout, v = inner.problem.layout, lines.at(s, line)
+    u = rows.whole(v, row)
+    g, du, dt = inner.problem.slope(u, rows.t[row], rows.on[row])
+    normal, length = unit(du[:, inner.fixed :])
+    stepped = ~(np.abs(g) < 1e-5 * length)  # g jumps across zero: the line's direction must do
+    normal = np.where(stepped[:, None], lines.direction[row], normal)
+    drift = np.where(stepped, 0.0, ratio(dt, length))
+    rates, smooth = inner.problem.rates(u, rows.t[row]), layout.indices("smooth")
+    columns = [layout.processes[i].columns.start - inner.fixed for i in smooth]
+    speed = norm(rates.rate[:, smooth] * normal[:, columns])
+    flux = density(s) * lines.ownership(v, line) * rates.chance(rows.on[row])
+    flux /= np.maximum(np.abs(dot(normal, lines.direction[row])), 1e-3)
+    out, back = flux * positive_part(-drift, speed), flux * positive_part(drift, speed)
+    return np.array([out, back, inner.scene.span * out * stepped * (inner.size > 1)])
+
+
+def line_fields(
+    inner: Inner, r: Array, times: Array, draws: int, seed: int
+) -> tuple[Fields, Array]:
+    """Fields with a leading axis of two independent halves, each from `draws` / 2 lines.
+
+    Also (samples, times, branches, size): the points that guided the lines.
+    """
+    rows, layout = inner.rows(r, times), inner.problem.layout
+    direction, beta = _guides(rows)
+    noise, count = _Noise(rows, draws, seed), len(beta)
+    single = inner.size <= 1  # then one line is the whole space, and serves every draw
+    row, draw = np.divmod(np.arange(count * (1 if single else draws)), 1 if single else draws)
+    offset, weight = _offsets(rows, noise, row, draw, direction, beta)
+    centres = np.maximum(beta, 0.0)[:, None] * direction
+    lines = _Lines(rows, row, offset, direction, centres)
+    found = lines.intervals(beta)
+    total = np.zeros((6, 2 * count))
+
+    def add(fields: tuple[int, ...], values: Any, line: Array, half: Array) -> None:
+        for field, own in zip(fields, values, strict=True):
+            total[field] += np.bincount(half * count + row[line], own * weight[line], 2 * count)
+
+    if layout.indices("smooth") or "t" in layout.g_sources:
+        line, s = np.tile(found.line, 2), np.concatenate([found.near, found.far])
+        line, s = line[np.isfinite(s)], s[np.isfinite(s)]
+        values = _smooth(lines, line, s)
+        for half in [0 * line, 0 * line + 1] if single else [2 * draw[line] // draws]:
+            add((3, 4, 5), values * (1 if single else 2 / draws), line, half)
+
+    own_draw = draw[found.line]
+    if single:
+        own_draw = np.tile(np.arange(draws), len(found.line))
+        found = _Intervals(*(np.repeat(part, draws) for part in found))
+    half, own_row = 2 * own_draw // draws, row[found.line]
+    mass = between(np.minimum(found.near, found.far), np.maximum(found.near, found.far)) * 2 / draws
+    v = lines.at(_depth(found, noise.uniform(own_row, own_draw)[:, 0]), found.line)
+    bare = mass * lines.ownership(v, found.line)
+    chance = inner.problem.rates(rows.whole(v, own_row), rows.t[own_row]).chance(rows.on[own_row])
+    add((0, 1), (bare, bare * chance), found.line, half)
+    for index, clock in enumerate(inner.clocks):
+        add((2,), [mass * _jumps(lines, found, noise, own_draw, clock, index)], found.line, half)
+    fields = Fields(*rows.by_combination(total.reshape(6, 2, count)))
+    return fields, centres.reshape(*rows.shape, inner.size)

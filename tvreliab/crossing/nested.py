@@ -1,0 +1,206 @@
+"""The expectation over R of the conditional outcrossing formula (Rackwitz 1993), by sampling.
+
+With nothing held fixed and no exponent, the same loop gives the upper bound P(t1) + E[N+].
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tvreliab.crossing.conditional import Conditional, Outcome
+from tvreliab.instant.adaptive import adapt, defended
+from tvreliab.instant.approximations import differs, mode_of
+from tvreliab.instant.estimate import Estimate, Run, Tally, sample_until
+from tvreliab.numeric.arrays import Array
+from tvreliab.numeric.mixture import Component, Mixture, States, broad, scaled
+from tvreliab.period.exposure import clump_size, exposure
+from tvreliab.period.scenario import Scenario
+
+_MOST_DRAWS = 512
+
+
+def seeds_over_r(scene: Scenario) -> tuple[list[Component], list[Component]]:
+    """Components at each branch's critical R: for the whole period, and for shorter ones too."""
+    r_size = scene.problem.layout.r_size
+    whole = [exposure(branch, scene.span) for branch in scene.branches[:64]]
+    groups = [whole]
+    for end in scene.curve_times[[0, 5, 20]]:
+        tracks = replace(scene, branches=scene.branches[:8]).follow(np.array([end]))
+        groups.append([exposure(track[0], end - scene.start) for track in tracks])
+    components = []
+    for group in groups:
+        top = max(e.log_estimate for e in group)
+        components.append([Component.plain(np.exp(e.log_estimate - top), e.r) for e in group])
+    explored = [
+        Component.plain(c.weight, c.mean[:r_size], scale=c.rest if r_size > 8 else 1.0)
+        for c in scene.explored
+    ]
+    start = scaled(components[0], 0.8) + scaled(explored, 0.2)
+    return start, start + [c for group in components[1:] for c in scaled(group, 0.5)]
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Draws weighted samples of R. With no R to draw, only the inner noise differs."""
+
+    conditional: Conditional
+    proposal: Mixture | None
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        if self.proposal is None:
+            return np.zeros((count, 0)), np.ones(count)
+        states = self.proposal.draw(count, rng)
+        return states.u, self.proposal.weights(states)
+
+
+def _seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**62))
+
+
+def prepared(conditional: Conditional, run: Run, adapted: bool = True) -> tuple[Sampler, list[str]]:
+    """Fit the proposal, the time nodes and the number of inner lines to the problem."""
+    scene, fixed = conditional.inner.scene, conditional.inner.fixed
+    end, proposal = np.array([scene.end]), None
+    if fixed:
+        start, seeds = seeds_over_r(scene)
+        wide = broad(fixed, abs(scene.branches[0].beta))
+
+        def integrand(states: States) -> Array:
+            return conditional(states.u, end, _seed(run.rng)).curve[:, 0]
+
+        proposal = defended(start, seeds, wide)
+        if adapted:
+            count = 300 if len(conditional.nodes) > 30 else 600
+            proposal = adapt(integrand, seeds, wide, run.rng, count=count, start=start)
+    sampler = Sampler(conditional, proposal)
+    r, weights = sampler.draw(128 if fixed else 1 if conditional.level != "auto" else 16, run.rng)
+    conditional, doubts = conditional.resolved(r, weights, run.rtol)
+    while conditional.level == "auto" and conditional.draws < _MOST_DRAWS:
+        r, weights = sampler.draw(128, run.rng)
+        outcome = conditional(r, end, _seed(run.rng))
+        # What is left of the bias is about the square of the correction, over the answer.
+        if abs(weights @ outcome.correction) <= 0.75 * run.rtol * (weights @ outcome.curve[:, 0]):
+            break
+        conditional = replace(conditional, draws=4 * conditional.draws)
+    return Sampler(conditional, proposal), doubts
+
+
+def note(tally: Tally, r: Array, weights: Array, outcome: Outcome) -> None:
+    values = weights * outcome.curve[:, -1]
+    tally.add(values)
+    tally.note_curve(weights[:, None] * outcome.curve)
+    by_branch = values[:, None] * outcome.branches
+    tally.note("branches", by_branch.sum(axis=0))
+    tally.note("doubtful", values @ outcome.doubtful)
+    for key, power in (("first", 1), ("second", 2)):
+        inner = np.einsum("nb,nbi->i", by_branch, outcome.centres**power)
+        tally.note(key, np.concatenate([values @ r**power, inner + (power - 1) * values.sum()]))
+
+
+def sampled(sampler: Sampler, run: Run, least: int = 500) -> Tally:
+    conditional = sampler.conditional
+    scene = conditional.inner.scene
+
+    def batch(count: int, tally: Tally) -> None:
+        r, weights = sampler.draw(count, run.rng)
+        note(tally, r, weights, conditional(r, scene.curve_times, _seed(run.rng)))
+
+    if sampler.proposal is None and conditional.level != "auto":
+        batch(1, tally := Tally())
+        return tally
+    most = int(np.clip(4 * conditional.rows_at_once(len(conditional.nodes)), 64, 4000))
+    return sample_until(batch, scene.problem, run, least=least, most=most, patience=20_000)
+
+
+def described(tally: Tally, conditional: Conditional, method: str, run: Run) -> Estimate:
+    """The estimate with its curve, and with what the branches say about its causes."""
+    inner = conditional.inner
+    result = tally.estimate(method, run)
+    if tally.count == 1:
+        result.std_error, result.interval, result.warnings = 0.0, (result.value, result.value), []
+    result.curve, result.curve_error = tally.curve()
+    if not result.value > 0:
+        result.warnings.append(
+            "No outcrossing was found, so this method gives no estimate. method='auto' gives an "
+            "upper bound."
+        )
+        return result
+    shares = tally.sums["branches"]
+    result.modes = np.bincount(
+        [mode_of(branch) for branch in inner.branches], shares, len(inner.problem.layout.modes)
+    )
+    totals = shares @ inner.membership
+    result.combinations = {
+        on.tobytes(): t for on, t in zip(inner.combinations, totals, strict=True)
+    }
+    result.warnings += inner_doubts(tally.sums["doubtful"] / tally.count / tally.mean, conditional)
+    return result
+
+
+def inner_doubts(share: float, conditional: Conditional) -> list[str]:
+    if not share > 0.02:
+        return []
+    if conditional.level == "auto":
+        return [
+            f"g jumps across zero for {share:.0%} of the crossings of a smooth process, and their "
+            "rate is then only approximate. Write g as a continuous margin."
+        ]
+    return [
+        f"The inner {conditional.level.upper()} problems behind {share:.0%} of the result did not "
+        "converge or are singular. Leave the choice at 'auto'."
+    ]
+
+
+def approximation_doubts(sampler: Sampler, value: float, name: str) -> list[str]:
+    """Compare an approximation with a small run that samples the inner problems."""
+    given = sampler.conditional
+    exact = Conditional.of(given.inner.scene, "auto", given.nested, given.inner.counted)
+    exact = replace(exact, nodes=given.nodes)
+    rng, tally = np.random.default_rng(0), Tally()
+    r, weights = sampler.draw(400 if len(given.nodes) < 30 else 100, rng)
+    tally.add(weights * exact(r, given.nodes[-1:], 0).curve[:, 0])
+    if not differs(value, tally.mean, tally.std_error):
+        return []
+    return [
+        f"{name} is unreliable here: it gives {value:.3g}, and a quick sampling check of the same "
+        f"formula gives {tally.mean:.2g} ± {tally.std_error:.1g}. Leave the choices at 'auto'."
+    ]
+
+
+def clumping_doubts(conditional: Conditional, shares: Array) -> list[str]:
+    inner = conditional.inner
+    weighty = np.argsort(-shares)[:16]
+    sizes = np.array([clump_size(inner.branches[k], inner.scene.span) for k in weighty])
+    factor = shares[weighty].sum() / (shares[weighty] / sizes).sum()
+    if not factor > 1.25:
+        return []
+    return [
+        "Crossings come in clumps, because a slow load stays high while a fast one crosses again "
+        f"and again. The outcrossing formula counts each, and is too high (roughly {factor:.2g} "
+        "times). method='path-sampling' has no such error."
+    ]
+
+
+def outcrossing(scene: Scenario, level: str, run: Run) -> Estimate:
+    sampler, doubts = prepared(Conditional.of(scene, level, nested=True), run)
+    tally = sampled(sampler, run)
+    result = described(tally, sampler.conditional, "outcrossing", run)
+    result.warnings += doubts
+    if level != "auto":
+        result.warnings += approximation_doubts(sampler, result.value, f"inner={level!r}")
+    if result.value > 0:
+        result.warnings += clumping_doubts(sampler.conditional, tally.sums["branches"])
+    return result
+
+
+def upper_bound(scene: Scenario, level: str, run: Run) -> Estimate:
+    sampler, doubts = prepared(Conditional.of(scene, level, nested=False), run)
+    tally = sampled(sampler, run)
+    result = described(tally, sampler.conditional, "upper-bound", run)
+    result.warnings += doubts
+    if level != "auto":
+        result.std_error = result.interval = result.curve_error = None
+        result.warnings += approximation_doubts(sampler, tally.mean, f"inner={level!r}")
+    if tally.mean > 1:
+        result.warnings.append(f"P(t1) + E[N+] is {tally.mean:.3g}, so the bound says nothing.")
+    return result

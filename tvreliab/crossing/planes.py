@@ -1,0 +1,112 @@
+"""Inner probabilities and rates from the tangent plane at each inner design point."""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from tvreliab.crossing.inner import Fields, Inner, Rows
+from tvreliab.numeric.arrays import Array, dot, norm, ratio, unit
+from tvreliab.numeric.normal import FAR, both_exceed, density, hazard, positive_part
+from tvreliab.period.exposure import renewal_crossing
+
+_SOFTEST = 0.1  # the least 1 + psi * curvature that the second-order factor is allowed to see
+
+
+def _second_order(rows: Rows, u: Array, alpha: Array, beta: Array, length: Array) -> Array:
+    """(rows, size): Hohenbichler's 1 + psi * curvature, for the side away from the origin."""
+    inner = rows.inner
+    directions = np.eye(inner.problem.size)[inner.fixed :]
+    hessian = inner.problem.hessian(u, rows.t, rows.on, rows.mode, directions)[:, :, inner.fixed :]
+    tangent = np.eye(inner.size) - alpha[:, :, None] * alpha[:, None, :]
+    scale = ratio(np.sign(beta) * hazard(np.abs(beta)), length)
+    bend = np.nan_to_num(tangent @ hessian @ tangent * scale[:, None, None], posinf=0, neginf=0)
+    return 1 + np.linalg.eigvalsh(bend)
+
+
+def _also_failed(beta: Array, alpha: Array, own: int, other: int) -> Array:
+    """P(beyond the other branch's plane | beyond one's own), over (samples, times)."""
+    rho = dot(alpha[:, :, own], alpha[:, :, other])
+    rho = np.where(rho > 1 - 1e-6, 1.0, rho)
+    h, k = beta[:, :, own], beta[:, :, other]
+    return np.minimum(ratio(both_exceed(h, k, rho), ndtr(-h)), 1.0)
+
+
+def _overlaps(rows: Rows, beta: Array, alpha: Array) -> tuple[Array, Array]:
+    """The part of each plane's failure that no nearer plane of its combination has counted.
+
+    Also (rows, switches): the part that is safe when one switch is thrown.
+    """
+    on = rows.inner.on
+    beta, alpha = beta.reshape(rows.shape), alpha.reshape(*rows.shape, -1)
+    new, safe = np.ones(rows.shape), np.ones((*rows.shape, on.shape[1]))
+    differ = on[:, None] != on
+    for own, other in np.argwhere(differ.sum(axis=2) <= 1):
+        if differ[own, other].any():
+            safe[:, :, own, differ[own, other].argmax()] *= 1 - _also_failed(
+                beta, alpha, own, other
+            )
+        elif own != other:
+            nearer = beta[:, :, other] + 1e-9 * (other - own) < beta[:, :, own]
+            new[:, :, own] *= 1 - nearer * _also_failed(beta, alpha, own, other)
+    return new.ravel(), safe.reshape(len(rows.t), on.shape[1])
+
+
+def _intensities(rows: Rows, v: Array, alpha: Array) -> tuple[Array, Array, Array, Array]:
+    """Chance; chance * arrivals from on and from the other state; and chance * omega0.
+
+    Where they depend on inner variables they are averaged over the tangent plane, since a variable
+    that sets only a rate has no say in the design point.
+    """
+    inner, layout = rows.inner, rows.inner.problem.layout
+    offsets = np.zeros((1, inner.size))
+    if layout.rate_sources & ({"Q"} if inner.fixed else {"R", "Q"}):
+        levels = np.tile(ndtri((np.arange(64) + 0.5) / 64), (inner.size, 1))
+        offsets = np.random.default_rng(0).permuted(levels / levels.std(), axis=1).T
+    total = [np.zeros(1)] * 4
+    for offset in offsets:
+        rates = inner.problem.rates(
+            rows.whole(v + offset - (alpha @ offset)[:, None] * alpha), rows.t
+        )
+        chance = rates.chance(rows.on)[:, None]
+        arrivals = chance * inner.arrivals(rates, rows.on)
+        stayed = np.ones(arrivals.shape)
+        for i, clock in enumerate(inner.clocks):
+            if clock.switch is not None:
+                stayed[:, i] = rows.on[:, clock.switch] * rates.on_fraction[:, clock.switch]
+        speeds = chance * rates.rate[:, layout.indices("smooth")]
+        parts = chance, arrivals * stayed, arrivals * (1 - stayed), speeds
+        total = [a + b / len(offsets) for a, b in zip(total, parts, strict=True)]
+    return total[0][:, 0], total[1], total[2], total[3]
+
+
+def plane_fields(inner: Inner, r: Array, times: Array, second_order: bool) -> tuple[Fields, Array]:
+    """The fields by FORM or SORM, and (samples, times, branches, size): the design points."""
+    rows, layout = inner.rows(r, times), inner.problem.layout
+    solved = rows.solve(tolerance=1e-5, iterations=60)
+    u, alpha = rows.whole(solved.u), solved.alpha
+    reached = np.abs(solved.gap) < 3
+    beta = np.where(reached, solved.beta, np.copysign(FAR, solved.gap)).clip(-FAR, FAR)
+    doubtful = reached & ~solved.converged & (np.abs(beta) < FAR)
+    _, du, dt = inner.problem.slope(u, rows.t, rows.on, rows.mode)
+    length, factor = unit(du[:, inner.fixed :])[1], np.ones(len(beta))
+    if second_order and inner.size > 1:
+        terms = _second_order(rows, u, alpha, beta, length)
+        doubtful |= reached & (terms.min(axis=1) < _SOFTEST)
+        factor = np.where(reached, np.maximum(terms, _SOFTEST).prod(axis=1) ** -0.5, 1.0)
+        factor = np.minimum(factor, ratio(np.full(1, 0.5), ndtr(-np.abs(beta)), 1.0))
+    beyond = factor * ndtr(-np.abs(beta))
+    new, safe = _overlaps(rows, beta, alpha)
+    bare = new * np.where(beta < 0, 1 - beyond, beyond)
+    chance, redrawn, switched, speeds = _intensities(rows, solved.u, alpha)
+    jumps = np.zeros(len(beta))
+    for i, clock in enumerate(inner.clocks):
+        influence = norm(alpha[:, clock.columns - inner.fixed])
+        jumps += redrawn[:, i] * new * factor * renewal_crossing(beta, influence)
+        if clock.switch is not None:
+            jumps += switched[:, i] * bare * safe[:, clock.switch]
+    smooth = [layout.processes[i].columns.start - inner.fixed for i in layout.indices("smooth")]
+    speed, drift = norm(speeds * alpha[:, smooth]), chance * ratio(dt, length)
+    flux = np.where(reached, new * factor * density(beta), 0.0)
+    out, back = flux * positive_part(-drift, speed), flux * positive_part(drift, speed)
+    weight = chance * bare + inner.scene.span * (jumps + out)
+    values = np.array([bare, chance * bare, jumps, out, back, doubtful * weight])
+    return Fields(*rows.by_combination(values)), solved.u.reshape(*rows.shape, inner.size)

@@ -1,0 +1,1 @@
+"""Where and when failure is likely over a period: the start of every lifetime method."""

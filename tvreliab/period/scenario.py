@@ -1,0 +1,195 @@
+"""The design points of a period, each followed through time."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from tvreliab.graph.problem import SYSTEM, Problem
+from tvreliab.instant.estimate import Run
+from tvreliab.instant.points import Point
+from tvreliab.instant.samplers import hints_from, taught_by
+from tvreliab.instant.search import Survey, Weigh, survey
+from tvreliab.instant.solver import nearest_points
+from tvreliab.instant.subset import explore
+from tvreliab.numeric.arrays import Array, chunks, norm, unit
+from tvreliab.numeric.mixture import Component
+from tvreliab.period.exposure import exposure, log_rates
+from tvreliab.period.knots import beta_in_time, knots, margin_in_time
+
+CURVE_POINTS = 51
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """What is known of a period before any sampling.
+
+    `branches` are the distinct design points, one for each way to fail. `explored` is where an
+    exploring sampler found failure at the worst time.
+    """
+
+    problem: Problem
+    start: float
+    end: float
+    found: Survey
+    branches: list[Point]
+    explored: list[Component]
+
+    @property
+    def span(self) -> float:
+        return self.end - self.start
+
+    @property
+    def curve_times(self) -> Array:
+        return np.linspace(self.start, self.end, CURVE_POINTS)
+
+    @cached_property
+    def knots(self) -> Array:
+        if self.problem.layout.stationary or not self.span:
+            return np.array([self.start, self.end])
+        return knots(self.problem, self.start, self.end, self.branches)
+
+    def follow(self, times: Array) -> list[list[Point]]:
+        """For each branch, its design point at each of `times`."""
+        problem = self.problem
+        if "t" not in problem.layout.g_sources or not problem.size:
+            return [[_at(b, t, b.u, b.alpha, b.beta) for t in times] for b in self.branches]
+        tracks = []
+        for part in chunks(len(self.branches), 2**20 // (len(times) * problem.size)):
+            own = self.branches[part]
+            on, mode, start = (
+                np.repeat([getattr(b, name) for b in own], len(times), axis=0)
+                for name in ("on", "mode", "u")
+            )
+            t = np.tile(times, len(own))
+            solved = nearest_points(
+                lambda u, i, t=t, on=on, mode=mode: problem.slope(u, t[i], on[i], mode[i])[:2],
+                start,
+                tolerance=1e-4,
+                iterations=40,
+            )
+            near, beta = np.abs(solved.gap) < 0.3, solved.beta
+            for k, branch in enumerate(own):
+                tracks.append(
+                    [
+                        _at(
+                            branch,
+                            t[i],
+                            solved.u[i],
+                            solved.alpha[i],
+                            _distance(solved.u[i], beta[i]),
+                        )
+                        if near[i]
+                        else _at(branch, t[i], branch.u, branch.alpha, branch.beta + 1.0)
+                        for i in range(k * len(times), (k + 1) * len(times))
+                    ]
+                )
+        return tracks
+
+
+def _distance(u: Array, beta: float) -> float:
+    return float(np.copysign(norm(u), beta))
+
+
+def _at(branch: Point, t: float, u: Array, alpha: Array, beta: float) -> Point:
+    problem, chance = branch.problem, branch.chance
+    if "t" in problem.layout.rate_sources:
+        chance = problem.rates(u[None], t).chance(branch.on[None])[0]
+    return replace(branch, t=float(t), u=u, alpha=alpha, beta=beta, chance=chance)
+
+
+def _weigher(problem: Problem, span: float, only_crossings: bool) -> Weigh:
+    known: dict[Point, tuple[float, float]] = {}
+
+    def weigh(points: list[Point]) -> tuple[Array, Array]:
+        for point in points:
+            if point not in known:
+                known[point] = log_rates(point) if only_crossings else exposure(point, span)[:2]
+        upper, estimate = np.array([known[point] for point in points]).T
+        if problem.layout.stationary:
+            return upper, estimate
+        # A point is judged beside those of its own time, so that the curve is right early on too.
+        times = np.array([point.t for point in points])
+        best = {t: estimate[times == t].max() for t in set(times)}
+        return upper + estimate.max() - np.array([best[t] for t in times]) + 2.0, estimate
+
+    return weigh
+
+
+def _first_times(problem: Problem, start: float, end: float) -> Array:
+    if problem.layout.stationary or start == end:
+        return np.array([start])
+    scan = np.linspace(start, end, 1032)
+    median = margin_in_time(problem, np.zeros(problem.size), problem.all_on, scan).min(axis=1)
+    return np.unique([start, start + 0.382 * (end - start), end, scan[median.argmin()]])
+
+
+def _worse_times(found: Survey, times: Array, start: float, end: float) -> list[float]:
+    """Times at which a known point is clearly more dangerous than at any searched so far."""
+    scan, worse = np.concatenate([times, np.linspace(start, end, 4100)]), []
+    for point in _distinct(found.points)[:4]:
+        shift = 0.5 * np.random.default_rng(0).standard_normal(len(point.u))
+        for signal in (beta_in_time(point, scan, way * shift) for way in (0, 1, -1)):
+            if signal.min() < signal[: len(times)].min() - 0.3:
+                worse.append(float(scan[signal.argmin()]))
+    return worse[:4]
+
+
+def _distinct(points: list[Point]) -> list[Point]:
+    """Leave out what is merely a weightier point at another time."""
+    kept: dict[bytes, list[Point]] = {}
+    for point in points:
+        own = kept.setdefault(point.on.tobytes(), [])
+        if not any(
+            other.t != point.t
+            and (other.mode == point.mode or SYSTEM in (other.mode, point.mode))
+            and other.alpha @ point.alpha > 0.9
+            for other in own
+        ):
+            own.append(point)
+    chosen = {point for own in kept.values() for point in own}
+    return [point for point in points if point in chosen]
+
+
+def scenario(
+    problem: Problem, start: float, end: float, run: Run, only_crossings: bool = False
+) -> Scenario:
+    """Search the period for design points, with an exploring sampler to catch what that misses.
+
+    They are kept by what they add to pf, or with `only_crossings` to the outcrossing rate.
+    """
+    weigh, times = _weigher(problem, end - start, only_crossings), _first_times(problem, start, end)
+    found = survey(problem, times, weigh)
+    worse = _worse_times(found, times, start, end) if len(times) > 1 else []
+    hints, explored = list(found.points[:8]) if worse else [], []
+    if problem.size:
+        lead = found.points[0] if found.points else max(found.blank, key=lambda c: c.on.sum())
+        fixed = replace(run, rng=np.random.default_rng(0), max_evaluations=np.inf)
+        failures = explore(problem, lead.t, lead.on[None], 2, fixed)
+        if failures.weights.any():
+            own = [p for p in found.points if p.case == (lead.t, lead.on.tobytes())]
+            hints += hints_from(problem, lead.t, own, failures)
+            seeds = [Component.plain(1.0, p.u * (p.beta > 0), p.on) for p in own]
+            explored = taught_by(failures, seeds, fixed.rng).fitted
+    if hints or worse:
+        found = survey(problem, np.union1d(times, worse), weigh, hints)
+    branches = _distinct(found.points) + _stand_ins(problem, found, explored)
+    return Scenario(problem, start, end, found, branches, explored)
+
+
+def _stand_ins(problem: Problem, found: Survey, explored: list[Component]) -> list[Point]:
+    """A stand-in branch for each combination that fails with no surface in sight.
+
+    Where no design point was found at all, the likeliest combinations get one too.
+    """
+    size, known = problem.size, {point.on.tobytes() for point in found.points}
+    blank = sorted(found.blank, key=lambda case: (case.safe, -case.on.sum()))
+    stand_ins: dict[bytes, Point] = {}
+    for case in blank:
+        key = case.on.tobytes()
+        if key not in known and (not case.safe or (not known and len(stand_ins) < 8)):
+            u = explored[0].mean if explored and case.safe else np.zeros(size)
+            beta = float(norm(u)) if case.safe else -8.0
+            point = Point(problem, case.t, case.on, SYSTEM, u, unit(u)[0], beta, case.chance, False)
+            stand_ins.setdefault(key, point)
+    return list(stand_ins.values())
