@@ -1,0 +1,85 @@
+"""`form` and `sorm`."""
+
+from typing import Any
+
+import numpy as np
+
+from tvreliab.analysis import guards, options
+from tvreliab.analysis.session import announce, running
+from tvreliab.errors import ConvergenceError
+from tvreliab.graph.build import model_of, problem_of, sensitivity_of
+from tvreliab.instant.approximations import CORRECTIONS, approximate, sensitivity_terms
+from tvreliab.instant.search import survey
+from tvreliab.numeric.arrays import Array
+from tvreliab.numeric.normal import index_of
+from tvreliab.results.mappings import ByName
+from tvreliab.results.naming import design_points, probability_fields
+from tvreliab.results.types import DesignPointResult
+
+
+def form(
+    model: Any = None, at: float | None = None, *, limit_state: str | None = None, **unknown: Any
+) -> DesignPointResult:
+    """The first-order reliability method, at the instant `at` if the model varies in time.
+
+    It looks for every design point and counts them all in `pf`. It warns where a quick sampling
+    check contradicts it, and raises `ConvergenceError` where there is no design point.
+    """
+    options.unknown("form", unknown, ["model", "at", "limit_state"])
+    return _analysed(model_of(model), at, limit_state, None)
+
+
+def sorm(
+    model: Any = None,
+    at: float | None = None,
+    *,
+    limit_state: str | None = None,
+    correction: str = "hohenbichler",
+    **unknown: Any,
+) -> DesignPointResult:
+    """`form` with a correction for curvature: "breitung", "hohenbichler" or "tvedt".
+
+    `pf` uses `correction`, and `corrections` holds all three.
+    """
+    options.unknown("sorm", unknown, ["model", "at", "limit_state", "correction"])
+    options.choice("correction", correction, CORRECTIONS)
+    return _analysed(model_of(model), at, limit_state, correction)
+
+
+def _analysed(
+    model: Any, at: float | None, limit_state: str | None, correction: str | None
+) -> DesignPointResult:
+    problem = problem_of(model, limit_state)
+    cure = "Give at= for one instant, or use failure_probability with a period."
+    t = options.instant_of(problem.layout, at, cure)
+    with running():
+        guards.check_model(problem, t, t)
+        found = survey(problem, np.array([t]))
+        try:
+            result = approximate(problem, t, found, correction)
+        except ConvergenceError:
+            guards.nan_doubts(problem, [t], found.points, 0.0)  # NaN may be the better diagnosis
+            raise
+        estimate, lead = result.estimate, result.points[0]
+        estimate.warnings += guards.nan_doubts(problem, [t], result.points, estimate.value)
+        slopes: dict[str, Array] = {}
+        differentiate = sensitivity_of(model, limit_state)
+        for point, u, weights, factor in sensitivity_terms(result):
+            for name, slope in differentiate(problem, u, t, point.on, weights, factor).items():
+                slopes[name] = slopes.get(name, 0.0) + slope
+        curvatures = (lead.principal if correction else lead.cheap_principal)[0]
+        points = design_points(problem, result)
+    curvatures.flags.writeable = False
+    first_order = index_of(result.first_order) if problem.layout.switches else lead.beta + 0.0
+    named = probability_fields(problem, estimate, None)
+    answer = DesignPointResult(
+        **named | {"beta": named["beta"] if correction else first_order},
+        at=None if at is None else t,
+        beta_form=first_order,
+        design_points=points,
+        curvatures=curvatures,
+        corrections=ByName(result.corrections),
+        sensitivities=ByName(slopes),
+    )
+    announce(answer.warnings)
+    return answer

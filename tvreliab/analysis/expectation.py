@@ -1,0 +1,76 @@
+"""`expectation`."""
+
+from typing import Any
+
+import numpy as np
+
+from tvreliab.analysis import guards, options
+from tvreliab.analysis.session import announce, running
+from tvreliab.errors import OptionError
+from tvreliab.graph.build import model_of, problem_for
+from tvreliab.instant import expectation as methods
+from tvreliab.instant.approximations import differs
+from tvreliab.instant.estimate import Run
+from tvreliab.results.mappings import ByName
+from tvreliab.results.types import ExpectationResult
+
+_METHODS = ("laplace", "laplace-first-order", "taylor", "importance")
+
+
+def expectation(
+    expr: Any,
+    model: Any = None,
+    method: str = "laplace",
+    *,
+    at: float | None = None,
+    rtol: float | None = None,
+    seed: Any = None,
+) -> ExpectationResult:
+    """The mean of a scalar expression of the model's variables.
+
+    "laplace" expands the logarithm of the integrand to second order about its peaks in normal
+    space, and "laplace-first-order" leaves the curvature out (Rackwitz 2000, Appendix C).
+    "taylor" expands the expression about the means. "importance" samples until `rtol` (0.02 by
+    default) is met. An approximation warns where a quick sampling check contradicts it.
+    """
+    if options.choice("method", method, _METHODS) != "importance":
+        options.unused(method, rtol=rtol)
+    run = Run(options.rtol_of(rtol), np.random.default_rng(options.seed_of(seed)), 2e7)
+    problem = problem_for(expr, model_of(model))
+    t = options.instant_of(problem.layout, at, "Give at= for the instant.")
+    if problem.layout.switches and method != "importance":
+        raise OptionError("With intermittent loads, use method='importance'.")
+    error, interval = None, None
+    with running():
+        guards.check_parameters(problem, t, t)
+        peaks = methods.signed_peaks(problem, t)
+        u = peaks[0][1].u if peaks else np.zeros(problem.size)
+        if method == "importance":
+            tally = methods.sampled(problem, t, peaks, run)
+            value, error, doubts = (
+                tally.mean,
+                tally.std_error,
+                tally.doubts(run) if tally.total else [],
+            )
+            interval = value - 1.96 * error, value + 1.96 * error
+        else:
+            check = methods.quick_expectation(problem, t, peaks)
+            if method == "taylor":
+                value, u = methods.taylor(problem, t)
+            else:
+                value = methods.laplace(peaks, second_order=method == "laplace")
+            doubts = [
+                f"method={method!r} is unreliable here: it gives {value:.4g}, and a quick sampling "
+                f"check gives {check.mean:.3g} ± {check.std_error:.1g}. Use method='importance'."
+            ] * differs(value, check.mean, check.std_error)
+        values = problem.values(u[None], t, problem.all_on)
+    announce(doubts)
+    return ExpectationResult(
+        value=float(value),
+        std_error=error,
+        interval=interval,
+        critical_point=ByName({v.name: values[v.name][0] for v in problem.layout.variables}),
+        method=method,
+        warnings=tuple(doubts),
+        n_evaluations=problem.evaluations,
+    )

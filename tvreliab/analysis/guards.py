@@ -1,0 +1,83 @@
+"""Checks on a model's numbers, before and after a method runs."""
+
+import numpy as np
+
+from tvreliab.errors import ModelError
+from tvreliab.graph.problem import Problem
+from tvreliab.instant.points import Point
+from tvreliab.instant.undefined import refuse_undefined_median, undefined_doubts
+from tvreliab.numeric.arrays import Array
+from tvreliab.numeric.normal import index_of
+
+_LIKELY = 3.7  # a rate must be valid out to this many standard deviations of each variable
+
+
+def _times(problem: Problem, start: float, end: float, count: int) -> Array:
+    return np.linspace(start, end, 1 if problem.layout.stationary or start == end else count)
+
+
+def check_parameters(problem: Problem, start: float, end: float) -> None:
+    for t in _times(problem, start, end, 33):
+        for name in problem.invalid(t)[:1]:
+            when = "" if problem.layout.stationary else f" at time {t:g}"
+            raise ModelError(
+                f"{name!r} has invalid parameters{when}: a negative std or scale, bounds in the "
+                "wrong order, or NaN. Check its declaration, and any pm.Data that it uses."
+            )
+    _check_rates(problem, start, end)
+
+
+def _check_rates(problem: Problem, start: float, end: float) -> None:
+    layout = problem.layout
+    times = _times(problem, start, end, 257)
+    u, t = np.zeros((len(times), layout.size)), times
+    if layout.rate_sources & {"R", "Q"}:
+        axes = _LIKELY * np.eye(min(layout.size, 500), layout.size)
+        u = np.vstack([u, axes, -axes, axes, -axes])
+        t = np.concatenate([t, np.repeat([start, end], 2 * len(axes))])
+    rates = problem.rates(u, t, raw=True)
+    regular = np.array([p.motion == "regular" for p in layout.processes], dtype=bool)
+    labels = {"smooth": "correlation_time or omega0", "regular": "duration", "poisson": "rate"}
+    faults = [
+        (p.name, labels[p.motion], ~(np.isfinite(x) & (x >= 0)) | (is_regular & (x == 0)))
+        for p, x, is_regular in zip(layout.processes, rates.rate.T, regular, strict=True)
+    ]
+    for p, release, share in zip(
+        layout.intermittent, rates.release.T, rates.on_fraction.T, strict=True
+    ):
+        valid = np.isfinite(release) & (release >= 0) & (share >= 0) & (share <= 1)
+        faults.append((p.name, "duration or on_fraction", ~valid))
+    for name, label, bad in faults:
+        for i in np.flatnonzero(bad)[:1]:
+            when = f" at time {t[i]:g}" * ("t" in layout.rate_sources)
+            if u[i].any():
+                raise ModelError(
+                    f"The {label} of {name!r} can be negative or out of range{when}. Give it a "
+                    "distribution that cannot be, such as tv.LogNormal."
+                )
+            raise ModelError(f"The {label} of {name!r} is negative or out of range{when}.")
+
+
+def check_model(problem: Problem, start: float, end: float) -> None:
+    check_parameters(problem, start, end)
+    refuse_undefined_median(problem, _times(problem, start, end, 257))
+
+
+def nan_doubts(
+    problem: Problem, times: list[float], points: list[Point], pf: float, share: float = 0.0
+) -> list[str]:
+    """`share` is the part of pf that a sampler took from states where g is NaN."""
+    beta, lead = min(index_of(min(pf, 0.5)), 8.0), np.zeros(problem.size)
+    combinations = [problem.all_on]
+    if points:
+        beta, lead = max(index_of(min(pf, 0.5)) if pf else 0.0, points[0].beta), points[0].alpha
+        times, combinations = (
+            [*times, points[0].t],
+            list({p.on.tobytes(): p.on for p in points}.values()),
+        )
+    if problem.layout.stationary:
+        times = times[:1]
+    doubts = undefined_doubts(problem, np.unique(times), np.array(combinations[:3]), beta, lead)
+    if share > 0.01 and not doubts:
+        doubts.append(f"g is NaN in states that make up {share:.0%} of pf. They count as failures.")
+    return doubts

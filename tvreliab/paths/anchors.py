@@ -1,0 +1,132 @@
+"""Importance sampling of check points: when they are, of what kind, and in which state."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from tvreliab.instant.adaptive import seed_at
+from tvreliab.instant.points import Point
+from tvreliab.numeric.arrays import Array, pick, ratio, unit
+from tvreliab.numeric.mixture import Component, States, broad, scaled
+from tvreliab.paths.histories import Anchors, Plan
+from tvreliab.paths.waves import Role
+from tvreliab.period.exposure import exposure
+from tvreliab.period.scenario import Scenario
+
+_ROLES = np.array([Role.RENEWED, Role.RELEASED, Role.ABOUT_TO_RENEW, Role.ABOUT_TO_RELEASE])
+
+
+@dataclass(frozen=True)
+class Slots:
+    """The period cut into slots: its start, the cells between `edges`, and its end."""
+
+    plan: Plan
+    edges: Array
+
+    @classmethod
+    def of(cls, plan: Plan, scene: Scenario) -> "Slots":
+        edges = np.array([scene.start, scene.end])
+        if not scene.problem.layout.stationary:
+            edges = np.union1d(scene.curve_times[::2], scene.knots)
+        return cls(plan, edges)
+
+    @cached_property
+    def low(self) -> Array:
+        return np.concatenate([self.edges[:1], self.edges])
+
+    @cached_property
+    def width(self) -> Array:
+        return np.concatenate([[0.0], np.diff(self.edges), [0.0]])
+
+    @cached_property
+    def bounds(self) -> Array:
+        """Slot j has the fixed check times from bounds[j] up to bounds[j + 1]."""
+        times = self.plan.fixed[0]
+        return np.concatenate([[0, 1], np.searchsorted(times, self.edges[1:]), [len(times)]])
+
+    def _intensities(self, u: Array, on: Array, t: Array) -> Array:
+        """(N, processes, roles): how often a check point of each kind comes, in this state."""
+        calendar = self.plan.calendar
+        layout = calendar.problem.layout
+        rates = calendar.problem.rates(u, calendar.middle_of(t))
+        table = np.zeros((len(u), len(layout.processes), len(_ROLES)))
+        for i in layout.indices("poisson"):
+            switch, rate = layout.processes[i].switch, rates.rate[:, i]
+            lit = True if switch is None else on[:, switch]
+            release = 0.0 if switch is None else rates.release[:, switch]
+            table[:, i, 0], table[:, i, 1] = lit * (rate + release), (1 - lit) * rate
+            if self.plan.moving:
+                table[:, i, 2], table[:, i, 3] = rate, lit * release
+        return table
+
+    def measure(self, u: Array, on: Array, slot: Array) -> tuple[Array, Array]:
+        """The number of fixed check points in each slot, and roughly that of the random ones."""
+        middle = self.low[slot] + 0.5 * self.width[slot]
+        random = self._intensities(u, on, middle).sum(axis=(1, 2)) * self.width[slot]
+        return np.diff(self.bounds)[slot], random
+
+    def anchors(self, states: States, rng: np.random.Generator) -> tuple[Anchors, Array]:
+        """A check point in each state's slot, and one over the density with which it was chosen."""
+        u, on, slot = states
+        layout, count = self.plan.calendar.problem.layout, len(u)
+        fixed, random = self.measure(u, on, slot)
+        share = ratio(fixed, fixed + random, 1.0).clip(0.02, 0.98)
+        share = np.where((self.width[slot] > 0) & bool(layout.indices("poisson")), share, 1.0)
+        share = np.where(fixed > 0, share, 0.0)
+        is_fixed, place = rng.random(count) < share, rng.random(count)
+        index = np.minimum(self.bounds[slot] + (place * fixed).astype(int), self.bounds[-1] - 1)
+        t = np.where(is_fixed, self.plan.fixed[0][index], self.low[slot] + place * self.width[slot])
+        roles = np.zeros((count, len(layout.processes)), dtype=int)
+        weight = np.where(is_fixed, ratio(fixed, share), 0.0)
+        rows = np.flatnonzero(~is_fixed)
+        if len(rows) and layout.processes:
+            table = self._intensities(u[rows], on[rows], t[rows]).reshape(len(rows), -1)
+            kind = pick(table, rng)
+            roles[rows, kind // len(_ROLES)] = _ROLES[kind % len(_ROLES)]
+            chosen = table[np.arange(len(rows)), kind] * (1 - share[rows])
+            weight[rows] = ratio(self.width[slot[rows]] * table.sum(axis=1), chosen)
+        return Anchors(t, u, on, roles), weight
+
+
+def _centre(point: Point, span: float) -> Array:
+    """The design point, moved along its plane to the R that is critical for first passage."""
+    r = exposure(point, span).r
+    direction, length = unit(point.alpha[len(r) :])
+    left = max(point.beta - r @ point.alpha[: len(r)], 0.0)
+    return np.concatenate([r, min(left / max(length, 0.01), abs(point.beta) + 3) * direction])
+
+
+def seeds(
+    scene: Scenario, slots: Slots
+) -> tuple[list[Component], list[Component], list[Component]]:
+    """Components for the answer itself, for the whole of its curve, and for anything missed."""
+    layout, count = scene.problem.layout, len(slots.low)
+    every = np.arange(count)
+    tracks = scene.follow(slots.low + 0.5 * slots.width)
+    masses = np.zeros((len(tracks), count))
+    for k, (branch, track) in enumerate(zip(scene.branches, tracks, strict=True)):
+        u, on = np.array([p.u for p in track]), np.tile(branch.on, (count, 1))
+        masses[k] = np.log(sum(slots.measure(u, on, every))) + [p.log_probability for p in track]
+        own = exposure(branch, scene.span)
+        masses[k] += own.log_estimate - own.log_upper
+    masses = np.exp(masses - masses.max())
+    so_far = np.maximum(np.cumsum(masses.sum(axis=0)), 1e-8 * masses.sum())
+    start, curve = [], []
+    for k, (branch, track) in enumerate(zip(scene.branches, tracks, strict=True)):
+        beta = np.array([p.beta for p in track])
+        level = np.minimum((beta - beta.min()) // 0.6, 6 if k < 8 else 0)
+        for group in np.unique(level[masses[k] > 0]):
+            mass = masses[k] * (level == group)
+            point = track[int(mass.argmax())]
+            shape = seed_at(branch, 1.0, curved=k < 12)
+            span = scene.span if group == 0 else point.t - scene.start
+            shape = replace(shape, mean=_centre(point, span))
+            for own, weights in ((start, mass), (curve, mass / so_far)):
+                own.append(replace(shape, weight=weights.sum(), slots=weights / weights.sum()))
+    size = np.diff(slots.bounds) * (slots.width == 0) + 4 * slots.width / scene.span
+    anywhere = 0.5 * size / size.sum() + 0.5 * masses.sum(axis=0) / masses.sum()
+    explored = scaled([replace(c, slots=anywhere) for c in scene.explored], 0.15)
+    fraction = scene.problem.rates(np.zeros((1, layout.size)), scene.start).on_fraction[0]
+    wide = broad(layout.size, abs(scene.branches[0].beta), 0.5 * fraction + 0.25, anywhere)
+    return scaled(start, 1.0) + explored, scaled(curve, 1.0) + explored, wide

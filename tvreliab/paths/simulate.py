@@ -1,0 +1,52 @@
+"""Histories of every named quantity of a model, to plot."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tvreliab.graph.problem import Problem
+from tvreliab.numeric.arrays import Array
+from tvreliab.paths.first_passage import refuse_long
+from tvreliab.paths.histories import PADDING, Plan, histories
+from tvreliab.paths.timing import Calendar
+from tvreliab.period.knots import knots
+
+
+class Simulation(NamedTuple):
+    """Each array is (draws, times, the problem's columns), but `failure_time` is (draws,)."""
+
+    values: Array
+    lowest: Array
+    highest: Array
+    failure_time: Array
+
+
+def simulate(
+    problem: Problem, times: Array, draws: int, margins: Array, rng: np.random.Generator
+) -> Simulation:
+    """Values at `times`, and their range since the time before, which shows short pulses.
+
+    `margins` marks the problem's columns that are limit states.
+    """
+    start, end, origin = float(times[0]), float(times[-1]), np.zeros(problem.size)
+    calendar = Calendar(problem, start, end, knots(problem, start, end, []))
+    smooth = problem.layout.indices("smooth")
+    omega0 = problem.rates(np.tile(origin, (len(times), 1)), times).rate[:, smooth].max(initial=0.0)
+    plan = Plan(calendar, int(min(8 * omega0 * (end - start), 1e15)) + 1, times)
+    refuse_long(plan, origin, "Simulate a shorter period.")
+    values, lowest, highest = np.empty((3, draws, len(times), len(margins)))
+    failure_time = np.empty(draws)
+    u = rng.standard_normal((draws, problem.size))
+    for rows, paths in histories(plan, u, None, rng):
+        when = np.where(paths.marks == PADDING, np.inf, paths.times)
+        when = np.broadcast_to(when, paths.margins.shape[:2])
+        failed = ~(paths.margins[:, :, margins] > 0).all(axis=2) & np.isfinite(when)
+        first = np.where(failed, when, np.inf).min(axis=1)
+        failure_time[rows] = np.where(np.isfinite(first), first, np.nan)
+        for row, own, table in zip(rows, when, paths.margins, strict=True):
+            last = np.searchsorted(own, times, side="right") - 1
+            since = np.concatenate([[0], last[:-1] + 1])
+            values[row] = table[last]
+            lowest[row] = np.minimum.reduceat(table[: last[-1] + 1], since)
+            highest[row] = np.maximum.reduceat(table[: last[-1] + 1], since)
+    return Simulation(values, lowest, highest, failure_time)

@@ -1,0 +1,61 @@
+"""One description of a result, shown as text or as HTML."""
+
+import textwrap
+from collections.abc import Mapping
+from html import escape
+
+Rows = list[tuple[str, str]]
+
+
+def shares(items: Mapping[str, float], most: int = 6) -> str:
+    """The largest shares, as "a 60%, b 40%"."""
+    ranked = sorted((item for item in items.items() if item[1] >= 0.005), key=lambda x: -x[1])
+    parts = [f"{name} {share:.0%}" for name, share in ranked[:most]]
+    if len(ranked) > most:
+        parts.append(f"others {1 - sum(share for _, share in ranked[:most]):.0%}")
+    return ", ".join(parts)
+
+
+def _printable(text: str) -> str:
+    """Names may hold line breaks or terminal escapes."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+class Displayed:
+    """Subclasses give a title and rows."""
+
+    warnings: tuple[str, ...]
+
+    def _describe(self) -> tuple[str, Rows]:
+        raise NotImplementedError
+
+    def _rows(self) -> tuple[str, Rows]:
+        title, rows = self._describe()
+        rows = [*rows, *(("warning", warning) for warning in self.warnings)]
+        return title, [(label, value) for label, value in rows if value]
+
+    def __repr__(self) -> str:
+        title, rows = self._rows()
+        width = min(max(len(label) for label, _ in rows), 24) + 2
+        lines = [
+            textwrap.fill(
+                _printable(value),
+                max(88, width + 40),
+                initial_indent=f"  {_printable(label)}  ".ljust(width + 2),
+                subsequent_indent=" " * (width + 2),
+                break_on_hyphens=False,
+            )
+            for label, value in rows
+        ]
+        return "\n".join([_printable(title), *lines])
+
+    def _repr_html_(self) -> str:
+        title, rows = self._rows()
+        left = 'style="text-align:left"'
+        cells = "".join(
+            f"<tr><th {left}>{escape(label)}</th><td {left}>"
+            + (f"<strong>{escape(value)}</strong>" if label == "warning" else escape(value))
+            + "</td></tr>"
+            for label, value in rows
+        )
+        return f"<table><caption {left}>{escape(title)}</caption>{cells}</table>"

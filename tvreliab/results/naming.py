@@ -1,0 +1,97 @@
+"""Turn what a method found, by column and index, into a result by name."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from tvreliab.graph.layout import Layout
+from tvreliab.graph.problem import Problem
+from tvreliab.instant.approximations import Approximation, mode_of
+from tvreliab.instant.estimate import Estimate
+from tvreliab.numeric.arrays import Array
+from tvreliab.numeric.normal import index_of
+from tvreliab.results.mappings import ByName, Importance
+from tvreliab.results.types import DesignPoint
+
+
+def _normalised(amounts: Mapping[str, float]) -> ByName:
+    total = sum(amounts.values())
+    ranked = sorted(amounts.items(), key=lambda item: -item[1])
+    return ByName({name: float(x / total) if total > 0 else 0.0 for name, x in ranked})
+
+
+def _importance(layout: Layout, estimate: Estimate) -> Importance:
+    influence = np.zeros(layout.size) if estimate.influence is None else estimate.influence
+    variables = {v.name: float(influence[v.columns].sum()) for v in layout.variables}
+    combinations = {
+        layout.combination(np.frombuffer(key, dtype=bool)): amount
+        for key, amount in estimate.combinations.items()
+        if layout.switches and amount > 0
+    }
+    several = len({mode.limit_state for mode in layout.modes}) > 1
+    amounts = np.zeros(len(layout.modes)) if estimate.modes is None else estimate.modes
+    modes: dict[str, float] = {}
+    for mode, amount in zip(layout.modes, amounts, strict=True):
+        name = mode.limit_state if several else mode.label
+        modes[name] = modes.get(name, 0.0) + amount
+    return Importance(
+        _normalised(variables | dict.fromkeys(layout.unused, 0.0)),
+        _normalised(combinations),
+        _normalised(modes),
+    )
+
+
+def _curve(estimate: Estimate, times: Array) -> ByName:
+    pf = np.full(len(times), estimate.value) if estimate.curve is None else estimate.curve
+    # Sampling noise must not make a probability of first failure fall.
+    pf = np.maximum.accumulate(np.clip(pf, 0.0, estimate.value))
+    pf[-1] = estimate.value
+    with np.errstate(all="ignore"):
+        hazard = np.gradient(-np.log1p(-pf), times) if times[-1] > times[0] else 0 * times
+    columns = {"time": times, "pf": pf, "beta": -ndtri(pf), "hazard": np.maximum(hazard, 0.0)}
+    if estimate.std_error is not None:
+        error = estimate.std_error if estimate.curve_error is None else estimate.curve_error
+        columns["std_error"] = np.broadcast_to(error, len(times))
+    return ByName(columns)
+
+
+def probability_fields(problem: Problem, estimate: Estimate, times: Array | None) -> dict[str, Any]:
+    """The fields of a `ProbabilityResult` that come from the estimate."""
+    return {
+        "pf": estimate.value,
+        "beta": index_of(estimate.value),
+        "std_error": estimate.std_error,
+        "interval": estimate.interval,
+        "method": estimate.method,
+        "warnings": tuple(dict.fromkeys(estimate.warnings)),
+        "n_evaluations": problem.evaluations,
+        "importance": _importance(problem.layout, estimate),
+        "_curve": None if times is None else _curve(estimate, times),
+    }
+
+
+def by_variable(layout: Layout, vector: Array, shapes: Mapping[str, Any]) -> ByName:
+    """A vector of normal space by name, with zeros for the variables that g does not use."""
+    used = {v.name: vector[v.columns].reshape(v.shape) + 0.0 for v in layout.variables}
+    return ByName(used | {name: np.zeros(shapes.get(name, ())) for name in layout.unused})
+
+
+def design_points(problem: Problem, found: Approximation) -> tuple[DesignPoint, ...]:
+    layout, points = problem.layout, found.points
+    u, on = np.array([p.u for p in points]), np.array([p.on for p in points])
+    values = problem.values(u, points[0].t, on)
+    shapes = {name: x.shape[1:] for name, x in values.items()}
+    return tuple(
+        DesignPoint(
+            beta=point.beta + 0.0,
+            share=float(share / found.estimate.value) if found.estimate.value else 1.0,
+            values=ByName({name: x[i] for name, x in values.items()}),
+            alpha=by_variable(layout, point.alpha, shapes),
+            u=by_variable(layout, point.u, shapes),
+            mode=layout.modes[mode_of(point)].label,
+            combination=layout.combination(point.on) if layout.switches else None,
+        )
+        for i, (point, share) in enumerate(zip(points, found.shares, strict=True))
+    )
