@@ -1,7 +1,7 @@
 """Time-variant structural reliability on PyMC and PyTensor.
 
-The names in `__all__` are the public API; every submodule is private. They are imported on first use,
-so that `tvreliab --help` does not wait for PyMC.
+The names in `__all__` are the public API; every submodule is private. They are imported on first
+use, so that `tvreliab --help` does not wait for PyMC.
 """
 
 import importlib as _importlib

@@ -72,8 +72,10 @@ def _analysed(
     curvatures.flags.writeable = False
     first_order = index_of(result.first_order) if problem.layout.switches else lead.beta + 0.0
     named = probability_fields(problem, estimate, None)
+    if not correction:
+        named["beta"] = first_order
     answer = DesignPointResult(
-        **named | {"beta": named["beta"] if correction else first_order},
+        **named,
         at=None if at is None else t,
         beta_form=first_order,
         design_points=points,

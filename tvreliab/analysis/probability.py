@@ -148,7 +148,8 @@ def _over_a_period(scene: Scenario, method: str, inner: str, run: Run) -> Estima
     plan = first_passage.first_plan(scene, run.rtol)
     points = first_passage.points_in(plan, scene.branches[0].u)
     if points <= first_passage.AUTO_POINTS:
-        return first_passage.path_sampling(scene, run)
+        common = first_passage.is_common(scene, plan, run)
+        return _BY_HISTORIES["monte-carlo" if common else "path-sampling"](scene, run)
     result = outcrossing(scene, "auto", run)
     note = (
         f"One history has about {points:.2g} check points, and method='auto' samples histories of "

@@ -41,7 +41,7 @@ class _Bar:
 
 @contextmanager
 def running(progressbar: bool = False) -> Iterator[Callable[[float], None]]:
-    """Overflow and NaN are expected far out in normal space, and are dealt with where they arise."""
+    """Overflow and NaN are expected far out in normal space, and handled where they arise."""
     bar = _Bar()
     try:
         with np.errstate(all="ignore"):

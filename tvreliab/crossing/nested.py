@@ -176,8 +176,8 @@ def clumping_doubts(conditional: Conditional, shares: Array) -> list[str]:
         return []
     return [
         "Crossings come in clumps, because a slow load stays high while a fast one crosses again "
-        f"and again. The outcrossing formula counts each, and is too high (roughly {factor:.2g} "
-        "times). method='path-sampling' has no such error."
+        "and again. The outcrossing formula counts each one, and may be several times too high. "
+        "method='path-sampling' has no such error."
     ]
 
 

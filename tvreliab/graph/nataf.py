@@ -67,7 +67,7 @@ def _copula(names: tuple[str, ...], pearson: Array, quantiles: Array) -> Array:
     i, j = np.nonzero(np.triu(pearson * np.outer(variance > 0, variance > 0), 1))
     terms = np.vstack([np.zeros(len(i)), (series[i] * series[j]).T])
     target = pearson[i, j]
-    low, high = polynomial.polyval(-1.0, terms), polynomial.polyval(1.0, terms)
+    low, high = (-1.0) ** np.arange(len(terms)) @ terms, terms.sum(axis=0)
     for k in np.flatnonzero((target < low - 1e-9) | (target > high + 1e-9)):
         raise ModelError(
             f"The correlation {target[k]:g} between {names[i[k]]!r} and {names[j[k]]!r} is "

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import scipy.special
 from pytensor.compile import SharedVariable
-from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -92,7 +91,7 @@ def _kernel(node: Any) -> Kernel:
         return _shuffle_kernel(op)
     if isinstance(op, Sum):
         return lambda x: x.sum(axis=op.axis)
-    return np.asarray if isinstance(op, ViewOp) else _own_kernel(node)
+    return _own_kernel(node)
 
 
 _to_float = partial(np.asarray, dtype=float)

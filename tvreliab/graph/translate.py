@@ -12,6 +12,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant
 from pytensor.tensor.random.type import RandomType
 
@@ -131,7 +132,8 @@ class Translator:
                     + (f" {rv.name!r} of another model." if rv.name else " made by .dist().")
                     + " Declare it, with a name, inside this model's `with` block."
                 )
-            node, found, plan = rv.owner, law_of(rv), None
+            node, found = rv.owner, law_of(rv)
+            plan: tuple[list[Tensor], Any] | None = None
             if found is not None or family_of(rv) == "MvNormal":
                 law, parameters = found or (None, list(map(as_float, node.op.dist_params(node))))
                 size = size_of(rv)
@@ -184,7 +186,7 @@ class Translator:
             return inputs[0] if inputs else as_float(context)
         if isinstance(node.op, mk.Process):
             return self._process(key, inputs[0])
-        if isinstance(node.op, mk.Marker):
+        if isinstance(node.op, mk.Marker | ViewOp):  # a batched ViewOp would be a Python loop
             return inputs[0]
         if is_random(node):
             return self._random(key, inputs)

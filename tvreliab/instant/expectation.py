@@ -43,7 +43,7 @@ def climb(
         value, gradient, hessian = expand(u)
         if not (np.isfinite(value) and np.isfinite(gradient).all() and np.isfinite(hessian).all()):
             return None
-        stiffness, height = np.eye(len(u)) - 0.5 * (hessian + hessian.T), value - 0.5 * u @ u
+        stiffness, height = np.eye(len(u)) - 0.5 * (hessian + hessian.T), value - 0.5 * float(u @ u)
         values, vectors = np.linalg.eigh(stiffness)
         step = vectors @ (vectors.T @ (gradient - u) / np.maximum(np.abs(values), 0.05))
         if step @ (gradient - u) < tolerance**2:

@@ -116,7 +116,7 @@ def quick_estimate(problem: Problem, t: float, found: Survey) -> Tally:
 def _worth_exploring(found: Survey, most: int) -> Array:
     """The combinations of the weightiest points, and the likeliest of those with no point."""
     blank = sorted(found.blank, key=lambda case: (case.safe, -case.chance))
-    known = Survey(found.points, []).combinations()[:most] if found.points else []
+    known = Survey(found.points, []).combinations()[:most]
     return np.array([*known, *(case.on for case in blank[:most])])
 
 

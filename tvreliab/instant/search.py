@@ -14,7 +14,7 @@ import numpy as np
 from tvreliab.graph.problem import SYSTEM, Problem
 from tvreliab.instant.kinks import corner_point
 from tvreliab.instant.points import FLAT, Point
-from tvreliab.instant.solver import Solution, nearest_points
+from tvreliab.instant.solver import Solution, nearest_points, surface_of
 from tvreliab.numeric.arrays import Array, chunks, norm, unit
 from tvreliab.numeric.normal import FAR
 from tvreliab.numeric.roots import bracketed_roots
@@ -120,7 +120,7 @@ class _Search:
             t, on = np.array([c.t for c in cases]), np.array([c.on for c in cases])
             mode, side = np.array(modes), np.array([1.0 if c.safe else -1.0 for c in cases])
             solution = nearest_points(
-                lambda x, i, t=t, on=on, mode=mode: self.problem.slope(x, t[i], on[i], mode[i])[:2],
+                surface_of(self.problem, t, on, mode),
                 np.array(u) * self.problem.layout.active(on),
             )
             beta, nudge = solution.beta, 1e-4 * solution.alpha
@@ -149,7 +149,7 @@ class _Search:
             if not self.kinks or far or any(norm(u - other) < 0.5 for other in near):
                 continue
             self.kinks -= 1
-            tried.append(i)
+            tried.append(int(i))
             self.corner(case, int(mode[i]), u)
 
     def corner(self, case: Case, mode: int, start: Array) -> None:
@@ -227,7 +227,9 @@ class _Search:
             )
             if not bends_round and distance < min((abs(p.beta) for p in own), default=FAR) + 1.5:
                 side = 1.0 if case.safe else -1.0
-                self.keep(case, SYSTEM, stray, side * direction, side * distance, converged=False)
+                self.keep(
+                    case, SYSTEM, stray, side * direction, side * float(distance), converged=False
+                )
 
     def relevant(self) -> tuple[list[Point], float]:
         """The points that matter, and the log of the answer that they suggest."""
@@ -237,7 +239,7 @@ class _Search:
         upper, estimate = self.weigh(points)
         order = np.argsort(upper, kind="stable")
         dropped = np.cumsum(np.exp(upper[order] - estimate.max())) < NEGLIGIBLE
-        kept = sorted(order[~dropped], key=lambda i: (-round(estimate[i], 6), i))
+        kept = sorted(order[~dropped], key=lambda i: (-round(float(estimate[i]), 6), i))
         return [points[i] for i in kept], float(estimate.max())
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tvreliab.graph.problem import Problem
 from tvreliab.numeric.arrays import Array, dot, norm, ratio, unit
 from tvreliab.numeric.normal import FAR
 
@@ -69,6 +70,11 @@ def _tangent(vector: Array, alpha: Array) -> Array:
     return vector - dot(vector, alpha)[:, None] * alpha
 
 
+def surface_of(problem: Problem, t: Array, on: Array, mode: Array) -> Surface:
+    """The problem's own surface, with a time, a combination and a mode for each row."""
+    return lambda u, rows: problem.slope(u, t[rows], on[rows], mode[rows])[:2]
+
+
 def nearest_points(
     surface: Surface, start: Array, *, tolerance: float = 1e-6, iterations: int = 120
 ) -> Solution:
@@ -82,7 +88,7 @@ def nearest_points(
     step, scale = np.zeros_like(u), np.ones(count)
     converged = np.zeros(count, dtype=bool)
     alive = np.isfinite(gap)
-    fresh = np.flatnonzero(alive)
+    fresh: Array = np.flatnonzero(alive)
     for _ in range(iterations):
         off_axis = _tangent(u[fresh], alpha[fresh])
         radius = norm(u[fresh])
@@ -111,7 +117,8 @@ def nearest_points(
         refused = rows[~taken]
         scale[refused] *= 0.35
         alive[refused] = scale[refused] * norm(step[refused]) > 0.01 * tolerance
-        fresh, move, new_alpha, new_length = (v[taken] for v in (rows, move, new_alpha, new_length))
+        fresh, move = rows[taken], move[taken]
+        new_alpha, new_length = new_alpha[taken], new_length[taken]
         u[fresh] += move
         if memory:
             turn = new_alpha - alpha[fresh] * (length[fresh] / new_length)[:, None]

@@ -2,7 +2,8 @@
 
 The moves are adaptive conditional sampling (Papaioannou, Betz, Zwirglmaier and Straub 2015). The
 error comes from the scatter between runs, because the formula for one run ignores the correlation
-between its levels and is too small.
+between its levels and is too small. The runs share their thresholds: a run that chose its own
+would be about 1% too high at every level.
 """
 
 from typing import NamedTuple
@@ -50,40 +51,34 @@ def _descend(
 
     u = rng.standard_normal((runs, count, size))
     g, label = margin(u), np.arange(runs)
-    mass, spread = np.ones(runs), np.full(runs, 0.6)
-    found = [(np.zeros((0, size)), label[:0], mass[:0])]
-    for level in range(LEVELS):
-        order = np.argsort(g, axis=1)
-        threshold = np.take_along_axis(g, order[:, CHAINS, None], axis=1)
-        below = (g < threshold).sum(axis=1)  # strictly, which keeps the estimate unbiased
-        last = level == LEVELS - 1 or problem.evaluations > run.max_evaluations
-        done = (threshold[:, 0] <= 0) | (below == 0) | last
-        i, j = np.nonzero((g <= 0) & done[:, None])
-        found.append((u[i, j], label[i], mass[i] / count))
-        go = np.flatnonzero(~done)
-        if not len(go):
+    mass, spread = np.ones(runs), 0.6
+    for _ in range(LEVELS):
+        threshold = np.partition(g.ravel(), g.size // LENGTH)[g.size // LENGTH]
+        below = (g < threshold).sum(axis=1)
+        if threshold <= 0 or not below.any() or problem.evaluations > run.max_evaluations:
             break
-        turn = (np.arange(CHAINS) + rng.integers(below[go])[:, None]) % below[go, None]
-        seeds = np.take_along_axis(order[go], turn, axis=1)
-        label, mass, spread = label[go], mass[go] * below[go] / count, spread[go]
+        go = np.flatnonzero(below)
+        ranks = (np.arange(CHAINS) + rng.random((len(go), 1))) * below[go, None] / CHAINS
+        seeds = np.take_along_axis(np.argsort(g[go], axis=1), ranks.astype(int), axis=1)
+        label, mass = label[go], mass[go] * below[go] / count
         chain_u, chain_g = [u[go[:, None], seeds]], [g[go[:, None], seeds]]
         for _ in range(LENGTH - 1):
             # Mixing step sizes serves both narrow and wide parts of one failure region.
-            step = np.minimum(spread[:, None] * np.exp(0.6 * rng.standard_normal(seeds.shape)), 1.0)
+            step = np.minimum(spread * np.exp(0.6 * rng.standard_normal(seeds.shape)), 1.0)
             noise = rng.standard_normal(chain_u[-1].shape)
             moved = np.sqrt(1 - step**2)[..., None] * chain_u[-1] + step[..., None] * noise
             value = margin(moved)
-            taken = value < threshold[go]
+            taken = value < threshold
             chain_u.append(np.where(taken[..., None], moved, chain_u[-1]))
             chain_g.append(np.where(taken, value, chain_g[-1]))
-            spread = np.minimum(spread * np.exp(0.5 * (taken.mean(axis=1) - 0.42)), 2.0)
+            spread = min(spread * np.exp(0.5 * (taken.mean() - 0.42)), 2.0)
         u, g = np.concatenate(chain_u, axis=1), np.concatenate(chain_g, axis=1)
-    points, labels, weights = (np.concatenate(part) for part in zip(*found, strict=True))
-    return points, labels, weights
+    i, j = np.nonzero(g <= 0)
+    return u[i, j], label[i], mass[i] / count
 
 
 def runs_at_once(problem: Problem) -> int:
-    return max(1, min(64, 2**22 // (CHAINS * LENGTH * max(problem.size, 1))))
+    return max(2, min(64, 2**22 // (CHAINS * LENGTH * max(problem.size, 1))))
 
 
 def explore(problem: Problem, t: float, combinations: Array, runs: int, run: Run) -> Exploration:

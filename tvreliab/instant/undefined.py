@@ -63,8 +63,8 @@ def undefined_doubts(
             edge = first_changes(defined, directions, np.linspace(0, reach, 7)[1:], atol=1e-7)
             if not len(edge):
                 continue
-            undecided = problem.g(edge * (1 - 1e-4), t, on) > 0
-            for u, kind in zip(edge, undecided, strict=True):
+            beside_safe = problem.g(edge * (1 - 1e-4), t, on) > 0
+            for u, kind in zip(edge, beside_safe, strict=True):
                 if norm(u) < nearest.get(kind, (np.inf,))[0]:
                     nearest[bool(kind)] = float(norm(u)), u, float(t), on
     doubts = []

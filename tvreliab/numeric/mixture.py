@@ -139,7 +139,7 @@ def _refitted(old: Component, states: States, weights: Array, inflation: float) 
     total = float(weights.sum())
     rows = np.flatnonzero(weights > 1e-6 * total)
     w = weights[rows] / max(total, 1e-300)
-    count = 1 / (w @ w) / inflation if total > 1e-100 else 0.0
+    count = 1 / float(w @ w) / inflation if total > 1e-100 else 0.0
     if count < 8:
         return replace(old, weight=total)
     u, size = states.u[rows], len(old.mean)
@@ -147,7 +147,7 @@ def _refitted(old: Component, states: States, weights: Array, inflation: float) 
     lead = unit(old.mean if old.mean.any() else centre)[0]
     shift = centre - old.mean
     across = shift - (shift @ lead) * lead
-    doubt = min(1.0, (size - 1) / count / max(across @ across, 1e-300))
+    doubt = min(1.0, (size - 1) / count / max(float(across @ across), 1e-300))
     mean = centre - doubt * across
     axes, scales, rest = _shape(u - centre, w, count, unit(mean)[0])
     trust = count / (count + 20)

@@ -94,7 +94,9 @@ def _centre(point: Point, span: float) -> Array:
     r = exposure(point, span).r
     direction, length = unit(point.alpha[len(r) :])
     left = max(point.beta - r @ point.alpha[: len(r)], 0.0)
-    return np.concatenate([r, min(left / max(length, 0.01), abs(point.beta) + 3) * direction])
+    return np.concatenate(
+        [r, min(left / max(float(length), 0.01), abs(point.beta) + 3) * direction]
+    )
 
 
 def seeds(
@@ -108,11 +110,12 @@ def seeds(
     for k, (branch, track) in enumerate(zip(scene.branches, tracks, strict=True)):
         u, on = np.array([p.u for p in track]), np.tile(branch.on, (count, 1))
         masses[k] = np.log(sum(slots.measure(u, on, every))) + [p.log_probability for p in track]
-        own = exposure(branch, scene.span)
-        masses[k] += own.log_estimate - own.log_upper
+        whole = exposure(branch, scene.span)
+        masses[k] += whole.log_estimate - whole.log_upper
     masses = np.exp(masses - masses.max())
     so_far = np.maximum(np.cumsum(masses.sum(axis=0)), 1e-8 * masses.sum())
-    start, curve = [], []
+    start: list[Component] = []
+    curve: list[Component] = []
     for k, (branch, track) in enumerate(zip(scene.branches, tracks, strict=True)):
         beta = np.array([p.beta for p in track])
         level = np.minimum((beta - beta.min()) // 0.6, 6 if k < 8 else 0)

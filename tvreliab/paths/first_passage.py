@@ -18,6 +18,7 @@ from tvreliab.numeric.mixture import Mixture, States
 from tvreliab.paths.anchors import Slots, seeds
 from tvreliab.paths.histories import ESSENTIAL, LONGEST, Histories, Plan, histories
 from tvreliab.paths.timing import Calendar
+from tvreliab.period.exposure import exposure
 from tvreliab.period.scenario import CURVE_POINTS, Scenario
 
 AUTO_POINTS = 50_000  # check points in one history, up to which "auto" samples histories
@@ -142,7 +143,7 @@ def _prepared(scene: Scenario, run: Run) -> tuple[Estimator, Mixture]:
         return estimator, proposal
     smooth = bool(scene.problem.layout.indices("smooth"))
     if not smooth:
-        # A dip of g at a random time can slip through a coarse grid unseen, so start from a fine one.
+        # A dip of g at a random time can slip through a coarse grid, so start from a fine one.
         finest = intervals * int(_STRIDES[-1])
         harmless = estimator.on_grid(finest).losses(proposal, run.rng) < 0.1 * run.rtol
         intervals = finest // int(_STRIDES[harmless].max(initial=1))
@@ -164,7 +165,7 @@ def _allowed_loss(scene: Scenario, run: Run) -> float:
 
 
 def _with_grid_error(result: Estimate, tally: Tally, scene: Scenario, run: Run) -> Estimate:
-    """The samples hold Richardson's correction, a third of what halving the grid loses."""
+    """The samples hold Richardson's correction: a third of what halving the grid loses."""
     if not tally.sums.get("lost"):
         return result
     lost = tally.sums["lost"] / tally.count
@@ -173,8 +174,8 @@ def _with_grid_error(result: Estimate, tally: Tally, scene: Scenario, run: Run) 
     result.interval = interval_of(result.value, result.std_error)
     if lost > 2 * _allowed_loss(scene, run) * result.value:
         result.warnings.append(
-            f"The time grid is too coarse for this model: half as many points would miss "
-            f"{lost / result.value:.0%} of the failures, so pf may be low. Analyse a shorter period."
+            "The time grid is too coarse for this model: half as many points would miss "
+            f"{lost / result.value:.0%} of the failures, so pf may be low. Try a shorter period."
         )
     return result
 
@@ -245,6 +246,15 @@ def _plain(scene: Scenario, plan: Plan, run: Run, patience: float) -> Estimate:
     result = binomial(tally, "monte-carlo", run)
     result.curve, result.curve_error = tally.curve()
     return _with_grid_error(result, tally, scene, run)
+
+
+def is_common(scene: Scenario, plan: Plan, run: Run) -> bool:
+    """Whether failure is so likely that plain simulation is the better estimator."""
+    if max(exposure(branch, scene.span).log_estimate for branch in scene.branches) < np.log(0.05):
+        return False
+    u = run.rng.standard_normal((100, scene.problem.size))
+    failed = [paths.failed.any(axis=1) for _, paths in histories(plan, u, None, run.rng)]
+    return bool(np.concatenate(failed).mean() > 0.3)
 
 
 def monte_carlo(scene: Scenario, run: Run) -> Estimate:

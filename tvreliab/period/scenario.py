@@ -10,7 +10,7 @@ from tvreliab.instant.estimate import Run
 from tvreliab.instant.points import Point
 from tvreliab.instant.samplers import hints_from, taught_by
 from tvreliab.instant.search import Survey, Weigh, survey
-from tvreliab.instant.solver import nearest_points
+from tvreliab.instant.solver import nearest_points, surface_of
 from tvreliab.instant.subset import explore
 from tvreliab.numeric.arrays import Array, chunks, norm, unit
 from tvreliab.numeric.mixture import Component
@@ -63,7 +63,7 @@ class Scenario:
             )
             t = np.tile(times, len(own))
             solved = nearest_points(
-                lambda u, i, t=t, on=on, mode=mode: problem.slope(u, t[i], on[i], mode[i])[:2],
+                surface_of(problem, t, on, mode),
                 start,
                 tolerance=1e-4,
                 iterations=40,

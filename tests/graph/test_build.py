@@ -1,0 +1,199 @@
+import gc
+import weakref
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile.ops import wrap_py
+from pytensor.ifelse import ifelse
+
+import tvreliab as tv
+from tests.support import model_of, quietly
+from tvreliab.graph.build import problem_for, problem_of
+
+UNIT = tv.Normal.dist(0, 1)
+
+
+def test_classes_are_read_off_the_graph():
+    def margin():
+        wave = tv.RectangularWave("wave", UNIT, rate=tv.Gamma("rate", 1, 0.2), duration=1)
+        tv.RectangularWave("idle", UNIT, rate=1)
+        sea = tv.GaussianProcess("sea", 0, tv.ErgodicSequence("hs", tv.Weibull.dist(2, 1), 1), 1)
+        return tv.Normal("r", 9, 1, shape=3).sum() - wave - sea
+
+    layout = problem_of(model_of(margin)).layout
+    kinds = {v.name: v.kind for v in layout.variables}
+    assert kinds == {"r": "R", "rate": "R", "hs": "Q", "wave": "S", "sea": "S"}
+    assert (layout.size, layout.r_size, layout.unused) == (7, 4, ("idle",))
+
+
+def test_a_hierarchy_has_its_marginal_variance():
+    model = model_of(lambda: 20 - pm.Normal("x", pm.Normal("mu", 5, 3), 4))
+    result = tv.form(model)
+    assert result.beta == pytest.approx(3)
+    assert dict(result.alpha) == pytest.approx({"mu": 0.6, "x": 0.8})
+
+
+@pytest.mark.parametrize("form", ["cov", "chol", "tau"])
+def test_mvnormal_has_its_covariance(form):
+    cov, weights = np.array([[4, 1.2, 0], [1.2, 1, -0.3], [0, -0.3, 2]]), np.array([1.0, -2, 0.5])
+    matrix = {"cov": cov, "chol": np.linalg.cholesky(cov), "tau": np.linalg.inv(cov)}[form]
+    model = model_of(lambda: 7 - weights @ pm.MvNormal("x", [1, 2, 3], **{form: matrix}))
+    assert tv.form(model).beta == pytest.approx(8.5 / np.sqrt(weights @ cov @ weights))
+
+
+def test_a_random_walk_is_followed_into_its_steps():
+    model = model_of(lambda: 9 - pm.GaussianRandomWalk("w", 0, 1, init_dist=UNIT, steps=8)[-1])
+    assert tv.form(model).beta == pytest.approx(3)
+
+
+def test_set_data_needs_no_compiling_and_a_changed_model_does():
+    with pm.Model() as model:
+        x = tv.Normal("x", pm.Data("mean", 3.0), 1)
+        tv.limit_state("a", x)
+    compiled = problem_of(model).compiled
+    pm.set_data({"mean": 4.0}, model=model)
+    assert tv.form(model).beta == pytest.approx(4)
+    assert problem_of(model).compiled is compiled
+    with model:
+        tv.limit_state("b", x - 2)
+    assert tv.form(model).beta == pytest.approx(2)
+
+
+def test_data_that_changes_a_shape_is_followed():
+    model = model_of(lambda: 12 - tv.Normal("x", pm.Data("means", np.zeros(4)), 1).sum())
+    assert tv.form(model).beta == pytest.approx(6)
+    pm.set_data({"means": np.zeros(9)}, model=model)
+    assert tv.form(model).beta == pytest.approx(4)
+
+
+def test_the_cache_lets_a_model_go():
+    model = model_of(lambda: tv.Normal("x", pm.Data("mean", 3.0), 1))
+    tv.form(model)
+    reference = weakref.ref(model)
+    del model
+    gc.collect()
+    assert reference() is None
+
+
+@wrap_py(itypes=[pt.dvector], otypes=[pt.dscalar])
+def opaque(x):
+    return np.asarray(x @ x)
+
+
+MATRIX = np.array([[3.0, 1, 0], [1, 4, 1], [0, 1, 5]])
+EXPRESSIONS = {
+    "literals": (
+        lambda x: x[0] * pt.sqrt(500) + pt.constant(2) ** -1,
+        lambda x: x[0] * 500**0.5 + 0.5,
+    ),
+    "indexing": (lambda x: x[[2, 0]].prod() + x[::-1][0], lambda x: x[2] * x[0] + x[2]),
+    "stack": (lambda x: pt.stack([x[0], 2.0, x[1] ** 2]).max(), lambda x: max(x[0], 2, x[1] ** 2)),
+    "cumsum": (lambda x: pt.cumsum(x).min() + x.mean(), lambda x: np.cumsum(x).min() + x.mean()),
+    "set": (lambda x: pt.zeros(3)[1].set(x[0]) @ x, lambda x: x[0] * x[1]),
+    "solve": (
+        lambda x: pt.linalg.solve(MATRIX + pt.diag(x**2), x)[0],
+        lambda x: np.linalg.solve(MATRIX + np.diag(x**2), x)[0],
+    ),
+    "interp": (
+        lambda x: pt.interp(x[0], [-3.0, 0, 3], [1.0, 2, 7]),
+        lambda x: np.interp(x[0], [-3, 0, 3], [1, 2, 7]),
+    ),
+    "sort": (lambda x: pt.sort(x)[1], lambda x: np.sort(x)[1]),
+    "ifelse": (
+        lambda x: ifelse(x[0] > 0, x[1], x[2] ** 2),
+        lambda x: x[1] if x[0] > 0 else x[2] ** 2,
+    ),
+    "hidden nan": (
+        lambda x: pt.switch(x[0] > 0, pt.sqrt(x[0]), x[0]),
+        lambda x: np.sqrt(x[0]) if x[0] > 0 else x[0],
+    ),
+    "scan": (
+        lambda x: pytensor.scan(lambda a, s: s * a + 1, x, x[0], return_updates=False)[-1],
+        lambda x: ((x[0] * x[0] + 1) * x[1] + 1) * x[2] + 1,
+    ),
+    "python": (lambda x: opaque(x), lambda x: x @ x),
+}
+
+
+@pytest.mark.parametrize("name", EXPRESSIONS)
+def test_values_and_gradients_of_other_operations_match_numpy(name):
+    symbolic, numeric = EXPRESSIONS[name]
+    with pm.Model() as model:
+        problem = problem_for(symbolic(pm.Normal("x", shape=3)), model)
+    u = np.random.default_rng(1).standard_normal((6, 3))
+    g, gradient, _ = problem.slope(u, 0.0, problem.all_on)
+    np.testing.assert_allclose(g, [numeric(x) for x in u], rtol=1e-12)
+    slopes = [[(numeric(x + h) - numeric(x - h)) / 2e-6 for h in 1e-6 * np.eye(3)] for x in u]
+    np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-7)
+    assert np.isfinite(problem.hessian(u, 0.0, problem.all_on, 0, np.eye(3))).all()
+
+
+def foreign():
+    with pm.Model(model=None):
+        return tv.Normal("stranger", 0, 1)
+
+
+@pytest.mark.parametrize(
+    ("margin", "message"),
+    [
+        (lambda: 9 - pm.Poisson("n", 3), "'n' uses the Poisson distribution"),
+        (lambda: pm.Flat("x"), "'x' uses the Flat distribution"),
+        (lambda: pm.Dirichlet("w", np.ones(3))[0], "'w' uses the Dirichlet distribution"),
+        (lambda: 3 - tv.RectangularWave("s", pm.Poisson.dist(2), 1), "'s' uses the Poisson"),
+        (lambda: 3 - tv.Normal.dist(0, 1), r"made by \.dist\(\)"),
+        (lambda: 3 - foreign(), "'stranger' of another model"),
+        (lambda: pm.Normal("x", 3, -1), "'x' has invalid parameters"),
+        (lambda: pm.MvNormal("x", [3, 3], [[1, 2], [2, 1]]).sum(), "'x' has invalid parameters"),
+        (lambda: pm.Normal("x", tv.ErgodicSequence("q", UNIT, 1)), "'x' is drawn once"),
+        (
+            lambda: tv.RectangularWave("a", UNIT, rate=tv.RectangularWave("b", UNIT, 1) ** 2),
+            "rate or duration of 'a' depends on a wave",
+        ),
+        (lambda: tv.ErgodicSequence("q", UNIT, tv.Gamma("d", 1, 1)), "duration of 'q' must be"),
+        (lambda: 3 - tv.RectangularWave("s", UNIT, tv.Normal("r", 1, 1)), "'s' can be negative"),
+        (lambda: 3 - tv.RectangularWave("s", UNIT, 1 - tv.time()), "'s' is negative.* time 1"),
+        (lambda: 3 - tv.Normal("x", 0, 1 - tv.time()), "'x' has invalid parameters at time 1"),
+        (lambda: pm.Normal("x", shape=10**9).sum(), "more than 5,000 random values"),
+        (
+            lambda: sum(tv.RectangularWave(f"s{i}", UNIT, 1, 1) for i in range(15)),
+            "15 intermittent waves; the limit is 14",
+        ),
+    ],
+)
+def test_models_that_cannot_be_analysed_are_refused_by_name(margin, message):
+    with pytest.raises(tv.ModelError, match=message):
+        tv.failure_probability(model_of(margin), 5)
+
+
+def test_an_unsupported_variable_does_no_harm_where_it_is_unused():
+    model = model_of(lambda: [pm.Poisson("n", 3), tv.Normal("x", 3, 1)][1])
+    assert dict(tv.form(model).alpha) == pytest.approx({"x": -1, "n": 0})
+
+
+def test_a_model_without_a_limit_state_is_refused():
+    with pm.Model(), pytest.raises(tv.ModelError, match=r"Add tv\.limit_state"):
+        tv.failure_probability()
+
+
+@pytest.mark.parametrize(
+    "add", [lambda x: tv.Normal("y", x, 1, observed=[1.0]), lambda x: pm.Potential("y", -x)]
+)
+@pytest.mark.parametrize(
+    "analyse",
+    [
+        tv.form,
+        tv.failure_probability,
+        tv.outcrossing_rate,
+        lambda model: tv.simulate(model, 1),
+        lambda model: tv.expectation(model["x"], model),
+    ],
+)
+def test_data_are_never_ignored(add, analyse):
+    model = model_of(lambda: tv.Normal("x", 3, 1))
+    with model:
+        add(model["x"])
+    with pytest.raises(tv.ModelError, match=r"observed data or potentials \(y\)"):
+        quietly(analyse, model)

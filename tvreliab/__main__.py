@@ -1,0 +1,5 @@
+"""`python -m tvreliab`."""
+
+from tvreliab.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,95 @@
+"""The `tvreliab` command."""
+
+import argparse
+import json
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from typing import Any
+
+import tvreliab as tv
+from tvreliab import scripts
+from tvreliab.errors import ReliabilityError, ReliabilityWarning
+
+
+def _period(text: str) -> float | tuple[float, ...]:
+    try:
+        times = tuple(float(part) for part in text.split(":"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected T or T1:T2, not {text!r}") from None
+    return times[0] if len(times) == 1 else times
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="tvreliab", description="Time-variant structural reliability.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"tvreliab {tv.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    run = commands.add_parser(
+        "run",
+        help="compute the failure probability of a model script",
+        description="Run a Python script that defines `model` and, optionally, `period`.",
+        allow_abbrev=False,
+    )
+    run.add_argument("script", metavar="MODEL.py")
+    when = run.add_mutually_exclusive_group()
+    when.add_argument(
+        "--period", type=_period, metavar="T", help="T or T1:T2; replaces the script's"
+    )
+    when.add_argument("--at", type=float, metavar="T", help="one instant, in place of a period")
+    run.add_argument("--method", metavar="M", help="auto (the default), outcrossing, form, ...")
+    run.add_argument("--inner", help="auto, form or sorm, for the outcrossing methods")
+    run.add_argument("--rtol", type=float, metavar="X", help="target relative error (0.02)")
+    run.add_argument("--seed", type=int, metavar="N", help="makes the run repeatable")
+    run.add_argument("--limit-state", metavar="NAME", help="analyse this one alone")
+    run.add_argument("--max-evaluations", type=float, metavar="N", help="the sampling budget")
+    run.add_argument(
+        "--set", action="append", default=[], metavar="NAME=VALUE", help="change a pm.Data"
+    )
+    run.add_argument("--json", action="store_true", help="print the result as JSON")
+    init = commands.add_parser("init", help="list the bundled models, or copy one to this folder")
+    init.add_argument("name", nargs="?", metavar="NAME")
+    return parser
+
+
+def _run(arguments: argparse.Namespace) -> str:
+    names = ("at", "method", "inner", "rtol", "seed", "limit_state", "max_evaluations")
+    options: dict[str, Any] = {n: v for n in names if (v := getattr(arguments, n)) is not None}
+    # Whatever the script prints must not get into the result.
+    with redirect_stdout(sys.stderr), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+        model, period = scripts.load(arguments.script)
+        for assignment in arguments.set:
+            scripts.assign(model, assignment)
+        if arguments.period is not None or arguments.at is not None:
+            period = arguments.period
+        warnings.simplefilter("ignore", ReliabilityWarning)  # the result shows them
+        result = tv.failure_probability(model, period, **options)
+    if not arguments.json:
+        return str(result)
+    for warning in result.warnings:
+        print(f"tvreliab: warning: {warning}", file=sys.stderr)
+    return json.dumps(result.to_dict(), allow_nan=False)
+
+
+def _init(name: str | None) -> str:
+    if name is None:
+        rows = [f"  {name:<16}{title}" for name, title in scripts.bundled_titles().items()]
+        return "\n".join(["Bundled models; `tvreliab init NAME` copies one here:", *rows])
+    path = scripts.copy_bundled(name)
+    return f"Wrote {path}. Run it with: tvreliab run {path}"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 0, or 2 for an error that the user can mend."""
+    arguments = _parser().parse_args(argv)
+    try:
+        print(_run(arguments) if arguments.command == "run" else _init(arguments.name))
+    except ReliabilityError as error:
+        print(f"tvreliab: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    return 0
