@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pymc as pm
+import pytest
 from scipy import stats
 
 import tvreliab as tv
@@ -26,6 +27,13 @@ def assert_agrees(result, expected, margin=0.01, reference_error=0.0):
     """Within three combined standard errors, plus a relative margin."""
     error = np.hypot(result.std_error, reference_error * expected)
     assert abs(result.pf - expected) <= 3 * error + margin * expected, (result.pf, expected, error)
+
+
+def assert_curve_agrees(result, pf):
+    """At six tenths of the period, against the function `pf` of the period's end."""
+    time, value, error = (float(result.curve[name][30]) for name in ("time", "pf", "std_error"))
+    assert value == pytest.approx(pf(time), abs=3 * error + 0.02 * value)
+    assert error < 0.15 * value
 
 
 def warned(result, words):

@@ -9,7 +9,7 @@ from scipy import stats
 import tvreliab as tv
 from tests.problems.closed_forms import EXACT, WEIGHTS, Z, one_wave
 from tests.problems.lifetime import LIFETIME
-from tests.support import assert_agrees, gumbel, model_of, quietly, warned
+from tests.support import assert_agrees, assert_curve_agrees, gumbel, model_of, quietly, warned
 from tvreliab import scripts
 
 norm = stats.norm
@@ -35,10 +35,7 @@ def test_the_formula_and_its_curve_where_they_are_exact(name):
     margin, period, pf = EXACT[name]
     result = outcrossing(model_of(margin), period)
     assert_agrees(result, pf(np.max(period)))
-    point = result.curve.isel(time=30)
-    assert point.pf == pytest.approx(
-        pf(float(point.time)), abs=3 * point.std_error + 0.03 * point.pf
-    )
+    assert_curve_agrees(result, pf)
 
 
 @settings(max_examples=12)

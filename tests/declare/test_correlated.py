@@ -81,5 +81,5 @@ def test_contradictory_correlations_are_refused():
 
 
 def test_a_variable_without_a_variance_has_no_correlation():
-    with pm.Model(), pytest.raises(tv.ModelError, match="'a' has .* no finite variance"):
+    with pm.Model(), pytest.raises(tv.ModelError, match=r"'a' has .* no finite variance"):
         tv.Correlated(["a", "b"], [pm.Cauchy.dist(0, 1), tv.Normal.dist(0, 1)], 0.3)

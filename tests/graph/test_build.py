@@ -86,7 +86,7 @@ def opaque(x):
 MATRIX = np.array([[3.0, 1, 0], [1, 4, 1], [0, 1, 5]])
 EXPRESSIONS = {
     "literals": (
-        lambda x: x[0] * pt.sqrt(500) + pt.constant(2) ** -1,
+        lambda x: x[0] * pt.sqrt(500) + 1 / pt.constant(2),
         lambda x: x[0] * 500**0.5 + 0.5,
     ),
     "indexing": (lambda x: x[[2, 0]].prod() + x[::-1][0], lambda x: x[2] * x[0] + x[2]),

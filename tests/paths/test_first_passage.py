@@ -7,7 +7,7 @@ import tvreliab as tv
 from tests.problems.closed_forms import EXACT
 from tests.problems.lifetime import LIFETIME, w7
 from tests.problems.random_models import PERIOD, calibrate, random_model
-from tests.support import assert_agrees, model_of, quietly, warned
+from tests.support import assert_agrees, assert_curve_agrees, model_of, quietly, warned
 
 norm = stats.norm
 UNIT = tv.Normal.dist(0, 1)
@@ -36,11 +36,7 @@ def test_closed_forms_and_their_curves(name):
     margin, period, pf = EXACT[name]
     result = sampled(model_of(margin), period)
     assert_agrees(result, pf(np.max(period)))
-    point = result.curve.isel(time=30)
-    assert point.pf == pytest.approx(
-        pf(float(point.time)), abs=3 * point.std_error + 0.03 * point.pf
-    )
-    assert point.std_error < 0.15 * point.pf
+    assert_curve_agrees(result, pf)
 
 
 @pytest.mark.parametrize("method", ["path-sampling", "monte-carlo"])

@@ -1,4 +1,4 @@
-"""Time-variant problems whose first-passage probability is known exactly, and is also the formula's.
+"""Time-variant problems whose exact first-passage probability is also what the formula gives.
 
 Each entry is (margin, period, the probability as a function of the period's end).
 """

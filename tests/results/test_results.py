@@ -16,7 +16,7 @@ from tests.support import quietly
 @pytest.fixture(scope="module")
 def results():
     with pm.Model() as model:
-        x = tv.Normal("<b>x</b>\x1b[2J", 3, 1, shape=2)
+        x = tv.Normal("<b>x\x1b[2J", 3, 1, shape=2)
         tv.limit_state("<script>", x.sum())
     return {
         "lifetime": tv.failure_probability(LIFETIME["W4"].model(), (10, 60), seed=1),

@@ -33,7 +33,7 @@ class Conditional:
     level: str
     nested: bool
     nodes: Array
-    draws: int = 8
+    draws: int
     from_zero: bool = False  # leave P(t1) out of the upper bound, which leaves E[N+]
 
     @classmethod
@@ -55,13 +55,14 @@ class Conditional:
         if not layout.stationary:
             nodes = np.union1d(nodes, scene.curve_times[[0, 12, 25, 38, 50]])
             nodes = nodes[np.diff(nodes, append=np.inf) > 1e-9 * scene.span]
-        return cls(Inner(scene, branches, fixed, counted), level, nested, nodes)
+        inner = Inner(scene, branches, fixed, counted)
+        return cls(inner, level, nested, nodes, draws=2 if inner.size <= 1 else 8)
 
     def rows_at_once(self, times: int) -> int:
         inner = self.inner
         width = inner.problem.size + 16 + (inner.size**2 if self.level == "sorm" else 0)
-        each = times * len(inner.branches) * width * (self.draws if self.level == "auto" else 2)
-        return max(1, 2**21 // each)
+        lines = self.draws * inner.keep.sum() if self.level == "auto" else 0
+        return max(1, int(2**21 / (times * width * (2 * len(inner.branches) + lines))))
 
     def _some_fields(self, r: Array, times: Array, seed: int) -> tuple[Fields, Array]:
         if self.level == "auto":

@@ -36,9 +36,8 @@ class History:
     def of(cls, fields: Fields, times: Array, nested: bool) -> "History":
         p = np.minimum(fields.failed.sum(axis=-1), _ALMOST)
         rate = (fields.jumps + np.minimum(fields.out, fields.back)).sum(axis=-1)
-        bare = np.minimum(fields.bare, 1.0)
         chance = ratio(_ends(fields.failed, -2), _ends(fields.bare, -2))
-        rises = (chance * np.maximum(np.diff(bare, axis=-2), 0.0)).sum(axis=-1)
+        rises = (chance * np.maximum(np.diff(fields.bare, axis=-2), 0.0)).sum(axis=-1)
         if nested:
             rate = rate / (1 - p)
             rises = rises / _log_mean(1 - p[..., :-1], 1 - p[..., 1:])[0]

@@ -10,9 +10,11 @@ from tvreliab.graph.layout import Rates
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.points import Point
 from tvreliab.instant.solver import Solution, nearest_points
-from tvreliab.numeric.arrays import Array
-from tvreliab.period.exposure import arrival_rates, redraws
+from tvreliab.numeric.arrays import Array, ratio
+from tvreliab.period.exposure import activity, arrival_rates, exposure, redraws
 from tvreliab.period.scenario import Scenario
+
+_BUSY = 12
 
 
 class Fields(NamedTuple):
@@ -91,6 +93,50 @@ class Inner:
                 clocks[key,] = Clock(i, columns, None, scale)
         return list(clocks.values())
 
+    @cached_property
+    def clock_tables(self) -> tuple[Array, Array, Array]:
+        """Masks of the inner columns and switches of each clock; each column's place in its own."""
+        columns = np.zeros((len(self.clocks), self.size), dtype=bool)
+        switches = np.zeros((len(self.clocks), self.problem.layout.switches), dtype=bool)
+        place = np.zeros(self.size, dtype=int)
+        for k, clock in enumerate(self.clocks):
+            columns[k, clock.columns - self.fixed] = True
+            place[clock.columns - self.fixed] = np.arange(len(clock.columns))
+            if clock.switch is not None:
+                switches[k, clock.switch] = True
+        return columns, switches, place
+
+    @cached_property
+    def clock_chances(self) -> Array:
+        """(branches, clocks): a guess at each clock's share of the jumps; none is left out."""
+        which = [clock.process for clock in self.clocks]
+        crossings = np.array([activity(branch)[1][which] for branch in self.branches])
+        shares = ratio(crossings, crossings.sum(axis=1, keepdims=True)) + 0.2 / len(which)
+        return shares / shares.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def siblings(self) -> tuple[Array, Array]:
+        """(branches, k): the branches of each one's combination, and which entries are real."""
+        group = self.membership.argmax(axis=1)
+        same = group[:, None] == group
+        index = np.argsort(~same, axis=1, kind="stable")[:, : same.sum(axis=1).max()]
+        return index, np.take_along_axis(same, index, axis=1)
+
+    @cached_property
+    def curved(self) -> Array:
+        """(branches,): whether failure may reach far round the origin from the design point."""
+        bent = [k >= _BUSY or not b.converged or b.stiffness < 0.8 for k, b in enumerate(self.branches)]
+        return (self.siblings[1].sum(axis=1) > 1) | bent
+
+    @cached_property
+    def keep(self) -> Array:
+        """(branches,): how often each gets lines. About `_BUSY` of them do, for any one sample."""
+        if len(self.branches) <= _BUSY or self.size <= 1:
+            return np.ones(len(self.branches))
+        logs = np.array([exposure(b, self.scene.span or 1.0).log_estimate for b in self.branches])
+        weights = np.exp(0.6 * (logs - logs.max()))
+        return np.minimum(_BUSY * (weights / weights.sum() + 0.1 / len(logs)), 1.0)
+
     def arrivals(self, rates: Rates, on: Array) -> Array:
         """(N, clocks): the rate at which each clock jumps into the present state."""
         arrivals = arrival_rates(self.problem.layout, rates, on)
@@ -142,16 +188,19 @@ class Rows:
         """The full u of inner points `v` that belong to `rows`."""
         return np.hstack([self.r[self.sample[rows]], v]) if self.inner.fixed else v
 
-    def solve(self, tolerance: float, iterations: int) -> Solution:
+    def solve(self, tolerance: float, iterations: int, only: Array | None = None) -> Solution:
+        """The inner design points of all rows, or of those in `only`."""
+        only = np.arange(len(self.t)) if only is None else only
         problem, fixed = self.inner.problem, self.inner.fixed
 
-        def surface(v: Array, rows: Array) -> tuple[Array, Array]:
+        def surface(v: Array, some: Array) -> tuple[Array, Array]:
+            rows = only[some]
             g, du, _ = problem.slope(
                 self.whole(v, rows), self.t[rows], self.on[rows], self.mode[rows]
             )
             return g, du[:, fixed:]
 
-        return nearest_points(surface, self.start, tolerance=tolerance, iterations=iterations)
+        return nearest_points(surface, self.start[only], tolerance=tolerance, iterations=iterations)
 
     def by_combination(self, values: Array) -> Array:
         """Sum (..., rows) over the branches of each combination."""

@@ -12,12 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from tvreliab.crossing.inner import Clock, Fields, Inner, Rows
-from tvreliab.numeric.arrays import Array, dot, log_sum_exp, norm, ratio, unit
+from tvreliab.crossing.inner import Fields, Inner, Rows
+from tvreliab.crossing.noise import Noise
+from tvreliab.graph.layout import Rates
+from tvreliab.numeric.arrays import Array, chunks, dot, log_sum_exp, norm, ratio, unit
 from tvreliab.numeric.normal import FAR, between, density, hazard, positive_part, quantile_between
 from tvreliab.numeric.roots import bracketed_roots
 
 _SCAN = np.array([-1.8, -0.5, 0.1, 0.8, 2.5])  # about the design point
+_CLOCKS = 3  # the most that are tried on one line
 
 
 class _Intervals(NamedTuple):
@@ -48,19 +51,22 @@ class _Lines:
             rows.whole(v, row), rows.t[row], rows.on[row] if on is None else on
         )
 
+    def rates(self, v: Array, line: Array) -> Rates:
+        row = self.row[line]
+        return self.rows.inner.problem.rates(self.rows.whole(v, row), self.rows.t[row])
+
     def ownership(self, v: Array, line: Array) -> Array:
         """A partition of unity between the branches of one combination, by nearness."""
-        inner, row = self.rows.inner, self.row[line]
-        same = inner.membership @ inner.membership.T > 0
-        width = same.sum(axis=1).max()
-        if width == 1:
-            return np.ones(len(line))
-        siblings = np.argsort(~same, axis=1, kind="stable")[:, :width]
-        branch = self.rows.branch[row]
-        others = self.centres[(row - branch)[:, None] + siblings[branch]] - v[:, None]
-        closeness = np.where(same[branch[:, None], siblings[branch]], -dot(others, others), -np.inf)
-        own = self.centres[row] - v
-        return np.exp(-dot(own, own) - log_sum_exp(closeness))
+        row, (siblings, real) = self.row[line], self.rows.inner.siblings
+        share = np.ones(len(line))
+        shared = np.flatnonzero(real[self.rows.branch[row]].sum(axis=1) > 1)
+        for part in chunks(len(shared), 2**19 // (siblings.shape[1] * max(v.shape[1], 1))):
+            i = shared[part]
+            branch, own = self.rows.branch[row[i]], self.centres[row[i]] - v[i]
+            others = self.centres[(row[i] - branch)[:, None] + siblings[branch]] - v[i, None]
+            closeness = np.where(real[branch], -dot(others, others), -np.inf)
+            share[i] = np.exp(-dot(own, own) - log_sum_exp(closeness))
+        return share
 
     def intervals(self, beta: Array) -> _Intervals:
         count = len(self.row)
@@ -89,44 +95,25 @@ def _depth(found: _Intervals, share: Array) -> Array:
     return side * quantile_between(side * found.near, side * found.far, share)
 
 
-def _guides(rows: Rows) -> tuple[Array, Array]:
-    """A direction and a distance for each row, whether or not its design point was found."""
-    solved = rows.solve(tolerance=0.02, iterations=12)
+def _guides(rows: Rows, needed: Array) -> tuple[Array, Array]:
+    """A direction and a distance for each `needed` row, whether or not it has a design point."""
+    solved = rows.solve(tolerance=0.02, iterations=12, only=needed)
     radial, distance = unit(solved.u)
     usable = np.abs(solved.gap) < 1
     beta = np.where(usable, solved.beta, np.copysign(distance, solved.gap))
     cornered = usable & ~solved.converged & (beta > 1)
-    direction = np.where(cornered[:, None], radial, solved.alpha)
-    direction = np.where(direction.any(axis=1)[:, None], direction, unit(rows.start)[0])
+    way = np.where(cornered[:, None], radial, solved.alpha)
+    way = np.where(way.any(axis=1)[:, None], way, unit(rows.start[needed])[0])
     if rows.inner.size == 1:
-        direction = np.where(direction < 0, -1.0, 1.0)
-    return direction, np.nan_to_num(np.where(cornered, distance, beta)).clip(-FAR, FAR)
-
-
-def _strata(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-    """Uniform numbers, stratified along the last axis."""
-    order = rng.random(shape).argsort(axis=-1)
-    return ((order + rng.random(shape)) / shape[-1]).clip(1e-12, 1 - 1e-12)
-
-
-class _Noise:
-    """Random numbers for (row, draw) that are the same at every time, so results are smooth in it.
-
-    The draws of a row form two independent halves.
-    """
-
-    def __init__(self, rows: Rows, draws: int, seed: int) -> None:
-        self.rng, self.rows, self.draws = np.random.default_rng(seed), rows, draws
-
-    def uniform(self, row: Array, draw: Array, width: int = 1) -> Array:
-        samples, _, branches = self.rows.shape
-        table = _strata(self.rng, (width, samples, branches, 2, self.draws // 2))
-        table = table.reshape(width, samples, branches, self.draws)
-        return table[:, self.rows.sample[row], self.rows.branch[row], draw].T
+        way = np.where(way < 0, -1.0, 1.0)
+    direction, distances = np.zeros(rows.start.shape), np.zeros(len(rows.t))
+    direction[needed] = way
+    distances[needed] = np.nan_to_num(np.where(cornered, distance, beta)).clip(-FAR, FAR)
+    return direction, distances
 
 
 def _offsets(
-    rows: Rows, noise: _Noise, row: Array, draw: Array, direction: Array, beta: Array
+    rows: Rows, noise: Noise, row: Array, draw: Array, direction: Array, beta: Array
 ) -> tuple[Array, Array]:
     """Offsets across each line, and their weights. On a curved surface half are drawn wider."""
     inner = rows.inner
@@ -134,47 +121,49 @@ def _offsets(
     z = ndtri(noise.uniform(row, draw, inner.size)) * active
     z -= dot(z, direction[row])[:, None] * direction[row]
     dimension = active.sum(axis=1) - direction.any(axis=1)[row]
-    crowded = inner.membership @ inner.membership.sum(axis=0) > 1
-    curved = crowded | [not b.converged or b.stiffness < 0.8 for b in inner.branches]
     width = np.sqrt(1 + np.minimum(0.25 * beta[row] ** 2 / np.maximum(dimension, 1), 4.0))
-    width = np.where(curved[rows.branch[row]], width, 1.0)
+    width = np.where(inner.curved[rows.branch[row]], width, 1.0)
     z *= np.where(draw % 2, width, 1.0)[:, None]
     log_wide = 0.5 * dot(z, z) * (1 - width**-2) - dimension * np.log(width)
-    return z, 2 / (1 + np.exp(log_wide))
+    return z, 2 / (1 + np.exp(log_wide)) / inner.keep[rows.branch[row]]
 
 
-def _jumps(
-    lines: _Lines, found: _Intervals, noise: _Noise, draw: Array, clock: Clock, index: int
-) -> Array:
-    """Per mass of each interval: the rate at which this clock jumps into it from a safe state."""
+def _clock_choices(
+    lines: _Lines, line: Array, noise: Noise, draw: Array
+) -> list[tuple[Array, Array | float]]:
+    """(a clock for each interval, its weight): each in turn, or a sample if there are many."""
+    inner, row = lines.rows.inner, lines.row[line]
+    if len(inner.clocks) <= _CLOCKS:
+        return [(np.full(len(line), k), 1.0) for k in range(len(inner.clocks))]
+    chances = inner.clock_chances[lines.rows.branch[row]]
+    levels = (np.arange(_CLOCKS) + noise.uniform(row, draw)) / _CLOCKS
+    picks = [(chances.cumsum(axis=1)[:, :-1] < level[:, None]).sum(axis=1) for level in levels.T]
+    return [(k, 1 / (_CLOCKS * chances[np.arange(len(k)), k])) for k in picks]
+
+
+def _jumps(lines: _Lines, found: _Intervals, noise: Noise, draw: Array, clock: Array) -> Array:
+    """Per mass of each interval: the rate at which its `clock` jumps into it from a safe state."""
     rows, inner, row = lines.rows, lines.rows.inner, lines.row[found.line]
-    columns = clock.columns - inner.fixed
-    random = noise.uniform(row, draw, len(columns) + 2)
-    earlier, on = ndtri(random[:, 2:]), rows.on[row]
+    redrawn, thrown, place = inner.clock_tables
+    redrawn, thrown, on = redrawn[clock], thrown[clock], rows.on[row]
+    random = noise.uniform(row, draw, place.max() + 3)
+    earlier = ndtri(random[:, 2:])[:, place]
 
-    def margin_before(v: Array, on: Array) -> Array:
-        v = v.copy()
-        v[:, columns] = earlier
-        return lines.g(v, found.line, on)
-
-    def switches_before(v: Array) -> tuple[Array, Array]:
-        rates = inner.problem.rates(rows.whole(v, row), rows.t[row])
-        before = on.copy()
-        if clock.switch is not None:
-            stayed = random[:, 1] < rates.on_fraction[:, clock.switch]
-            before[:, clock.switch] = stayed | ~on[:, clock.switch]
-        return before, rates.chance(on) * inner.arrivals(rates, on)[:, index]
+    def margin_before(v: Array, rates: Rates) -> Array:
+        stayed = random[:, 1:2] < rates.on_fraction
+        return lines.g(np.where(redrawn, earlier, v), found.line, np.where(thrown, stayed | ~on, on))
 
     # A weak wave can only cross from just inside the surface. Half the draws go to that sliver.
     edge = lines.at(found.near.clip(-FAR, FAR), found.line)
-    sliver = ratio(margin_before(edge, switches_before(edge)[0]), found.slope)
+    sliver = ratio(margin_before(edge, lines.rates(edge, found.line)), found.slope)
     sliver = np.nan_to_num(3 * sliver * hazard(found.near * np.sign(found.far)))
     sliver = np.where((sliver > 0) & (sliver < 0.5), np.maximum(sliver, 1e-12), 1.0)
     share = np.where(random[:, 0] < 0.5, 2 * random[:, 0], (2 * random[:, 0] - 1) * sliver)
     v = lines.at(_depth(found, share), found.line)
-    before, rate = switches_before(v)
+    rates = lines.rates(v, found.line)
+    rate = rates.chance(on) * inner.arrivals(rates, on)[np.arange(len(clock)), clock]
     weight = lines.ownership(v, found.line) / (0.5 + 0.5 * (share <= sliver) / sliver)
-    return weight * rate * (margin_before(v, before) > 0)
+    return weight * rate * (margin_before(v, rates) > 0)
 
 
 def _smooth(lines: _Lines, line: Array, s: Array) -> Array:
@@ -204,10 +193,10 @@ def line_fields(
     Also (samples, times, branches, size): the points that guided the lines.
     """
     rows, layout = inner.rows(r, times), inner.problem.layout
-    direction, beta = _guides(rows)
-    noise, count = _Noise(rows, draws, seed), len(beta)
+    noise, count = Noise(rows, draws, seed), len(rows.t)
+    direction, beta = _guides(rows, noise.needed)
     single = inner.size <= 1  # then one line is the whole space, and serves every draw
-    row, draw = np.divmod(np.arange(count * (1 if single else draws)), 1 if single else draws)
+    row, draw = (np.arange(count), np.zeros(count, dtype=int)) if single else noise.lines()
     offset, weight = _offsets(rows, noise, row, draw, direction, beta)
     centres = np.maximum(beta, 0.0)[:, None] * direction
     lines = _Lines(rows, row, offset, direction, centres)
@@ -233,9 +222,9 @@ def line_fields(
     mass = between(np.minimum(found.near, found.far), np.maximum(found.near, found.far)) * 2 / draws
     v = lines.at(_depth(found, noise.uniform(own_row, own_draw)[:, 0]), found.line)
     bare = mass * lines.ownership(v, found.line)
-    chance = inner.problem.rates(rows.whole(v, own_row), rows.t[own_row]).chance(rows.on[own_row])
+    chance = lines.rates(v, found.line).chance(rows.on[own_row])
     add((0, 1), (bare, bare * chance), found.line, half)
-    for index, clock in enumerate(inner.clocks):
-        add((2,), [mass * _jumps(lines, found, noise, own_draw, clock, index)], found.line, half)
+    for clock, factor in _clock_choices(lines, found.line, noise, own_draw):
+        add((2,), [factor * mass * _jumps(lines, found, noise, own_draw, clock)], found.line, half)
     fields = Fields(*rows.by_combination(total.reshape(6, 2, count)))
     return fields, centres.reshape(*rows.shape, inner.size)

@@ -24,7 +24,7 @@ def seeds_over_r(scene: Scenario) -> tuple[list[Component], list[Component]]:
     r_size = scene.problem.layout.r_size
     whole = [exposure(branch, scene.span) for branch in scene.branches[:64]]
     groups = [whole]
-    for end in scene.curve_times[[0, 5, 20]]:
+    for end in scene.curve_times[[0, 5, 12, 20, 30, 40]]:
         tracks = replace(scene, branches=scene.branches[:8]).follow(np.array([end]))
         groups.append([exposure(track[0], end - scene.start) for track in tracks])
     components = []
@@ -71,12 +71,12 @@ def prepared(conditional: Conditional, run: Run, adapted: bool = True) -> tuple[
         proposal = defended(start, seeds, wide)
         if adapted:
             count = 300 if len(conditional.nodes) > 30 else 600
-            proposal = adapt(integrand, seeds, wide, run.rng, count=count, start=start)
+            proposal = adapt(integrand, seeds, wide, run.rng, count=count, start=start, seeded=scene.curve_share)
     sampler = Sampler(conditional, proposal)
     r, weights = sampler.draw(128 if fixed else 1 if conditional.level != "auto" else 16, run.rng)
     conditional, doubts = conditional.resolved(r, weights, run.rtol)
     while conditional.level == "auto" and conditional.draws < _MOST_DRAWS:
-        r, weights = sampler.draw(128, run.rng)
+        r, weights = sampler.draw(128 if fixed else 32, run.rng)
         outcome = conditional(r, end, _seed(run.rng))
         # What is left of the bias is about the square of the correction, over the answer.
         if abs(weights @ outcome.correction) <= 0.75 * run.rtol * (weights @ outcome.curve[:, 0]):
@@ -97,7 +97,7 @@ def note(tally: Tally, r: Array, weights: Array, outcome: Outcome) -> None:
         tally.note(key, np.concatenate([values @ r**power, inner + (power - 1) * values.sum()]))
 
 
-def sampled(sampler: Sampler, run: Run, least: int = 500) -> Tally:
+def sampled(sampler: Sampler, run: Run) -> Tally:
     conditional = sampler.conditional
     scene = conditional.inner.scene
 
@@ -109,6 +109,7 @@ def sampled(sampler: Sampler, run: Run, least: int = 500) -> Tally:
         batch(1, tally := Tally())
         return tally
     most = int(np.clip(4 * conditional.rows_at_once(len(conditional.nodes)), 64, 4000))
+    least = 32 if sampler.proposal is None and conditional.inner.size <= 1 else 500
     return sample_until(batch, scene.problem, run, least=least, most=most, patience=20_000)
 
 

@@ -94,6 +94,8 @@ def new_name(name: Any, kind: str) -> str:
         raise ModelError(f"The first argument of tv.{kind} must be its name, not {name!r}.")
     owner = f"{kind} {name!r}"
     model = open_model(owner)
+    if "/" in name or not name:
+        raise ModelError(f"{owner}: PyMC needs a name that is not empty and has no '/' in it.")
     if model.name_for(name) in model.named_vars:
         raise ModelError(f"{owner}: the model already has a variable of this name.")
     return owner

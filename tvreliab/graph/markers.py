@@ -20,7 +20,8 @@ STANDARD = "_standard"  # ends the name of the standard normal under a derived v
 class Marker(OpFromGraph):
     @classmethod
     def mark(cls, *inputs: Any) -> Tensor:
-        tensors = [as_float(x) for x in inputs]
+        # A process keeps its random variable as it is, to be recognised by.
+        tensors = [x if i == 1 and issubclass(cls, Process) else as_float(x) for i, x in enumerate(inputs)]
         dummies = [x.type() for x in tensors]
         return cls(dummies, [dummies[0].copy()], inline=True, on_unused_input="ignore")(*tensors)
 

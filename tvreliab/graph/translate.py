@@ -14,6 +14,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant
+from pytensor.ifelse import IfElse
 from pytensor.tensor.random.type import RandomType
 
 from tvreliab.errors import ModelError
@@ -190,6 +191,8 @@ class Translator:
             return inputs[0]
         if is_random(node):
             return self._random(key, inputs)
+        if isinstance(node.op, IfElse):  # in a batch, both branches are needed anyway
+            return pt.switch(inputs[0], *inputs[1 + variable.index :: len(node.outputs)])
         if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):
             return variable
         return node.clone_with_new_inputs(inputs, strict=False).outputs[variable.index]

@@ -24,14 +24,16 @@ def seed_at(point: Point, weight: float, curved: bool = True) -> Component:
     return replace(seed, axes=directions[soft], scales=np.maximum(stiffness[soft], 0.25) ** -0.5)
 
 
-def defended(fitted: list[Component], seeds: list[Component], broad: list[Component]) -> Mixture:
+def defended(
+    fitted: list[Component], seeds: list[Component], broad: list[Component], seeded: float = 0.15
+) -> Mixture:
     """The fitted components, backed by wider ones that bound the weights where the fit is wrong."""
     total = sum(c.weight for c in fitted)
     fitted = [c for c in fitted if c.weight > 1e-4 * total]
     return Mixture(
         scaled(fitted, 0.5)
         + scaled([c.widened() for c in fitted], 0.3, power=0.8)
-        + scaled(seeds, 0.15, power=0.5)
+        + scaled(seeds, seeded, power=0.5)
         + scaled(broad, 0.05)
     )
 
@@ -61,15 +63,16 @@ def adapt(
     *,
     count: int,
     start: list[Component] | None = None,
-    rounds: int = 6,
+    seeded: float = 0.15,
 ) -> Mixture:
     """The cross-entropy method: a proposal for the integral of `integrand` times phi(u).
 
-    The pilot samples are not used in the estimate, which therefore stays unbiased.
+    The pilot samples are not used in the estimate, which therefore stays unbiased. `seeded` is
+    the weight that the seeds keep in the end, beside 0.85 for the rest.
     """
     fitted = start or seeds or broad
     pool: list[tuple[States, Array]] = []
-    for round_ in range(rounds):
+    for round_ in range(6):
         proposal = defended(fitted, seeds, broad)
         states = proposal.draw(count, rng)
         weights = np.abs(integrand(states)) * proposal.weights(states)
@@ -83,7 +86,7 @@ def adapt(
         fitted = refit(_with_outliers(fitted, states, weights), known, pooled)
         if effective > (0.15 if round_ else 0.4) * count:
             break
-    return defended(fitted, seeds, broad)
+    return defended(fitted, seeds, broad, seeded)
 
 
 def _with_outliers(components: list[Component], states: States, weights: Array) -> list[Component]:

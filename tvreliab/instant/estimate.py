@@ -55,7 +55,7 @@ class Tally:
     def __init__(self) -> None:
         self.count = 0
         self.scale = 0.0  # sums are kept over this, so that squares of 1e-200 survive
-        self.total = self.squares = self.largest = 0.0
+        self.total = self.squares = 0.0
         self.sums: dict[Any, Any] = {}
 
     def add(self, values: Array) -> None:
@@ -116,9 +116,14 @@ class Tally:
             return np.inf
         return max(
             (self.std_error / (rtol * abs(self.mean))) ** 2,
-            _LEAST_EFFECTIVE / self.effective,
-            1 / abs(self.total) / _LARGEST_SHARE,
+            0.0 if self.even else _LEAST_EFFECTIVE / self.effective,
+            0.0 if self.even else 1 / abs(self.total) / _LARGEST_SHARE,
         )
+
+    @property
+    def even(self) -> bool:
+        """Whether the samples hardly differ, as when each is already an integral."""
+        return self.count >= 30 and self.effective > 0.99 * self.count
 
     def influence(self) -> Array | None:
         """Squared shift plus added variance of each u given failure: alpha^2 for a plane."""
@@ -147,7 +152,7 @@ class Tally:
         doubts = []
         if self.std_error > run.rtol * abs(self.mean):
             doubts.append(missed_target(self.std_error / abs(self.mean), run))
-        if self.effective < 100 or self.total < 20:
+        if not self.even and (self.effective < 100 or abs(self.total) < 20):
             doubts.append(
                 f"The estimate rests on few samples ({self.effective:.0f} in effect, the largest "
                 f"carrying {1 / abs(self.total):.0%}), so its standard error is itself unreliable."
@@ -188,7 +193,7 @@ def sample_until(
         # lucky moment would make intervals too short.
         if tally.count >= wanted and shortfall > 1:
             wanted = tally.count * min(1.15 * shortfall, 4.0)
-        run.progress(max(min(1 / shortfall, tally.count / wanted), 1 - left / run.max_evaluations))
+        run.progress(max(min(1 / max(shortfall, 1.0), tally.count / wanted), 1 - left / run.max_evaluations))
     return tally
 
 

@@ -122,7 +122,8 @@ class Estimator:
         start, curve, wide = seeds(self.scene, self.slots)
         long = points_in(self.slots.plan, self.scene.branches[0].u) > 1500
         count = (400 if long else 1000) + 20 * min(len(start), 100)
-        return adapt(lambda s: self(s, rng).values, curve, wide, rng, count=count, start=start)
+        seeded = self.scene.curve_share
+        return adapt(lambda s: self(s, rng).values, curve, wide, rng, count=count, start=start, seeded=seeded)
 
     def losses(self, proposal: Mixture, rng: np.random.Generator) -> Array:
         """The share of Pf that each coarser grid would miss."""

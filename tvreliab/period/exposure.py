@@ -49,7 +49,7 @@ class Exposure(NamedTuple):
     r: Array
 
 
-def _activity(point: Point) -> tuple[Array, Array, Array]:
+def activity(point: Point) -> tuple[Array, Array, Array]:
     """For each process: its rate of arrival, its crossings per P(failed), and its |alpha|."""
     layout = point.problem.layout
     rates = point.problem.rates(point.u[None], point.t)
@@ -70,7 +70,7 @@ def _activity(point: Point) -> tuple[Array, Array, Array]:
 
 def exposure(point: Point, span: float) -> Exposure:
     """Nest the point's tangent plane over R, as if it held for the whole of `span`."""
-    arrivals, crossings, _ = _activity(point)
+    arrivals, crossings, _ = activity(point)
     r_size = point.problem.layout.r_size
     fixed = min(float(norm(point.alpha[:r_size])), 1.0)
     inner_beta = (point.beta - fixed * _Z) / max(np.sqrt(1 - fixed**2), 1e-6)
@@ -89,7 +89,7 @@ def exposure(point: Point, span: float) -> Exposure:
 
 def log_rates(point: Point) -> tuple[float, float]:
     """Logs of a high and of a fair estimate of the outcrossing rate at the point."""
-    arrivals, crossings, _ = _activity(point)
+    arrivals, crossings, _ = activity(point)
     problem = point.problem
     _, du, dt = problem.slope(point.u[None], point.t, point.on, point.mode)
     drift = float(ratio(np.abs(dt), unit(du)[1])[0]) * (abs(point.beta) + 1)
@@ -102,7 +102,7 @@ def log_rates(point: Point) -> tuple[float, float]:
 def clump_size(point: Point, span: float) -> float:
     """Roughly how many crossings come together, while a slow process stays at its design value."""
     layout = point.problem.layout
-    arrivals, crossings, influence = _activity(point)
+    arrivals, crossings, influence = activity(point)
     rates = point.problem.rates(point.u[None], point.t).rate[0]
     pace = arrivals.copy()
     pace[layout.indices("smooth")] *= 0.5

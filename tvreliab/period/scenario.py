@@ -43,6 +43,11 @@ class Scenario:
     def curve_times(self) -> Array:
         return np.linspace(self.start, self.end, CURVE_POINTS)
 
+    @property
+    def curve_share(self) -> float:
+        """The weight in a proposal of the seeds that serve the early part of the curve."""
+        return 0.5 if "t" in self.problem.layout.g_sources else 0.15
+
     @cached_property
     def knots(self) -> Array:
         if self.problem.layout.stationary or not self.span:
