@@ -53,7 +53,10 @@ class Conditional:
             branches = list({b.on.tobytes(): b for b in reversed(branches)}.values())[::-1]
         nodes = scene.knots
         if not layout.stationary:
-            nodes = np.union1d(nodes, scene.curve_times[[0, 12, 25, 38, 50]])
+            # Where beta falls steeply, no pilot sample can vouch for the early part of the curve.
+            track = replace(scene, branches=branches[:1]).follow(scene.curve_times[::5])[0]
+            steep = nested and np.ptp([point.beta for point in track]) > 2.5
+            nodes = np.union1d(nodes, scene.curve_times[:: 1 if steep else 10])
             nodes = nodes[np.diff(nodes, append=np.inf) > 1e-9 * scene.span]
         inner = Inner(scene, branches, fixed, counted)
         return cls(inner, level, nested, nodes, draws=2 if inner.size <= 1 else 8)
@@ -109,9 +112,8 @@ class Conditional:
         weight = share * fields.failed + width * (fields.jumps + fields.out)
         total = weight.sum(axis=(1, 2))
         # Within a combination, the branches share by their first-order probabilities.
-        member = self.inner.membership
         closeness = np.exp(-0.5 * np.square(centres).sum(axis=-1)) + 1e-300
-        by_branch = (weight / (closeness @ member)) @ member.T * closeness
+        by_branch = (weight / self.inner.by_combination(closeness))[..., self.inner.group] * closeness
         busiest = by_branch.argmax(axis=1)[:, None, :, None]
         return Outcome(
             curve + correction,

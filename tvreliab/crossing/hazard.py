@@ -121,7 +121,7 @@ def refined(
             surviving = 1 - fine.at(times[which])
             old, new = -surviving * np.expm1(-old), -surviving * np.expm1(-new)
         so_far = weights @ fine.at(times[which + 1])
-        negligible = 1e-6 * so_far.max()
+        negligible = 1e-9 * so_far.max()
         allowed = tolerance * (weights @ new + (so_far + negligible) / len(times))
         split = np.abs(weights @ (new - old)) > allowed
         exact, guessed = weights @ fine.at(middles), weights @ coarse.at(middles)

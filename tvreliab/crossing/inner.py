@@ -66,13 +66,19 @@ class Inner:
         return np.array([branch.on for branch in self.branches])
 
     @cached_property
-    def combinations(self) -> Array:
-        return np.array(list({on.tobytes(): on for on in self.on}.values()))
+    def group(self) -> Array:
+        """(branches,): the index of each one's combination."""
+        return np.unique(self.on @ 2 ** np.arange(self.on.shape[1]), return_inverse=True)[1]
 
     @cached_property
-    def membership(self) -> Array:
-        """(branches, combinations): one where the branch belongs to the combination."""
-        return (self.on[:, None] == self.combinations).all(axis=2).astype(float)
+    def combinations(self) -> Array:
+        return self.on[np.unique(self.group, return_index=True)[1]]
+
+    def by_combination(self, values: Array) -> Array:
+        """Sum (..., branches) over the branches of each combination."""
+        order = np.argsort(self.group, kind="stable")
+        starts = np.flatnonzero(np.diff(self.group[order], prepend=-1))
+        return np.add.reduceat(values[..., order], starts, axis=-1)
 
     @cached_property
     def clocks(self) -> list[Clock]:
@@ -117,10 +123,9 @@ class Inner:
     @cached_property
     def siblings(self) -> tuple[Array, Array]:
         """(branches, k): the branches of each one's combination, and which entries are real."""
-        group = self.membership.argmax(axis=1)
-        same = group[:, None] == group
-        index = np.argsort(~same, axis=1, kind="stable")[:, : same.sum(axis=1).max()]
-        return index, np.take_along_axis(same, index, axis=1)
+        order, counts = np.argsort(self.group, kind="stable"), np.bincount(self.group)
+        place = (np.cumsum(counts) - counts)[self.group, None] + np.arange(counts.max())
+        return order[place % len(order)], np.arange(counts.max()) < counts[self.group, None]
 
     @cached_property
     def curved(self) -> Array:
@@ -204,4 +209,4 @@ class Rows:
 
     def by_combination(self, values: Array) -> Array:
         """Sum (..., rows) over the branches of each combination."""
-        return values.reshape(*values.shape[:-1], *self.shape) @ self.inner.membership
+        return self.inner.by_combination(values.reshape(*values.shape[:-1], *self.shape))

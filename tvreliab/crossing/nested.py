@@ -24,9 +24,12 @@ def seeds_over_r(scene: Scenario) -> tuple[list[Component], list[Component]]:
     r_size = scene.problem.layout.r_size
     whole = [exposure(branch, scene.span) for branch in scene.branches[:64]]
     groups = [whole]
-    for end in scene.curve_times[[0, 5, 12, 20, 30, 40]]:
-        tracks = replace(scene, branches=scene.branches[:8]).follow(np.array([end]))
-        groups.append([exposure(track[0], end - scene.start) for track in tracks])
+    tracks = replace(scene, branches=scene.branches[:6]).follow(scene.curve_times)
+    lowest = np.minimum.accumulate([[point.beta for point in track] for track in tracks], axis=1)
+    steps = np.flatnonzero(np.diff(lowest.min(axis=0) // 0.7))
+    for k in np.union1d([0, 5, 20], steps):
+        worst = [min(track[: k + 1], key=lambda point: point.beta) for track in tracks]
+        groups.append([exposure(point, scene.curve_times[k] - scene.start) for point in worst])
     components = []
     for group in groups:
         top = max(e.log_estimate for e in group)
@@ -130,7 +133,7 @@ def described(tally: Tally, conditional: Conditional, method: str, run: Run) -> 
     result.modes = np.bincount(
         [mode_of(branch) for branch in inner.branches], shares, len(inner.problem.layout.modes)
     )
-    totals = shares @ inner.membership
+    totals = inner.by_combination(shares)
     result.combinations = {
         on.tobytes(): t for on, t in zip(inner.combinations, totals, strict=True)
     }

@@ -21,8 +21,8 @@ class Noise:
     @property
     def needed(self) -> Array:
         """The rows whose design point is needed: for their own lines, or for a sibling's."""
-        member = self._rows.inner.membership
-        wanted = self._kept.any(axis=2) @ member @ member.T > 0
+        inner = self._rows.inner
+        wanted = inner.by_combination(self._kept.sum(axis=2))[:, inner.group] > 0
         return np.flatnonzero(wanted[self._rows.sample, self._rows.branch])
 
     def lines(self) -> tuple[Array, Array]:

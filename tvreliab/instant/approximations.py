@@ -224,8 +224,10 @@ def _curvature_doubt(point: Point) -> list[str]:
 
 def differs(approximation: float, check: float, error: float) -> bool:
     """Whether a sampled `check` shows that the approximation is off by more than is tolerated."""
-    beyond = not 1 / TOLERATED < check / (approximation or 1e-300) < TOLERATED
-    return bool(beyond and abs(check - approximation) > 3 * error)
+    if not np.sign(check) * np.sign(approximation) > 0:
+        return bool(abs(check - approximation) > 3.5 * error)
+    allowed = max(np.log(TOLERATED), 3.5 * error / abs(check))
+    return bool(abs(np.log(check / approximation)) > allowed)
 
 
 def sensitivity_terms(result: Approximation) -> list[tuple[Point, Array, Array, float]]:

@@ -87,8 +87,9 @@ class Tally:
 
     def note_curve(self, values: Array) -> None:
         """Record (N, times) of weighted values, for a curve and its standard error."""
-        if "curve scale" not in self.sums or not self.sums["curve"].any():
-            self.sums["curve scale"] = max(float(np.abs(values).max(initial=0.0)), 1e-300)
+        old = self.sums.get("curve scale", 1e-300)
+        new = self.sums["curve scale"] = np.maximum(np.abs(values).max(axis=0), old)
+        self.sums["curve squares"] = self.sums.get("curve squares", 0.0) * (old / new) ** 2
         self.note("curve", values.sum(axis=0))
         self.note("curve squares", np.square(values / self.sums["curve scale"]).sum(axis=0))
 

@@ -93,12 +93,14 @@ def signed_peaks(problem: Problem, t: float) -> list[tuple[float, Peak]]:
 
 
 def laplace(found: list[tuple[float, Peak]], second_order: bool) -> float:
+    """The sum over the peaks. One under 1% of the largest is lost in the method's own error."""
     if not found:
         raise ConvergenceError(
             "Laplace's method found no smooth, isolated maximum of the integrand. Use "
             "method='importance'."
         )
-    return sum(sign * (p.second_order if second_order else p.first_order) for sign, p in found)
+    terms = [sign * (p.second_order if second_order else p.first_order) for sign, p in found]
+    return sum(term for term in terms if abs(term) >= 0.01 * max(map(abs, terms)))
 
 
 def taylor(problem: Problem, t: float) -> tuple[float, Array]:

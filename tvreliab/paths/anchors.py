@@ -113,12 +113,12 @@ def seeds(
         whole = exposure(branch, scene.span)
         masses[k] += whole.log_estimate - whole.log_upper
     masses = np.exp(masses - masses.max())
-    so_far = np.maximum(np.cumsum(masses.sum(axis=0)), 1e-8 * masses.sum())
+    so_far = np.maximum(np.cumsum(masses.sum(axis=0)), 1e-250)
     start: list[Component] = []
     curve: list[Component] = []
     for k, (branch, track) in enumerate(zip(scene.branches, tracks, strict=True)):
         beta = np.array([p.beta for p in track])
-        level = np.minimum((beta - beta.min()) // 0.6, 6 if k < 8 else 0)
+        level = np.minimum((beta - beta.min()) // 0.6, 50 if k < 3 else 6 if k < 8 else 0)
         for group in np.unique(level[masses[k] > 0]):
             mass = masses[k] * (level == group)
             point = track[int(mass.argmax())]

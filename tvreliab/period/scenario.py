@@ -14,6 +14,7 @@ from tvreliab.instant.solver import nearest_points, surface_of
 from tvreliab.instant.subset import explore
 from tvreliab.numeric.arrays import Array, chunks, norm, unit
 from tvreliab.numeric.mixture import Component
+from tvreliab.numeric.normal import FAR
 from tvreliab.period.exposure import exposure, log_rates
 from tvreliab.period.knots import beta_in_time, knots, margin_in_time
 
@@ -73,27 +74,20 @@ class Scenario:
                 tolerance=1e-4,
                 iterations=40,
             )
-            near, beta = np.abs(solved.gap) < 0.3, solved.beta
+            beta = np.copysign(norm(solved.u), solved.beta)
+            # Where the surface has moved out of reach, the last iterate at least says so.
+            receded = (solved.gap > 0) & (norm(solved.u) > norm(start) + 1)
+            usable = (np.abs(solved.gap) < 0.3) | receded
             for k, branch in enumerate(own):
                 tracks.append(
                     [
-                        _at(
-                            branch,
-                            t[i],
-                            solved.u[i],
-                            solved.alpha[i],
-                            _distance(solved.u[i], beta[i]),
-                        )
-                        if near[i]
+                        _at(branch, t[i], solved.u[i], solved.alpha[i], min(beta[i], FAR))
+                        if usable[i]
                         else _at(branch, t[i], branch.u, branch.alpha, branch.beta + 1.0)
                         for i in range(k * len(times), (k + 1) * len(times))
                     ]
                 )
         return tracks
-
-
-def _distance(u: Array, beta: float) -> float:
-    return float(np.copysign(norm(u), beta))
 
 
 def _at(branch: Point, t: float, u: Array, alpha: Array, beta: float) -> Point:
