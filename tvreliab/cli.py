@@ -9,8 +9,8 @@ from contextlib import redirect_stdout
 from typing import Any
 
 import tvreliab as tv
-from tvreliab import scripts
 from tvreliab.errors import ReliabilityError, ReliabilityWarning
+from tvreliab.scripts import assign, bundled_titles, copy_bundled, load
 
 
 def _period(text: str) -> float | tuple[float, ...]:
@@ -60,9 +60,9 @@ def _run(arguments: argparse.Namespace) -> str:
     # Whatever the script prints must not get into the result.
     with redirect_stdout(sys.stderr), warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
-        model, period = scripts.load(arguments.script)
+        model, period = load(arguments.script)
         for assignment in arguments.set:
-            scripts.assign(model, assignment)
+            assign(model, assignment)
         if arguments.period is not None or arguments.at is not None:
             period = arguments.period
         warnings.simplefilter("ignore", ReliabilityWarning)  # the result shows them
@@ -76,9 +76,9 @@ def _run(arguments: argparse.Namespace) -> str:
 
 def _init(name: str | None) -> str:
     if name is None:
-        rows = [f"  {name:<16}{title}" for name, title in scripts.bundled_titles().items()]
+        rows = [f"  {name:<16}{title}" for name, title in bundled_titles().items()]
         return "\n".join(["Bundled models; `tvreliab init NAME` copies one here:", *rows])
-    path = scripts.copy_bundled(name)
+    path = copy_bundled(name)
     return f"Wrote {path}. Run it with: tvreliab run {path}"
 
 

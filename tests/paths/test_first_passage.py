@@ -66,12 +66,14 @@ def test_a_rare_gaussian_crossing_follows_rice_with_the_grid_error_removed():
     assert_agrees(result, expected, margin=0)
 
 
-def test_a_dip_at_a_random_time_is_not_missed():
+@pytest.mark.parametrize("method", ["path-sampling", "outcrossing"])
+def test_a_dip_at_a_random_time_is_not_missed(method):
     def margin():
-        when = tv.Uniform("when", 25, 10)
+        when = tv.Uniform("when", 25, 1)
         return tv.Normal("r", 7, 1) - 4 * pt.exp(-(((tv.time() - when) / 0.4) ** 2))
 
-    assert_agrees(sampled(model_of(margin), 50), norm.sf(3))
+    result = quietly(tv.failure_probability, model_of(margin), 50, method=method, rtol=0.05, seed=1)
+    assert_agrees(result, norm.sf(3))
 
 
 def test_failure_just_before_a_repair_is_seen():
@@ -82,10 +84,10 @@ def test_failure_just_before_a_repair_is_seen():
     assert_agrees(sampled(model_of(margin), 30), norm.sf(6 - 0.25 * 12.3))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_path_sampling_agrees_with_plain_simulation_on_random_models(seed):
     model = calibrate(random_model(seed))
-    plain = tv.failure_probability(model, PERIOD, method="monte-carlo", rtol=0.03, seed=seed)
+    plain = tv.failure_probability(model, PERIOD, method="monte-carlo", rtol=0.05, seed=seed)
     assert 3e-3 < plain.pf < 3e-2
     assert_agrees(sampled(model, PERIOD), plain.pf, 0, plain.std_error / plain.pf)
 

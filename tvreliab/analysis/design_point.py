@@ -6,7 +6,6 @@ import numpy as np
 
 from tvreliab.analysis import guards, options
 from tvreliab.analysis.session import announce, running
-from tvreliab.errors import ConvergenceError
 from tvreliab.graph.build import model_of, problem_of, sensitivity_of
 from tvreliab.instant.approximations import CORRECTIONS, approximate, sensitivity_terms
 from tvreliab.instant.search import survey
@@ -55,11 +54,8 @@ def _analysed(
     with running():
         guards.check_model(problem, t, t)
         found = survey(problem, np.array([t]))
-        try:
+        with guards.blaming_nan(problem, [t], found.points):
             result = approximate(problem, t, found, correction)
-        except ConvergenceError:
-            guards.nan_doubts(problem, [t], found.points, 0.0)  # NaN may be the better diagnosis
-            raise
         estimate, lead = result.estimate, result.points[0]
         estimate.warnings += guards.nan_doubts(problem, [t], result.points, estimate.value)
         slopes: dict[str, Array] = {}

@@ -1,8 +1,11 @@
 """Checks on a model's numbers, before and after a method runs."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
-from tvreliab.errors import ModelError
+from tvreliab.errors import ConvergenceError, ModelError
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.points import Point
 from tvreliab.instant.undefined import refuse_undefined_median, undefined_doubts
@@ -61,6 +64,16 @@ def _check_rates(problem: Problem, start: float, end: float) -> None:
 def check_model(problem: Problem, start: float, end: float) -> None:
     check_parameters(problem, start, end)
     refuse_undefined_median(problem, _times(problem, start, end, 257))
+
+
+@contextmanager
+def blaming_nan(problem: Problem, times: list[float], points: list[Point]) -> Iterator[None]:
+    """Where a method does not converge, NaN in g may be the better diagnosis."""
+    try:
+        yield
+    except ConvergenceError:
+        nan_doubts(problem, times, points, 0.0)
+        raise
 
 
 def nan_doubts(

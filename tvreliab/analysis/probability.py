@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from inspect import signature
 from typing import Any
 
@@ -102,10 +103,12 @@ def failure_probability(
         guards.check_model(problem, start, end)
         if lasting:
             scene = scenario(problem, start, end, run)
-            found, estimate = scene.found, _over_a_period(scene, method, inner or "auto", run)
+            found, solve = scene.found, partial(_over_a_period, scene, method, inner or "auto")
         else:
             found = survey(problem, np.array([start]))
-            estimate = _AT_AN_INSTANT.get(method, samplers.automatic)(problem, start, found, run)
+            solve = partial(_AT_AN_INSTANT.get(method, samplers.automatic), problem, start, found)
+        with guards.blaming_nan(problem, [start, end], found.points):
+            estimate = solve(run)
         estimate.warnings += guards.nan_doubts(
             problem, [start, end], found.points, estimate.value, estimate.undefined
         )

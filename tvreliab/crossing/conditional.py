@@ -113,7 +113,9 @@ class Conditional:
         total = weight.sum(axis=(1, 2))
         # Within a combination, the branches share by their first-order probabilities.
         closeness = np.exp(-0.5 * np.square(centres).sum(axis=-1)) + 1e-300
-        by_branch = (weight / self.inner.by_combination(closeness))[..., self.inner.group] * closeness
+        by_branch = (weight / self.inner.by_combination(closeness))[
+            ..., self.inner.group
+        ] * closeness
         busiest = by_branch.argmax(axis=1)[:, None, :, None]
         return Outcome(
             curve + correction,

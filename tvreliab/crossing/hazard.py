@@ -88,7 +88,7 @@ def _splits(low: Array, high: Array, preferred: Array) -> Array:
     return np.where(np.abs(nearest - middle) < 0.35 * (high - low), nearest, middle)
 
 
-def refined(
+def _locally_refined(
     evaluate: Callable[[Array], Fields],
     weights: Array,
     times: Array,
@@ -96,11 +96,7 @@ def refined(
     nested: bool,
     tolerance: float,
 ) -> tuple[Array, bool]:
-    """Split intervals until a further node no longer changes the weighted samples' answer.
-
-    `evaluate(times)` must use the same random numbers at every call. Returns the nodes, and
-    whether they suffice.
-    """
+    """Split each interval until a further node in it no longer changes the answer."""
     fields, open_ = evaluate(times), np.ones(len(times) - 1, dtype=bool)
     narrowest = (times[-1] - times[0]) * 2e-5
     while open_.any():
@@ -133,3 +129,32 @@ def refined(
         fresh = keep >= len(times)
         times, fields, open_ = merged[keep], _take(both, keep), fresh[:-1] | fresh[1:]
     return times, True
+
+
+def refined(
+    evaluate: Callable[[Array], Fields],
+    weights: Array,
+    times: Array,
+    curve_times: Array,
+    nested: bool,
+    tolerance: float,
+) -> tuple[Array, bool]:
+    """Time nodes that are enough for the weighted samples, and whether such nodes were found.
+
+    `evaluate(times)` must use the same random numbers at every call.
+    """
+    while True:
+        times, enough = _locally_refined(evaluate, weights, times, curve_times, nested, tolerance)
+        if not enough or len(weights) == 1:
+            return times, enough
+        # Where each sample has its dip at another time, few of them speak for any one interval.
+        # So all intervals are also split at once.
+        finer = np.interp(np.arange(3 * len(times) - 2) / 3, np.arange(len(times)), times)
+        fields = evaluate(finer)
+        fine, coarse = (
+            weights @ History.of(_take(fields, own), finer[own], nested).at(times[-1:])[:, 0]
+            for own in (np.arange(len(finer)), np.arange(0, len(finer), 3))
+        )
+        if abs(fine - coarse) <= 3 * tolerance * fine or len(finer) > MAX_NODES:
+            return times, bool(abs(fine - coarse) <= 3 * tolerance * fine)
+        times = finer

@@ -130,7 +130,9 @@ class Inner:
     @cached_property
     def curved(self) -> Array:
         """(branches,): whether failure may reach far round the origin from the design point."""
-        bent = [k >= _BUSY or not b.converged or b.stiffness < 0.8 for k, b in enumerate(self.branches)]
+        bent = [
+            k >= _BUSY or not b.converged or b.stiffness < 0.8 for k, b in enumerate(self.branches)
+        ]
         return (self.siblings[1].sum(axis=1) > 1) | bent
 
     @cached_property

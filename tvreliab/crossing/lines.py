@@ -151,7 +151,9 @@ def _jumps(lines: _Lines, found: _Intervals, noise: Noise, draw: Array, clock: A
 
     def margin_before(v: Array, rates: Rates) -> Array:
         stayed = random[:, 1:2] < rates.on_fraction
-        return lines.g(np.where(redrawn, earlier, v), found.line, np.where(thrown, stayed | ~on, on))
+        return lines.g(
+            np.where(redrawn, earlier, v), found.line, np.where(thrown, stayed | ~on, on)
+        )
 
     # A weak wave can only cross from just inside the surface. Half the draws go to that sliver.
     edge = lines.at(found.near.clip(-FAR, FAR), found.line)

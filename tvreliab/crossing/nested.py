@@ -74,9 +74,11 @@ def prepared(conditional: Conditional, run: Run, adapted: bool = True) -> tuple[
         proposal = defended(start, seeds, wide)
         if adapted:
             count = 300 if len(conditional.nodes) > 30 else 600
-            proposal = adapt(integrand, seeds, wide, run.rng, count=count, start=start, seeded=scene.curve_share)
+            proposal = adapt(
+                integrand, seeds, wide, run.rng, count=count, start=start, seeded=scene.curve_share
+            )
     sampler = Sampler(conditional, proposal)
-    r, weights = sampler.draw(128 if fixed else 1 if conditional.level != "auto" else 16, run.rng)
+    r, weights = sampler.draw(256 if fixed else 1 if conditional.level != "auto" else 16, run.rng)
     conditional, doubts = conditional.resolved(r, weights, run.rtol)
     while conditional.level == "auto" and conditional.draws < _MOST_DRAWS:
         r, weights = sampler.draw(128 if fixed else 32, run.rng)

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from functools import cache
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy import special
 from scipy.special import ndtr, owens_t
 
 from tvreliab.graph.compat import Tensor
@@ -16,6 +18,15 @@ from tvreliab.numeric.normal import LOG_ROOT_TAU, density, hazard, score_of
 from tvreliab.numeric.roots import increasing_roots
 
 _EDGE = 37.5  # beyond it a tail probability is no longer a normal float
+
+# The commonest of these families skips `scipy.stats`, whose checks cost more than its functions.
+_GAMMA = SimpleNamespace(
+    ppf=lambda p, a: special.gammaincinv(a, p),
+    isf=lambda p, a: special.gammainccinv(a, p),
+    cdf=lambda x, a: special.gammainc(a, np.maximum(x, 0.0)),
+    sf=lambda x, a: special.gammaincc(a, np.maximum(x, 0.0)),
+    logpdf=lambda x, a: np.where(x > 0, special.xlogy(a - 1, x) - x - special.gammaln(a), -np.inf),
+)
 
 
 def _solve(function: Callable[..., Array], y: Array, *parameters: Array) -> Array:
@@ -79,6 +90,8 @@ class Standard:
 
     @property
     def _scipy(self) -> Any:
+        if self._family == "gamma":
+            return _GAMMA
         from scipy import stats  # half a second that most models never need
 
         return getattr(stats, self._family)
@@ -90,7 +103,8 @@ class Standard:
             for side, method in ((u <= 0, self._scipy.ppf), (u > 0, self._scipy.isf)):
                 x[side] = method(ndtr(-np.abs(u[side])), *(s[side] for s in arrays))
         # SciPy's inverses break down somewhere beyond u = 20 for some shapes.
-        redo = ~(np.abs(u) < 12) | np.isnan(x)
+        redo = ((np.abs(u) > 12) & (self._scipy is not _GAMMA)) | np.isnan(x)
+        redo &= np.isfinite(u + sum(arrays))
         if redo.any():
             x[redo] = _solve(self._score, u[redo], *(s[redo] for s in arrays))
         return x

@@ -21,7 +21,9 @@ class Marker(OpFromGraph):
     @classmethod
     def mark(cls, *inputs: Any) -> Tensor:
         # A process keeps its random variable as it is, to be recognised by.
-        tensors = [x if i == 1 and issubclass(cls, Process) else as_float(x) for i, x in enumerate(inputs)]
+        tensors = [
+            x if i == 1 and issubclass(cls, Process) else as_float(x) for i, x in enumerate(inputs)
+        ]
         dummies = [x.type() for x in tensors]
         return cls(dummies, [dummies[0].copy()], inline=True, on_unused_input="ignore")(*tensors)
 

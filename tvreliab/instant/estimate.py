@@ -58,8 +58,9 @@ class Tally:
         self.total = self.squares = 0.0
         self.sums: dict[Any, Any] = {}
 
-    def add(self, values: Array) -> None:
-        self.count += len(values)
+    def add(self, values: Array, count: int | None = None) -> None:
+        """Add `count` samples: `values`, and zeros for the rest."""
+        self.count += len(values) if count is None else count
         top = float(np.abs(values).max(initial=0.0))
         if top > self.scale:
             shrink = self.scale / top
@@ -88,7 +89,7 @@ class Tally:
     def note_curve(self, values: Array) -> None:
         """Record (N, times) of weighted values, for a curve and its standard error."""
         old = self.sums.get("curve scale", 1e-300)
-        new = self.sums["curve scale"] = np.maximum(np.abs(values).max(axis=0), old)
+        new = self.sums["curve scale"] = np.maximum(np.abs(values).max(axis=0, initial=0.0), old)
         self.sums["curve squares"] = self.sums.get("curve squares", 0.0) * (old / new) ** 2
         self.note("curve", values.sum(axis=0))
         self.note("curve squares", np.square(values / self.sums["curve scale"]).sum(axis=0))
@@ -194,7 +195,9 @@ def sample_until(
         # lucky moment would make intervals too short.
         if tally.count >= wanted and shortfall > 1:
             wanted = tally.count * min(1.15 * shortfall, 4.0)
-        run.progress(max(min(1 / max(shortfall, 1.0), tally.count / wanted), 1 - left / run.max_evaluations))
+        run.progress(
+            max(min(1 / max(shortfall, 1.0), tally.count / wanted), 1 - left / run.max_evaluations)
+        )
     return tally
 
 

@@ -32,22 +32,26 @@ def _nearest_beyond(normals: Array, distances: Array) -> Array | None:
 
 
 def corner_point(
-    surface: Callable[[Array], tuple[Array, Array]], start: Array, rng: np.random.Generator
+    surface: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    rng: np.random.Generator,
+    pointless: Callable[[Array], bool],
 ) -> Corner | None:
     """Gradient sampling: linearise g all around the iterate, and go to the planes' nearest point.
 
-    g must be positive at the origin. Returns None unless the iteration converges on g = 0.
+    g must be positive at the origin. Returns None unless the iteration converges on g = 0; it
+    gives up at an iterate that is `pointless` to pursue.
     """
     u, radius = start, 0.3
     offsets = np.zeros((0, len(u)))
     damping, previous = 1.0, np.zeros(len(u))
-    for _ in range(150):
+    for _ in range(100):
         around = unit(rng.standard_normal((min(4 * len(u), 24), len(u))))[0]
         points = u + radius * np.vstack([np.zeros(len(u)), offsets, around, -around])
         g, gradient = surface(points)
         alphas, lengths = unit(-gradient)
         usable = np.isfinite(g / lengths)
-        if not usable[0]:
+        if not usable[0] or pointless(u):
             return None
         points, alphas, gaps = points[usable], alphas[usable], (g / lengths)[usable]
         multipliers = _nearest_beyond(alphas, dot(alphas, points) + gaps)

@@ -73,10 +73,9 @@ def _weighted(problem: Problem, t: float, proposal: Mixture, run: Run, least: in
         margins = problem.margins(states.u, t, states.on)
         failed = ~(margins > 0).all(axis=1)
         u, on, _ = hits = states.take(failed)
-        values = np.zeros(count)
-        values[failed] = proposal.weights(hits) * problem.rates(u, t).chance(on)
-        tally.add(values)
-        tally.note_states(u, on, margins[failed], values[failed])
+        values = proposal.weights(hits) * problem.rates(u, t).chance(on)
+        tally.add(values, count)
+        tally.note_states(u, on, margins[failed], values)
 
     most = _batch_size(problem, len(proposal.components))
     return sample_until(batch, problem, run, least=least, most=most, patience=50_000)

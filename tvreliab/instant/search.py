@@ -159,7 +159,13 @@ class _Search:
             g, gradient, _ = self.problem.slope(u, case.t, case.on, mode)
             return side * g, side * gradient
 
-        corner = corner_point(surface, start, self.rng)
+        own = self.found.get(case.key, [])
+        reach = min(min((abs(p.beta) for p in own), default=FAR) + 4, FAR)
+
+        def pointless(u: Array) -> bool:
+            return bool(norm(u) > reach or any(norm(u - p.u) < 0.15 for p in own))
+
+        corner = corner_point(surface, start, self.rng, pointless)
         if corner is not None and len(corner.alphas):
             direction, distance = unit(corner.u)
             kink = corner if len(corner.alphas) > 1 else None

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvreliab.numeric.arrays import Array, dot, log_sum_exp, pick, unit
+from tvreliab.numeric.arrays import Array, chunks, dot, log_sum_exp, unit
 
 _FULL = 120  # up to this many dimensions, a component learns its whole covariance
 _ONE = np.ones(1)
@@ -75,11 +75,16 @@ class Mixture:
     def __init__(self, components: list[Component]) -> None:
         self.components = scaled(components, 1.0)
         self.size = len(components[0].mean)
+        self._shaped = [(k, c) for k, c in enumerate(self.components) if len(c.axes)]
 
     @cached_property
     def _stacked(self) -> dict[str, Array]:
         names = ("weight", "mean", "rest", "on", "slots")
-        return {name: np.array([getattr(c, name) for c in self.components]) for name in names}
+        table = {name: np.array([getattr(c, name) for c in self.components]) for name in names}
+        chances = {"on": table["on"], "off": 1 - table["on"], "slot": table["slots"]}
+        return table | {
+            f"log {n}": np.log(np.maximum(p, 1e-300)).T.copy() for n, p in chances.items()
+        }
 
     def draw(self, count: int, rng: np.random.Generator) -> States:
         table = self._stacked
@@ -87,13 +92,15 @@ class Mixture:
         z = rng.standard_normal((count, self.size))
         u = z * table["rest"][which, None] + table["mean"][which]
         ends = np.searchsorted(which, np.arange(len(self.components) + 1))
-        for c, start, stop in zip(self.components, ends[:-1], ends[1:], strict=True):
+        slot = np.zeros(count, dtype=int)
+        for k in np.flatnonzero(np.diff(ends)):
+            c, start, stop = self.components[k], ends[k], ends[k + 1]
+            if len(c.slots) > 1:
+                total = np.cumsum(c.slots)
+                slot[start:stop] = total.searchsorted(rng.random(stop - start) * total[-1], "right")
             if len(c.axes):
                 u[start:stop] += (z[start:stop] @ c.axes.T * (c.scales - c.rest)) @ c.axes
         on = rng.random((count, table["on"].shape[1])) < table["on"][which]
-        slot = np.zeros(count, dtype=int)
-        if table["slots"].shape[1] > 1:
-            slot = pick(table["slots"][which], rng)
         return States(u, on, slot)
 
     def _log_parts(self, states: States) -> Array:
@@ -103,21 +110,23 @@ class Mixture:
         square = dot(u, u)[:, None]
         parts = (u @ mean.T - 0.5 * (square + dot(mean, mean))) / rest**2 + 0.5 * square
         parts += np.log(table["weight"]) - self.size * np.log(rest)
-        for k, c in enumerate(self.components):
-            if len(c.axes):
-                along = np.square(u @ c.axes.T - c.axes @ c.mean)
-                parts[:, k] -= 0.5 * along @ (c.scales**-2.0 - c.rest**-2.0)
-                parts[:, k] -= np.log(c.scales / c.rest).sum()
+        for k, c in self._shaped:
+            along = np.square(u @ c.axes.T - c.axes @ c.mean)
+            parts[:, k] -= 0.5 * along @ (c.scales**-2.0 - c.rest**-2.0)
+            parts[:, k] -= np.log(c.scales / c.rest).sum()
         if states.on.shape[1]:
-            chances = np.maximum([table["on"], 1 - table["on"]], 1e-300)
-            parts += states.on @ np.log(chances[0]).T + ~states.on @ np.log(chances[1]).T
+            parts += states.on.astype(float) @ (table["log on"] - table["log off"])
+            parts += table["log off"].sum(axis=0)
         if table["slots"].shape[1] > 1:
-            parts += np.log(np.maximum(table["slots"], 1e-300)).T[states.slot]
+            parts += table["log slot"][states.slot]
         return parts
 
     def weights(self, states: States) -> Array:
         """phi(u) over this mixture's density of (u, on, slot)."""
-        return np.exp(-log_sum_exp(self._log_parts(states)))
+        weights = np.empty(len(states.u))
+        for rows in chunks(len(weights), 2**18 // len(self.components)):
+            weights[rows] = np.exp(-log_sum_exp(self._log_parts(states.take(rows))))
+        return weights
 
     def fitted(self, states: States, weights: Array, inflation: float = 1.0) -> list[Component]:
         """One step of expectation-maximisation towards the weighted states.

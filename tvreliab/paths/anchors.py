@@ -28,7 +28,7 @@ class Slots:
     def of(cls, plan: Plan, scene: Scenario) -> "Slots":
         edges = np.array([scene.start, scene.end])
         if not scene.problem.layout.stationary:
-            edges = np.union1d(scene.curve_times[::2], scene.knots)
+            edges = np.union1d(scene.curve_times, scene.knots)
         return cls(plan, edges)
 
     @cached_property
@@ -105,7 +105,9 @@ def seeds(
     """Components for the answer itself, for the whole of its curve, and for anything missed."""
     layout, count = scene.problem.layout, len(slots.low)
     every = np.arange(count)
-    tracks = scene.follow(slots.low + 0.5 * slots.width)
+    # A slot may hold a step of g, so it is judged by the worse of its start and its middle.
+    both = scene.follow(np.concatenate([slots.low, slots.low + 0.5 * slots.width]))
+    tracks = [[min(own[j::count], key=lambda p: p.beta) for j in every] for own in both]
     masses = np.zeros((len(tracks), count))
     for k, (branch, track) in enumerate(zip(scene.branches, tracks, strict=True)):
         u, on = np.array([p.u for p in track]), np.tile(branch.on, (count, 1))
@@ -125,11 +127,15 @@ def seeds(
             shape = seed_at(branch, 1.0, curved=k < 12)
             span = scene.span if group == 0 else point.t - scene.start
             shape = replace(shape, mean=_centre(point, span))
-            for own, weights in ((start, mass), (curve, mass / so_far)):
+            interest = (1 + group / 4) ** -4  # in probabilities far below the final one
+            for own, weights in ((start, mass), (curve, interest * mass / so_far)):
                 own.append(replace(shape, weight=weights.sum(), slots=weights / weights.sum()))
-    size = np.diff(slots.bounds) * (slots.width == 0) + 4 * slots.width / scene.span
+    size = 1 / count + slots.width / scene.span
     anywhere = 0.5 * size / size.sum() + 0.5 * masses.sum(axis=0) / masses.sum()
     explored = scaled([replace(c, slots=anywhere) for c in scene.explored], 0.15)
+    # The time at which a branch is dangerous may itself be random.
+    timeless = [replace(c, slots=size / size.sum()) for c in start[:: 1 + len(start) // 8]]
+    explored += scaled(timeless, 0.1 * ("t" in layout.g_sources))
     fraction = scene.problem.rates(np.zeros((1, layout.size)), scene.start).on_fraction[0]
     wide = broad(layout.size, abs(scene.branches[0].beta), 0.5 * fraction + 0.25, anywhere)
     return scaled(start, 1.0) + explored, scaled(curve, 1.0) + explored, wide

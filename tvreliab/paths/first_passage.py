@@ -61,14 +61,15 @@ def refuse_long(plan: Plan, u: Array, cure: str) -> None:
 
 
 class Samples(NamedTuple):
-    """Weighted histories. `lost` is each one's share that a coarser grid would have missed."""
+    """The failed anchors, which are the rows `hits` of the states, and their weighted histories."""
 
+    hits: Array
     values: Array
-    lost: Array  # (N, strides)
-    by_first: Array  # (N, times): the curve, from the time of the first failure
-    by_anchor: Array  # (N, times): the curve, from the check points up to each time alone
-    margins: Array  # (N, modes), at the anchor
-    skipped: Array  # (N,): failed anchors whose history is too long to build
+    lost: Array  # (hits, strides): the share that each coarser grid would have missed
+    by_first: Array  # (hits, times): the curve, from the time of the first failure
+    by_anchor: Array  # (hits, times): the curve, from the check points up to each time alone
+    margins: Array  # (hits, modes), at the anchor
+    skipped: Array  # whose history is too long to build
 
 
 def _counts(paths: Histories, curve_times: Array) -> tuple[Array, Array]:
@@ -96,15 +97,15 @@ class Estimator:
 
     def __call__(self, states: States, rng: np.random.Generator) -> Samples:
         """What each state adds, before it is weighted by phi(u) over the proposal."""
-        scene, count = self.scene, len(states.u)
+        scene = self.scene
         anchors, weights = self.slots.anchors(states, rng)
         margins = scene.problem.margins(anchors.u, anchors.t, anchors.on)
         hits = np.flatnonzero(~(margins > 0).all(axis=1) & (weights > 0))
+        anchors, weights, count = anchors.take(hits), weights[hits], len(hits)
         values, lost = np.zeros(count), np.zeros((count, len(_STRIDES)))
         by_first, by_anchor = np.zeros((2, count, CURVE_POINTS))
-        skipped = np.isin(np.arange(count), hits)
-        for rows, paths in histories(self.slots.plan, anchors.u[hits], anchors.take(hits), rng):
-            rows = hits[rows]
+        skipped = np.ones(count, dtype=bool)
+        for rows, paths in histories(self.slots.plan, anchors.u, anchors, rng):
             skipped[rows] = False
             failures, lost[rows] = _counts(paths, scene.curve_times)
             weight = weights[rows] * paths.weights
@@ -112,7 +113,7 @@ class Estimator:
             reached = anchors.t[rows, None] <= scene.curve_times + 1e-9 * scene.span / _BASE
             by_first[rows] = values[rows, None] * ((failures > 0) | reached)
             by_anchor[rows] = weight[:, None] * reached / np.maximum(failures, 1)
-        return Samples(values, lost, by_first, by_anchor, margins, skipped)
+        return Samples(hits, values, lost, by_first, by_anchor, margins[hits], skipped)
 
     def on_grid(self, intervals: int) -> "Estimator":
         plan = replace(self.slots.plan, intervals=intervals)
@@ -122,15 +123,24 @@ class Estimator:
         start, curve, wide = seeds(self.scene, self.slots)
         long = points_in(self.slots.plan, self.scene.branches[0].u) > 1500
         count = (400 if long else 1000) + 20 * min(len(start), 100)
+
+        def integrand(states: States) -> Array:
+            samples = self(states, rng)
+            return np.bincount(samples.hits, samples.values, len(states.u))
+
         seeded = self.scene.curve_share
-        return adapt(lambda s: self(s, rng).values, curve, wide, rng, count=count, start=start, seeded=seeded)
+        return adapt(integrand, curve, wide, rng, count=count, start=start, seeded=seeded)
 
     def losses(self, proposal: Mixture, rng: np.random.Generator) -> Array:
-        """The share of Pf that each coarser grid would miss."""
-        states = proposal.draw(300, rng)
-        samples = self(states, rng)
-        values = samples.values * proposal.weights(states)
-        return ratio(values @ samples.lost, values.sum())
+        """The share of Pf that each coarser grid would miss, from 150 or more failed histories."""
+        lost, total, hits, count = np.zeros(len(_STRIDES)), 0.0, 0, 400
+        while hits < 150 and count < 200_000:
+            states = proposal.draw(count, rng)
+            samples = self(states, rng)
+            values = samples.values * proposal.weights(states.take(samples.hits))
+            lost, total = lost + values @ samples.lost, total + values.sum()
+            hits, count = hits + len(values), 2 * count
+        return ratio(lost, np.asarray(total))
 
 
 def _prepared(scene: Scenario, run: Run) -> tuple[Estimator, Mixture]:
@@ -200,11 +210,13 @@ def path_sampling(scene: Scenario, run: Run) -> Estimate:
 
     def batch(count: int, tally: Tally) -> None:
         states = proposal.draw(count, run.rng)
-        samples, weights = estimator(states, run.rng), proposal.weights(states)
+        samples = estimator(states, run.rng)
+        states = states.take(samples.hits)
+        weights = proposal.weights(states)
         tally.note("lost", (weights * samples.values) @ samples.lost[:, 0])
         tally.note("skipped", weights @ samples.skipped)
         weights = weights * (1 + samples.lost[:, 0] / 3)
-        tally.add(weights * samples.values)
+        tally.add(weights * samples.values, count)
         tally.note_states(states.u, states.on, samples.margins, weights * samples.values)
         curves = samples.by_first, samples.by_anchor, samples.by_first + samples.by_anchor
         tally.note_curve(weights[:, None] * np.hstack(curves))
