@@ -61,6 +61,35 @@ def test_a_seasonal_threshold_is_resolved_whatever_the_number_of_cycles():
     assert_agrees(outcrossing(model_of(margin), 64), -np.expm1(-count))
 
 
+def test_a_slow_load_under_a_cyclic_threshold_is_said_to_clump():
+    for rate in (1, 1e5):  # with the second, histories are too long to compare with
+
+        def margin(rate=rate):
+            noise = tv.RectangularWave("noise", tv.Normal.dist(0, 1e-9), rate)
+            return 5 + pt.sin(tv.time()) - tv.RectangularWave("s", UNIT, 0.01) - noise
+
+        with pytest.warns(tv.ReliabilityWarning, match="clumps"):
+            outcrossing(model_of(margin), 60, rtol=0.1)
+
+
+def test_a_rate_that_changes_within_a_pulse_is_reported():
+    def margin():
+        rate = pt.switch(tv.time() < 1, 1.0, 0.001)
+        fast = tv.RectangularWave("fast", tv.Normal.dist(3, 1), 1e4, duration=1e-9)
+        return 12.5 - fast - tv.RectangularWave("slow", tv.Normal.dist(3, 0.1), rate, duration=20)
+
+    with pytest.warns(tv.ReliabilityWarning) as caught:
+        tv.failure_probability(model_of(margin), 10, seed=1)
+    assert any("'slow' changes within" in str(w.message) for w in caught)
+
+
+def test_no_failure_is_not_passed_off_as_an_estimate():
+    model = model_of(lambda: 5 - tv.RectangularWave("s", tv.Uniform.dist(1, 0.1), 1))
+    with pytest.warns(tv.ReliabilityWarning, match="No failure was seen"):
+        result = outcrossing(model, 10)
+    assert (result.pf, result.interval) == (0, None)
+
+
 def test_a_cycle_too_fast_to_follow_is_refused():
     model = model_of(lambda: 5 + pt.sin(2000 * tv.time()) - tv.RectangularWave("s", UNIT, 1))
     with pytest.raises(tv.ModelError, match="varies too fast"):

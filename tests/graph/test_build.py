@@ -140,6 +140,7 @@ def foreign():
     ("margin", "message"),
     [
         (lambda: 9 - pm.Poisson("n", 3), "'n' uses the Poisson distribution"),
+        (lambda: 3 - pt.as_tensor([1.0, 2.0])[pm.Normal("x").astype(int)], "raised IndexError"),
         (lambda: pm.Flat("x"), "'x' uses the Flat distribution"),
         (lambda: pm.Dirichlet("w", np.ones(3))[0], "'w' uses the Dirichlet distribution"),
         (lambda: 3 - tv.RectangularWave("s", pm.Poisson.dist(2), 1), "'s' uses the Poisson"),

@@ -150,6 +150,17 @@ def test_a_censored_variable_sits_on_its_bound():
     assert problem.g(np.array([[-3.0], [1.0]]), 0, problem.all_on) == pytest.approx([0, 3])
 
 
+def test_a_family_with_only_a_log_cdf_is_inverted():
+    def logcdf(x, loc, scale):
+        return pm.distributions.dist_math.check_parameters(-pt.exp((loc - x) / scale), scale > 0)
+
+    _, problem = mapped(lambda: pm.CustomDist("x", 3.0, 2.0, logcdf=logcdf))
+    u, oracle = np.array([-30.0, 0.5, 30.0]), stats.gumbel_r(3, 2)
+    x, slope, _ = problem.slope(u[:, None], 0, problem.all_on)
+    np.testing.assert_allclose(x, 3 - 2 * np.log(-stats.norm.logcdf(u)))
+    np.testing.assert_allclose(slope[:, 0], stats.norm.pdf(u) / oracle.pdf(x), rtol=1e-6)
+
+
 def test_a_custom_dist_is_followed_into_its_definition():
     def shifted(shift, size):
         return shift + pm.Weibull.dist(2, 3, size=size)

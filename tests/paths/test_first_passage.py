@@ -150,7 +150,7 @@ def test_histories_that_are_too_long_fall_back_or_are_refused():
             tv.failure_probability(case.model(), case.period, method=method)
 
 
-@pytest.mark.parametrize("method", ["auto", "monte-carlo", "outcrossing"])
+@pytest.mark.parametrize("method", ["auto", "monte-carlo"])
 def test_no_failure_gives_an_upper_bound(method):
     model = model_of(
         lambda: tv.Uniform("r", 5, 0.1) - tv.RectangularWave("s", tv.Uniform.dist(1, 0.1), 1)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tvreliab.analysis import guards, options
+from tvreliab.analysis.premises import lagging_doubts
 from tvreliab.analysis.session import announce, running
 from tvreliab.crossing.rates import mean_crossings, mean_rate
 from tvreliab.errors import OptionError
@@ -29,7 +30,9 @@ def _scene(
     problem = problem_of(model_of(model), limit_state, given)
     guards.check_model(problem, start, end)
     scene = scenario(problem, start, end, run, only_crossings=True)
-    return scene, guards.nan_doubts(problem, [start, end], scene.found.points, 0.0)
+    return scene, guards.nan_doubts(
+        problem, [start, end], scene.found.points, 0.0
+    ) + lagging_doubts(scene)
 
 
 def outcrossing_rate(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tvreliab.analysis import guards, options
+from tvreliab.analysis.premises import formula_doubts
 from tvreliab.analysis.session import announce, running
 from tvreliab.crossing.laplace import laplace
 from tvreliab.crossing.nested import outcrossing, upper_bound
@@ -19,7 +20,8 @@ from tvreliab.instant import samplers
 from tvreliab.instant.approximations import approximate
 from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.instant.search import Survey, survey
-from tvreliab.paths import first_passage
+from tvreliab.paths import first_passage, grid
+from tvreliab.paths.plain import is_common
 from tvreliab.period.scenario import CURVE_POINTS, Scenario, scenario
 from tvreliab.results.naming import probability_fields
 from tvreliab.results.types import ProbabilityResult
@@ -82,6 +84,8 @@ def failure_probability(
         Whether a run of more than two seconds shows its progress in a terminal or notebook.
     """
     options.unknown("failure_probability", unknown, _OPTIONS)
+    if method == "auto" and period is not None and inner is not None:
+        method = "outcrossing"  # the most accurate of the methods that have an inner problem
     _check_options(method, inner, rtol, max_evaluations)
     if period is not None and at is not None:
         raise OptionError("Give period or at, not both.")
@@ -138,25 +142,29 @@ def _check_options(method: str, inner: Any, rtol: Any, max_evaluations: Any) -> 
             f"method={method!r} does not use inner. Leave inner out, or choose "
             "method='outcrossing', 'laplace' or 'upper-bound'."
         )
-    if method in ("form", "sorm", "laplace"):
+    if method == "laplace":
+        options.unused(method, max_evaluations=max_evaluations)
+    if method in ("form", "sorm"):
         given = None if rtol == options.RTOL else rtol
         options.unused(method, rtol=given, max_evaluations=max_evaluations)
 
 
 def _over_a_period(scene: Scenario, method: str, inner: str, run: Run) -> Estimate:
     if method in _BY_OUTCROSSING:
-        return _BY_OUTCROSSING[method](scene, inner, run)
+        result = _BY_OUTCROSSING[method](scene, inner, run)
+        result.warnings += formula_doubts(scene, result)
+        return result
     if method != "auto":
         return _BY_HISTORIES[method](scene, run)
-    plan = first_passage.first_plan(scene, run.rtol)
-    points = first_passage.points_in(plan, scene.branches[0].u)
-    if points <= first_passage.AUTO_POINTS:
-        common = first_passage.is_common(scene, plan, run)
+    plan = grid.first_plan(scene, run.rtol)
+    points = grid.points_in(plan, scene.branches[0].u)
+    if points <= grid.AUTO_POINTS:
+        common = is_common(scene, plan, run)
         return _BY_HISTORIES["monte-carlo" if common else "path-sampling"](scene, run)
-    result = outcrossing(scene, "auto", run)
+    result = _over_a_period(scene, "outcrossing", inner, run)
     note = (
         f"One history has about {points:.2g} check points, and method='auto' samples histories of "
-        f"up to {first_passage.AUTO_POINTS:,}. This is the outcrossing formula instead, which is "
+        f"up to {grid.AUTO_POINTS:,}. This is the outcrossing formula instead, which is "
         "conservative: too high where crossings come in clumps."
     )
     return replace(result, warnings=[note, *result.warnings])

@@ -8,7 +8,6 @@ import numpy as np
 from tvreliab.crossing.conditional import Conditional
 from tvreliab.crossing.nested import (
     approximation_doubts,
-    clumping_doubts,
     described,
     note,
     outcrossing,
@@ -124,9 +123,5 @@ def laplace(scene: Scenario, level: str, run: Run) -> Estimate:
     result.std_error = result.interval = result.curve_error = None
     result.influence = tally.sums["second"] / tally.sums["branches"].sum()
     result.influence[scene.problem.layout.r_size :] -= 1
-    result.warnings = [
-        *doubts,
-        *approximation_doubts(sampler, result.value, "Laplace's method"),
-        *clumping_doubts(shape, tally.sums["branches"]),
-    ]
+    result.warnings = doubts + approximation_doubts(sampler, result.value, "Laplace's method")
     return result

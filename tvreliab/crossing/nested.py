@@ -13,7 +13,7 @@ from tvreliab.instant.approximations import differs, mode_of
 from tvreliab.instant.estimate import Estimate, Run, Tally, sample_until
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.mixture import Component, Mixture, States, broad, scaled
-from tvreliab.period.exposure import clump_size, exposure
+from tvreliab.period.exposure import exposure
 from tvreliab.period.scenario import Scenario
 
 _MOST_DRAWS = 512
@@ -127,9 +127,9 @@ def described(tally: Tally, conditional: Conditional, method: str, run: Run) -> 
     result.curve, result.curve_error = tally.curve()
     if not result.value > 0:
         result.warnings.append(
-            "No outcrossing was found, so this method gives no estimate. method='auto' gives an "
-            "upper bound."
+            "No failure was seen. pf may be zero, but this method cannot put a bound on it."
         )
+        result.std_error = result.interval = result.curve_error = None
         return result
     shares = tally.sums["branches"]
     result.modes = np.bincount(
@@ -173,20 +173,6 @@ def approximation_doubts(sampler: Sampler, value: float, name: str) -> list[str]
     ]
 
 
-def clumping_doubts(conditional: Conditional, shares: Array) -> list[str]:
-    inner = conditional.inner
-    weighty = np.argsort(-shares)[:16]
-    sizes = np.array([clump_size(inner.branches[k], inner.scene.span) for k in weighty])
-    factor = shares[weighty].sum() / (shares[weighty] / sizes).sum()
-    if not factor > 1.25:
-        return []
-    return [
-        "Crossings come in clumps, because a slow load stays high while a fast one crosses again "
-        "and again. The outcrossing formula counts each one, and may be several times too high. "
-        "method='path-sampling' has no such error."
-    ]
-
-
 def outcrossing(scene: Scenario, level: str, run: Run) -> Estimate:
     sampler, doubts = prepared(Conditional.of(scene, level, nested=True), run)
     tally = sampled(sampler, run)
@@ -194,8 +180,6 @@ def outcrossing(scene: Scenario, level: str, run: Run) -> Estimate:
     result.warnings += doubts
     if level != "auto":
         result.warnings += approximation_doubts(sampler, result.value, f"inner={level!r}")
-    if result.value > 0:
-        result.warnings += clumping_doubts(sampler.conditional, tally.sums["branches"])
     return result
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import toposort
 
 from tvreliab.errors import ModelError
 from tvreliab.graph.compat import Tensor
@@ -15,7 +15,9 @@ from tvreliab.graph.program import Program
 from tvreliab.graph.symbolic import Symbolic
 from tvreliab.numeric.arrays import Array
 
-NO_DERIVATIVE = (NullTypeGradError, NotImplementedError)
+# PyTensor fails in many ways where it cannot build a derivative. Differences then stand in.
+NO_DERIVATIVE = Exception
+_LARGE = 400  # nodes, beyond which differencing the gradient beats building a second derivative
 
 
 def _with_batch(tensor: Tensor, batch: tuple[int | None, ...] = (None,)) -> Tensor:
@@ -65,6 +67,8 @@ class Compiled:
     @cached_property
     def hessian_product(self) -> Program | None:
         """(..., the weights, a direction in u) -> the Hessian times that direction."""
+        if sum(1 for _ in toposort(self._margins)) > _LARGE:
+            return None
         normals = self._inputs[: len(self.input_shapes)]
         direction = [u.type() for u in normals]
         try:

@@ -256,6 +256,21 @@ def mixed(parts: list[tuple[Law, int]]) -> Law:
     return Law(inverse(score, sum(count + 1 for _, count in parts)), valid, score)
 
 
+def from_log_cdf(log_cdf: Formula, count: int) -> Law:
+    """A family that is known only by `log_cdf(x, *parameters)`, and is as accurate as that is."""
+
+    def score(x: Tensor, *parameters: Tensor) -> Tensor:
+        u = sp.log_cdf_score(log_cdf(x, *parameters))
+        return pt.switch(pt.isnan(u) & (x > 1e30), np.inf, u)
+
+    quantile = inverse(score, count)
+
+    def valid(*parameters: Tensor) -> Tensor:
+        return pt.abs(score(quantile(1.0, *parameters), *parameters) - 1) < 1e-6
+
+    return Law(quantile, valid, score)
+
+
 def tabulated(x: Array, pdf: Array) -> Law:
     """A density that is linear between the points `x`. It has no parameters."""
     from scipy.interpolate import make_interp_spline

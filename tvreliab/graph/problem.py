@@ -154,10 +154,10 @@ class Problem:
                 _join(parts, self._shapes, out[rows])
             bad = ~np.isfinite(out[rows]).all(axis=1)
             if bad.any():
-                i, step = i[bad], 1e-3 * directions[j[bad]]
+                i, step = i[bad], 1e-4 * directions[j[bad]]
                 member = weights[i].argmax(axis=1)
                 up, down = (self.slope(u[i] + h, t[i], on[i], member).du for h in (step, -step))
-                out[rows][bad] = (up - down) / 2e-3
+                out[rows][bad] = (up - down) / 2e-4
         self.evaluations += len(u)
         return out.reshape(len(u), count, self.size)
 

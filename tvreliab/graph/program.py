@@ -18,6 +18,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
 
+from tvreliab.errors import ModelError, ReliabilityError
 from tvreliab.graph.compat import Tensor
 from tvreliab.graph.special import Elementwise
 from tvreliab.numeric.arrays import Array
@@ -75,7 +76,15 @@ def _own_kernel(node: Any) -> Kernel:
     def run(*inputs: Any) -> Any:
         typed = [x if d is None else np.asarray(x, d) for x, d in zip(inputs, dtypes, strict=True)]
         cells: list[list[Any]] = [[None] for _ in node.outputs]
-        node.op.perform(node, typed, cells)
+        try:
+            node.op.perform(node, typed, cells)
+        except ReliabilityError:
+            raise
+        except Exception as error:
+            raise ModelError(
+                f"The model's operation {node.op} raised {type(error).__name__}: {error}. It must "
+                "accept any values that its variables can take, far into their tails."
+            ) from error
         return cells[0][0] if len(cells) == 1 else [cell[0] for cell in cells]
 
     return run

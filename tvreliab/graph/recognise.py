@@ -5,7 +5,11 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.logprob.abstract import _logcdf
+from pymc.logprob.utils import local_remove_check_parameter
 from pytensor.graph.basic import Constant
+from pytensor.graph.rewriting.basic import out2in
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor.random.op import RandomVariable
 
 from tvreliab.graph import laws
@@ -41,7 +45,26 @@ def law_of(rv: Tensor) -> tuple[laws.Law, list[Tensor]] | None:
         return laws.tabulated(x.ravel(), pdf.ravel()), []
     if name in laws.LAWS and not family.startswith("CustomDist"):
         return laws.LAWS[name], [as_float(p) for p in node.op.dist_params(node)]
-    return None
+    return _by_log_cdf(node) if isinstance(node.op, RandomVariable) else None
+
+
+def _by_log_cdf(node: Any) -> tuple[laws.Law, list[Tensor]] | None:
+    """A scalar family from elsewhere, such as `pm.CustomDist(logcdf=...)`."""
+    op, parameters = node.op, [as_float(p) for p in node.op.dist_params(node)]
+    if op.ndim_supp or any(op.ndims_params) or op.name in ("flat", "half_flat"):
+        return None
+
+    def log_cdf(x: Tensor, *own: Tensor) -> Tensor:
+        formula = _logcdf(op, x, node.inputs[0], node.inputs[1], *own)
+        return rewrite_graph(
+            formula, include=(), clone=False, custom_rewrite=out2in(local_remove_check_parameter)
+        )
+
+    try:
+        log_cdf(pt.dvector(), *(pt.dvector() for _ in parameters))
+    except NotImplementedError:
+        return None
+    return laws.from_log_cdf(log_cdf, len(parameters)), parameters
 
 
 def size_of(rv: Tensor) -> Tensor | None:

@@ -102,6 +102,11 @@ gumbel_score = Elementwise(
 half_normal = Elementwise(
     _half_normal, lambda x, u: [0.5 * pt.exp(log_density(u) - log_density(x))]
 )
+# The u with log Phi(u) = the input. A log-CDF near zero still holds the upper tail's digits.
+log_cdf_score = Elementwise(
+    lambda y: normal.score_of(np.minimum(y, 0.0), np.log(-np.expm1(np.minimum(y, 0.0)))),
+    lambda u, y: [pt.exp(y - log_density(u))],
+)
 # blend(log w_1, ..., log w_k, s_1, ..., s_k) is the u with Phi(u) = sum of w_i Phi(s_i).
 blend = Elementwise(_blend, _blend_partials)
 

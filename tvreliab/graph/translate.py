@@ -193,6 +193,9 @@ class Translator:
             return self._random(key, inputs)
         if isinstance(node.op, IfElse):  # in a batch, both branches are needed anyway
             return pt.switch(inputs[0], *inputs[1 + variable.index :: len(node.outputs)])
+        if node.op == pt.add and _is_short_sum(inputs[0]):
+            # Python's sum() nests its terms, too deeply for PyTensor's recursive gradient.
+            return pt.add(*inputs[0].owner.inputs, *inputs[1:])
         if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):
             return variable
         return node.clone_with_new_inputs(inputs, strict=False).outputs[variable.index]
@@ -285,6 +288,10 @@ class Translator:
                     for p, value in zip(own, moved, strict=True):
                         self._done[p, context] = value
                         self._sources[p, context] = self.sources(p.owner.inputs[0])
+
+
+def _is_short_sum(tensor: Tensor) -> bool:
+    return bool(tensor.owner and tensor.owner.op == pt.add and len(tensor.owner.inputs) < 8)
 
 
 def refuse_past_limit(count: int) -> None:

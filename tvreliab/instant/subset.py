@@ -39,9 +39,12 @@ def _mode_scales(problem: Problem, t: float, on: Array, rng: np.random.Generator
 
 
 def _descend(
-    problem: Problem, t: float, on: Array, runs: int, run: Run
+    problem: Problem, t: float, on: Array, runs: int, run: Run, floor: float
 ) -> tuple[Array, Array, Array]:
-    """For one combination: failed points, the run that each belongs to, and their weights."""
+    """For one combination: failed points, the run that each belongs to, and their weights.
+
+    It goes no deeper than the probability `floor`.
+    """
     rng, size, count = run.rng, problem.size, CHAINS * LENGTH
     scales = _mode_scales(problem, t, on, rng)
 
@@ -55,7 +58,8 @@ def _descend(
     for _ in range(LEVELS):
         threshold = np.partition(g.ravel(), g.size // LENGTH)[g.size // LENGTH]
         below = (g < threshold).sum(axis=1)
-        if threshold <= 0 or not below.any() or problem.evaluations > run.max_evaluations:
+        spent = problem.evaluations > run.max_evaluations or mass.max() < floor
+        if threshold <= 0 or not below.any() or spent:
             break
         go = np.flatnonzero(below)
         ranks = (np.arange(CHAINS) + rng.random((len(go), 1))) * below[go, None] / CHAINS
@@ -85,8 +89,12 @@ def explore(problem: Problem, t: float, combinations: Array, runs: int, run: Run
     """`runs` independent estimates, each summed over the on/off `combinations`."""
     estimates, states, weights = np.zeros(runs), [], []
     for on in combinations:
+        chance = problem.rates(np.zeros((1, problem.size)), t).chance(on[None])[0]
+        floor = 1e-5 * estimates.mean() / (1.0 if problem.layout.rate_sources else chance)
+        if floor > 1:
+            continue
         for part in chunks(runs, runs_at_once(problem)):
-            u, label, weight = _descend(problem, t, on, part.stop - part.start, run)
+            u, label, weight = _descend(problem, t, on, part.stop - part.start, run, floor)
             own = States(u, np.tile(on, (len(u), 1)), np.zeros(len(u), dtype=int))
             weight = weight * problem.rates(u, t).chance(own.on)
             estimates += np.bincount(label + part.start, weight, runs)

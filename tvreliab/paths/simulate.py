@@ -6,7 +6,7 @@ import numpy as np
 
 from tvreliab.graph.problem import Problem
 from tvreliab.numeric.arrays import Array
-from tvreliab.paths.first_passage import refuse_long
+from tvreliab.paths.grid import refuse_long
 from tvreliab.paths.histories import PADDING, Plan, histories
 from tvreliab.paths.timing import Calendar
 from tvreliab.period.knots import knots

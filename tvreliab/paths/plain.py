@@ -1,0 +1,42 @@
+"""Plain simulation of histories."""
+
+import numpy as np
+
+from tvreliab.instant.estimate import Estimate, Run, Tally, binomial, sample_until
+from tvreliab.paths.grid import counts, points_in, with_grid_error
+from tvreliab.paths.histories import Plan, histories
+from tvreliab.period.exposure import exposure
+from tvreliab.period.scenario import Scenario
+
+
+def plain(scene: Scenario, plan: Plan, run: Run, patience: float) -> Estimate:
+    problem, r_size = scene.problem, scene.problem.layout.r_size
+
+    def batch(count: int, tally: Tally) -> None:
+        u = run.rng.standard_normal((count, problem.size))
+        for rows, paths in histories(plan, u, None, run.rng):
+            failures, lost = counts(paths, scene.curve_times)
+            hits = np.flatnonzero(failures[:, -1])
+            values = (failures[:, -1] > 0) * (1 + lost[:, 0] / 3)
+            tally.add(values)
+            tally.note("lost", lost[hits, 0].sum())
+            tally.note_curve(values[:, None] * (failures > 0))
+            first = paths.failed[hits].argmax(axis=1)
+            state, on = paths.state(hits, first, u[rows[hits], :r_size])
+            tally.note_states(state, on, paths.margins[hits, first], values[hits])
+
+    points = points_in(plan, scene.branches[0].u) + 10
+    most = int(np.clip(min(4e6 / points, 2**21 / max(problem.size, 1)), 64, 2**15))
+    tally = sample_until(batch, problem, run, least=2000, most=most, patience=patience / points)
+    result = binomial(tally, "monte-carlo", run)
+    result.curve, result.curve_error = tally.curve()
+    return with_grid_error(result, tally, scene, run)
+
+
+def is_common(scene: Scenario, plan: Plan, run: Run) -> bool:
+    """Whether failure is so likely that plain simulation is the better estimator."""
+    if max(exposure(branch, scene.span).log_estimate for branch in scene.branches) < np.log(0.05):
+        return False
+    u = run.rng.standard_normal((100, scene.problem.size))
+    failed = [paths.failed.any(axis=1) for _, paths in histories(plan, u, None, run.rng)]
+    return bool(np.concatenate(failed).mean() > 0.3)
