@@ -9,9 +9,8 @@ BIN := $(VENV)/bin
 run: $(VENV)/.installed
 	@$(BIN)/tvreliab run $(MODEL) $(ARGS)
 
-# Two workers with one thread each: the linear algebra here is too small to gain from more.
 test: $(VENV)/.installed-dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

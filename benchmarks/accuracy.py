@@ -63,7 +63,7 @@ def mixed(count: int = 30) -> None:
 def rarity() -> None:
     rare, common = (
         tv.failure_probability(model_of(lambda mean=mean: w7(mean)), 50, seed=1)
-        for mean in (420, 272)
+        for mean in (420, 290)
     )
     cost = rare.n_evaluations / common.n_evaluations
     print(f"W7 at pf {rare.pf:.1e} costs {cost:.2f} times the evaluations at pf {common.pf:.1e}")

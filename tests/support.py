@@ -33,7 +33,7 @@ def assert_curve_agrees(result, pf):
     """At six tenths of the period, against the function `pf` of the period's end."""
     time, value, error = (float(result.curve[name][30]) for name in ("time", "pf", "std_error"))
     assert value == pytest.approx(pf(time), abs=3 * error + 0.02 * value)
-    assert error < 0.3 * value
+    assert error < 0.15 * value or value < 1e-3 * result.pf
 
 
 def warned(result, words):

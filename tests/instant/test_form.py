@@ -117,6 +117,14 @@ def test_further_design_points_are_found_and_counted(margin, betas):
     assert warned(result, f"{len(betas)} design points")
 
 
+def test_a_design_point_that_no_ray_or_descent_meets_is_found_by_exploring():
+    def margin():
+        x = pm.Normal("x", shape=100)
+        return 4 - x[0] - pt.exp(6 * (x[1:].sum() / np.sqrt(99) - 3.3))
+
+    assert quietly(tv.form, model_of(margin)).beta < 3.54
+
+
 def test_a_saddle_is_not_a_design_point():
     def margin():
         x1, x2 = normals(2)

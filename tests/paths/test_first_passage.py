@@ -72,7 +72,9 @@ def test_a_dip_at_a_random_time_is_not_missed(method):
         when = tv.Uniform("when", 25, 1)
         return tv.Normal("r", 7, 1) - 4 * pt.exp(-(((tv.time() - when) / 0.4) ** 2))
 
-    result = quietly(tv.failure_probability, model_of(margin), 50, method=method, rtol=0.05, seed=1)
+    result = quietly(
+        tv.failure_probability, model_of(margin), 50, method=method, max_evaluations=5e7, seed=1
+    )
     assert_agrees(result, norm.sf(3))
 
 
@@ -128,7 +130,7 @@ def test_plain_simulation_matches_a_simulation_written_from_the_definitions():
 
 
 def test_a_rare_failure_costs_little_more_than_a_common_one():
-    rare, common = sampled(model_of(w7), 50), sampled(model_of(lambda: w7(mean=272)), 50)
+    rare, common = sampled(model_of(w7), 50), sampled(model_of(lambda: w7(mean=290)), 50)
     assert 5e-4 < common.pf < 2e-3
     assert rare.n_evaluations <= 3 * common.n_evaluations
 

@@ -25,11 +25,11 @@ def _run(method: str, rtol: float | None, seed: Any) -> Run:
 
 
 def _scene(
-    model: Any, limit_state: str | None, given: Any, start: float, end: float, run: Run
+    model: Any, limit_state: str | None, given: Any, start: float, end: float
 ) -> tuple[Scenario, list[str]]:
     problem = problem_of(model_of(model), limit_state, given)
     guards.check_model(problem, start, end)
-    scene = scenario(problem, start, end, run, only_crossings=True)
+    scene = scenario(problem, start, end, only_crossings=True)
     return scene, guards.nan_doubts(
         problem, [start, end], scene.found.points, 0.0
     ) + lagging_doubts(scene)
@@ -58,7 +58,7 @@ def outcrossing_rate(
         return np.zeros(np.shape(at))
     times, place = np.unique(asked, return_inverse=True)
     with running():
-        scene, doubts = _scene(model, limit_state, given, times[0], times[-1], run)
+        scene, doubts = _scene(model, limit_state, given, times[0], times[-1])
         rates, more = mean_rate(scene, times, method, run)
     announce(doubts + more)
     return rates[place].reshape(np.shape(at)) if np.ndim(at) else float(rates[0])
@@ -80,7 +80,7 @@ def expected_crossings(
     """
     run, (start, end) = _run(method, rtol, seed), options.period_of(period)
     with running():
-        scene, doubts = _scene(model, limit_state, given, start, end, run)
+        scene, doubts = _scene(model, limit_state, given, start, end)
         value, more = mean_crossings(scene, method, run) if end > start else (0.0, [])
     announce(doubts + more)
     return value

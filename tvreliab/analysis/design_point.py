@@ -2,13 +2,11 @@
 
 from typing import Any
 
-import numpy as np
-
 from tvreliab.analysis import guards, options
 from tvreliab.analysis.session import announce, running
 from tvreliab.graph.build import model_of, problem_of, sensitivity_of
 from tvreliab.instant.approximations import CORRECTIONS, approximate, sensitivity_terms
-from tvreliab.instant.search import survey
+from tvreliab.instant.exploration import instant_survey
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.normal import index_of
 from tvreliab.results.mappings import ByName
@@ -53,7 +51,7 @@ def _analysed(
     t = options.instant_of(problem.layout, at, cure)
     with running():
         guards.check_model(problem, t, t)
-        found = survey(problem, np.array([t]))
+        found = instant_survey(problem, t)
         with guards.blaming_nan(problem, [t], found.points):
             result = approximate(problem, t, found, correction)
         estimate, lead = result.estimate, result.points[0]

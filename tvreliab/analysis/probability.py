@@ -19,6 +19,7 @@ from tvreliab.graph.problem import Problem
 from tvreliab.instant import samplers
 from tvreliab.instant.approximations import approximate
 from tvreliab.instant.estimate import Estimate, Run
+from tvreliab.instant.exploration import instant_survey
 from tvreliab.instant.search import Survey, survey
 from tvreliab.paths import first_passage, grid
 from tvreliab.paths.plain import is_common
@@ -106,10 +107,13 @@ def failure_probability(
         run = Run(options.rtol_of(rtol), np.random.default_rng(seed), budget, progress)
         guards.check_model(problem, start, end)
         if lasting:
-            scene = scenario(problem, start, end, run)
+            scene = scenario(problem, start, end)
             found, solve = scene.found, partial(_over_a_period, scene, method, inner or "auto")
         else:
-            found = survey(problem, np.array([start]))
+            explores = method in ("auto", "subset", "monte-carlo")
+            found = (
+                survey(problem, np.array([start])) if explores else instant_survey(problem, start)
+            )
             solve = partial(_AT_AN_INSTANT.get(method, samplers.automatic), problem, start, found)
         with guards.blaming_nan(problem, [start, end], found.points):
             estimate = solve(run)

@@ -4,10 +4,12 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from time import monotonic
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from tvreliab.errors import ReliabilityWarning
 
@@ -39,12 +41,21 @@ class _Bar:
             self.shown.stop()
 
 
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
 @contextmanager
 def running(progressbar: bool = False) -> Iterator[Callable[[float], None]]:
-    """Overflow and NaN are expected far out in normal space, and handled where they arise."""
+    """Overflow and NaN are expected far out in normal space, and handled where they arise.
+
+    The matrices here are small: a second BLAS thread gains nothing, and on a busy machine makes
+    a run several times slower.
+    """
     bar = _Bar()
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), _thread_pools().limit(limits=1, user_api="blas"):
             yield bar if progressbar else lambda fraction: None
     finally:
         bar.close()

@@ -28,7 +28,8 @@ def simulate(
     draws, points = options.count("draws", draws), options.count("points", points, least=2)
     if start == end:
         raise OptionError("The period to simulate has no length.")
-    problem, quantities = problem_of_everything(model_of(model))
+    model = model_of(model)
+    problem, quantities = problem_of_everything(model)
     sizes = [int(np.prod(q.shape)) for q in quantities]
     if draws * points * sum(sizes) > MAX_VALUES:
         raise OptionError(
@@ -56,4 +57,6 @@ def simulate(
             extremes[f"{q.name}_min"] = dims, lowest
     for name in data.keys() & {"draw", "time"}:
         data[f"{name}_"] = data.pop(name)
-    return xr.Dataset(extremes | data, coords={"draw": np.arange(draws), "time": times})
+    used = {dim for q in quantities for dim in q.dims}
+    coords = {dim: list(labels) for dim, labels in model.coords.items() if labels and dim in used}
+    return xr.Dataset(extremes | data, coords=coords | {"draw": np.arange(draws), "time": times})

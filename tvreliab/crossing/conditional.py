@@ -54,8 +54,7 @@ class Conditional:
         nodes = scene.knots
         if not layout.stationary:
             # Where beta falls steeply, no pilot sample can vouch for the early part of the curve.
-            track = replace(scene, branches=branches[:1]).follow(scene.curve_times[::5])[0]
-            steep = nested and np.ptp([point.beta for point in track]) > 2.5
+            steep = nested and scene.steepness > 2.5
             nodes = np.union1d(nodes, scene.curve_times[:: 1 if steep else 10])
             nodes = nodes[np.diff(nodes, append=np.inf) > 1e-9 * scene.span]
         inner = Inner(scene, branches, fixed, counted)

@@ -103,7 +103,7 @@ def _guides(rows: Rows, needed: Array) -> tuple[Array, Array]:
     beta = np.where(usable, solved.beta, np.copysign(distance, solved.gap))
     cornered = usable & ~solved.converged & (beta > 1)
     way = np.where(cornered[:, None], radial, solved.alpha)
-    way = np.where(way.any(axis=1)[:, None], way, unit(rows.start[needed])[0])
+    way = np.where((norm(way) > 0)[:, None], way, unit(rows.start[needed])[0])
     if rows.inner.size == 1:
         way = np.where(way < 0, -1.0, 1.0)
     direction, distances = np.zeros(rows.start.shape), np.zeros(len(rows.t))
@@ -120,7 +120,7 @@ def _offsets(
     active = inner.problem.layout.active(inner.on)[rows.branch[row], inner.fixed :]
     z = ndtri(noise.uniform(row, draw, inner.size)) * active
     z -= dot(z, direction[row])[:, None] * direction[row]
-    dimension = active.sum(axis=1) - direction.any(axis=1)[row]
+    dimension = active.sum(axis=1) - (norm(direction) > 0)[row]
     width = np.sqrt(1 + np.minimum(0.25 * beta[row] ** 2 / np.maximum(dimension, 1), 4.0))
     width = np.where(inner.curved[rows.branch[row]], width, 1.0)
     z *= np.where(draw % 2, width, 1.0)[:, None]

@@ -36,7 +36,7 @@ def seeds_over_r(scene: Scenario) -> tuple[list[Component], list[Component]]:
         components.append([Component.plain(np.exp(e.log_estimate - top), e.r) for e in group])
     explored = [
         Component.plain(c.weight, c.mean[:r_size], scale=c.rest if r_size > 8 else 1.0)
-        for c in scene.explored
+        for c in scene.found.explored
     ]
     start = scaled(components[0], 0.8) + scaled(explored, 0.2)
     return start, start + [c for group in components[1:] for c in scaled(group, 0.5)]

@@ -2,17 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from tvreliab.graph.problem import SYSTEM, Problem
+from tvreliab.graph.problem import Problem
 from tvreliab.instant import subset as subsets
-from tvreliab.instant.adaptive import adapt, refit, seed_at
+from tvreliab.instant.adaptive import adapt, seed_at
 from tvreliab.instant.estimate import Estimate, Run, Tally, binomial, sample_until
-from tvreliab.instant.points import Point
+from tvreliab.instant.exploration import hints_from, taught_by
 from tvreliab.instant.search import Survey, survey
-from tvreliab.numeric.arrays import Array, norm, unit
+from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.mixture import Component, Mixture, States, broad, scaled
 
 _COMMON = 0.1  # above this, plain sampling is as good as any
@@ -62,6 +61,7 @@ def _seeds(problem: Problem, t: float, found: Survey) -> tuple[list[Component], 
         if not case.safe:
             weight = np.exp(min(np.log(max(case.chance, 1e-300)) - top, 50.0))
             seeds.append(Component.plain(float(weight), np.zeros(problem.size), case.on))
+    seeds = scaled(seeds, 1.0) + scaled([c.widened() for c in found.explored], 1.0)
     reach = abs(found.points[0].beta) if found.points else 4.0
     fraction = problem.rates(np.zeros((1, problem.size)), t).on_fraction[0]
     return seeds, broad(problem.size, reach, 0.5 * fraction + 0.25)
@@ -71,7 +71,7 @@ def _weighted(problem: Problem, t: float, proposal: Mixture, run: Run, least: in
     def batch(count: int, tally: Tally) -> None:
         states = proposal.draw(count, run.rng)
         margins = problem.margins(states.u, t, states.on)
-        failed = ~(margins > 0).all(axis=1)
+        failed = np.flatnonzero(~(margins > 0).all(axis=1))
         u, on, _ = hits = states.take(failed)
         values = proposal.weights(hits) * problem.rates(u, t).chance(on)
         tally.add(values, count)
@@ -122,69 +122,6 @@ def _worth_exploring(found: Survey, most: int) -> Array:
 def subset(problem: Problem, t: float, found: Survey, run: Run) -> Estimate:
     result = subsets.subset(problem, t, found.combinations(), run) if problem.size else None
     return result or replace(monte_carlo(problem, t, run, _PATIENCE), method="subset")
-
-
-def hints_from(
-    problem: Problem, t: float, found: list[Point], explored: subsets.Exploration
-) -> list[Point]:
-    """Failed states of an exploration that no design point explains, as starts for a search."""
-    u, on, _ = explored.states
-    new = explored.weights > 1e-3 * explored.weights.max(initial=0.0)
-    for point in found:
-        new &= ~(point.explains(u, 0.5) & (on == point.on).all(axis=1)) | (point.beta < 0)
-    rows = np.flatnonzero(new)
-    rows = rows[:: max(1, len(rows) // 16)]
-    return [
-        Point(problem, t, on[i], SYSTEM, u[i], unit(u[i])[0], float(norm(u[i])), 1.0, False)
-        for i in rows
-    ]
-
-
-def _covering(
-    seeds: list[Component], states: States, weights: Array, rng: np.random.Generator
-) -> list[Component]:
-    """The seeds, and further components wherever the failed states lie far from all of them."""
-    components = scaled(seeds, 1.0, power=0.5)
-    size = states.u.shape[1]
-    if size > 25:  # there a single state is mostly noise
-        for on in np.unique(states.on, axis=0):
-            own = weights * (states.on == on).all(axis=1)
-            if own.any():
-                components.append(Component.plain(0.1, own @ states.u / own.sum(), on))
-        return components
-    distance = np.full(len(weights), np.inf)
-    for k in range(len(components) + 24):
-        if k == len(components):
-            far = weights * (distance > np.sqrt(size) + 1.2)
-            if not far.sum() > 2e-3 * weights.sum():
-                break
-            i = rng.choice(len(far), p=far / far.sum())
-            components.append(Component.plain(0.1, states.u[i], states.on[i]))
-        same = (states.on == components[k].on.round()).all(axis=1)
-        distance = np.where(
-            same, np.minimum(distance, norm(states.u - components[k].mean)), distance
-        )
-    return components
-
-
-class Lesson(NamedTuple):
-    """Components that cover an exploration's failed states, before and after fitting to them."""
-
-    start: list[Component]
-    fitted: list[Component]
-    states: States
-    weights: Array
-
-
-def taught_by(
-    explored: subsets.Exploration, seeds: list[Component], rng: np.random.Generator
-) -> Lesson:
-    size = explored.states.u.shape[1]
-    keep = rng.permutation(np.flatnonzero(explored.weights))[: min(6000, 2**21 // size)]
-    states, weights = explored.states.take(keep), explored.weights[keep]
-    weights = weights / weights.max()
-    start = _covering(seeds, states, weights, rng)
-    return Lesson(start, refit(start, states, weights, inflation=5.0), states, weights)
 
 
 def automatic(problem: Problem, t: float, found: Survey, run: Run) -> Estimate:

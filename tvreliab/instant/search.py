@@ -5,7 +5,7 @@ look for failure that those points do not explain, and further descents start fr
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from tvreliab.instant.kinks import corner_point
 from tvreliab.instant.points import FLAT, Point
 from tvreliab.instant.solver import Solution, nearest_points, surface_of
 from tvreliab.numeric.arrays import Array, chunks, norm, unit
+from tvreliab.numeric.mixture import Component
 from tvreliab.numeric.normal import FAR
 from tvreliab.numeric.roots import bracketed_roots
 
@@ -41,10 +42,14 @@ class Case(NamedTuple):
 
 @dataclass(frozen=True)
 class Survey:
-    """`points`, the weightiest first; and the cases in which no surface was found at all."""
+    """`points`, the weightiest first, and the `blank` cases in which no surface was found at all.
+
+    `explored` is where an exploring sampler found failure, if one ran.
+    """
 
     points: list[Point]
     blank: list[Case]
+    explored: list[Component] = field(default_factory=list)
 
     def combinations(self) -> Array:
         """(count, switches): every combination that may matter."""

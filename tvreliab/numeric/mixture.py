@@ -12,7 +12,8 @@ import numpy as np
 
 from tvreliab.numeric.arrays import Array, chunks, dot, log_sum_exp, unit
 
-_FULL = 120  # up to this many dimensions, a component learns its whole covariance
+_FULL = 120  # up to this many dimensions, a component looks for its principal axes
+_AXES = 8  # the most principal axes that it keeps
 _ONE = np.ones(1)
 _NONE = np.zeros(0)
 
@@ -86,6 +87,19 @@ class Mixture:
             f"log {n}": np.log(np.maximum(p, 1e-300)).T.copy() for n, p in chances.items()
         }
 
+    @cached_property
+    def _shapes(self) -> tuple[Array, ...]:
+        """The axes of all the components that have any, as one table."""
+        own = [c for _, c in self._shaped]
+        return (
+            np.array([k for k, _ in self._shaped]),
+            np.vstack([c.axes for c in own]),
+            np.concatenate([c.axes @ c.mean for c in own]),
+            np.concatenate([0.5 * (c.scales**-2.0 - c.rest**-2.0) for c in own]),
+            np.cumsum([0, *(len(c.axes) for c in own[:-1])]),
+            np.array([np.log(c.scales / c.rest).sum() for c in own]),
+        )
+
     def draw(self, count: int, rng: np.random.Generator) -> States:
         table = self._stacked
         which = np.repeat(np.arange(len(self.components)), rng.multinomial(count, table["weight"]))
@@ -110,10 +124,10 @@ class Mixture:
         square = dot(u, u)[:, None]
         parts = (u @ mean.T - 0.5 * (square + dot(mean, mean))) / rest**2 + 0.5 * square
         parts += np.log(table["weight"]) - self.size * np.log(rest)
-        for k, c in self._shaped:
-            along = np.square(u @ c.axes.T - c.axes @ c.mean)
-            parts[:, k] -= 0.5 * along @ (c.scales**-2.0 - c.rest**-2.0)
-            parts[:, k] -= np.log(c.scales / c.rest).sum()
+        if self._shaped:
+            which, axes, centres, factors, starts, constants = self._shapes
+            along = np.square(u @ axes.T - centres) * factors
+            parts[:, which] -= np.add.reduceat(along, starts, axis=1) + constants
         if states.on.shape[1]:
             parts += states.on.astype(float) @ (table["log on"] - table["log off"])
             parts += table["log off"].sum(axis=0)
@@ -170,12 +184,13 @@ def _refitted(old: Component, states: States, weights: Array, inflation: float) 
 def _shape(offsets: Array, w: Array, count: float, lead: Array) -> tuple[Array, Array, float]:
     """The principal axes whose variance stands out from the Marchenko-Pastur band of noise."""
     size = offsets.shape[1]
-    if size <= min(_FULL, count / 4):
+    if size <= min(_FULL, count / 6):
         variances, vectors = np.linalg.eigh((offsets.T * w) @ offsets)
         bulk = float(np.median(variances)) if size > 8 else 1.0
         band = 1.2 * np.sqrt(size / count)
         deviation = np.sqrt(np.maximum(variances, 0.0) / max(bulk, 1e-12))
         clear = np.abs(deviation - 1) > band
+        clear[np.argsort(-np.abs(np.log(deviation + 1e-9)))[_AXES:]] = False
         axes, own = vectors.T[clear], variances[clear]
         remainder = float(variances[~clear].sum())
     else:

@@ -51,7 +51,7 @@ def union_shares(polyhedra: list[Polyhedron]) -> tuple[Array, Array]:
         each = ndtr(-distances)
         both = both_exceed(distances[0], distances[1], normals[0] @ normals[1])
         return each, 1 - np.minimum(both / each.sum(), 0.5) * np.ones(2)
-    normals = np.linalg.qr(normals.T, mode="r").T  # only their span matters
+    normals = np.linalg.qr(normals.T)[1].T  # only their span matters
     starts = np.cumsum([0, *(len(own) for _, own in polyhedra)])
     shares = _lattice(normals.shape[1])
     each, fraction = np.zeros(len(polyhedra)), np.ones(len(polyhedra))

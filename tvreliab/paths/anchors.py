@@ -132,7 +132,7 @@ def seeds(
                 own.append(replace(shape, weight=weights.sum(), slots=weights / weights.sum()))
     size = 1 / count + slots.width / scene.span
     anywhere = 0.5 * size / size.sum() + 0.5 * masses.sum(axis=0) / masses.sum()
-    explored = scaled([replace(c, slots=anywhere) for c in scene.explored], 0.15)
+    explored = scaled([replace(c, slots=anywhere) for c in scene.found.explored], 0.15)
     # The time at which a branch is dangerous may itself be random.
     timeless = [replace(c, slots=size / size.sum()) for c in start[:: 1 + len(start) // 8]]
     explored += scaled(timeless, 0.1 * ("t" in layout.g_sources))

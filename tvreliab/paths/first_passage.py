@@ -58,15 +58,13 @@ class Estimator:
         anchors, weights, count = anchors.take(hits), weights[hits], len(hits)
         values, lost = np.zeros(count), np.zeros((count, len(STRIDES)))
         by_first, by_anchor = np.zeros((2, count, CURVE_POINTS))
-        skipped = np.ones(count, dtype=bool)
+        skipped, slack = np.ones(count, dtype=bool), 1e-9 * np.diff(scene.curve_times)[0]
         for rows, paths in histories(self.slots.plan, anchors.u, anchors, rng):
             skipped[rows] = False
-            failures, lost[rows] = counts(paths, scene.curve_times)
+            failures, lost[rows] = counts(paths, scene.curve_times, np.arange(len(rows)))
             weight = weights[rows] * paths.weights
             values[rows] = weight / np.maximum(failures[:, -1], 1)
-            reached = anchors.t[rows, None] <= scene.curve_times + 1e-9 * scene.span / (
-                CURVE_POINTS - 1
-            )
+            reached = anchors.t[rows, None] <= scene.curve_times + slack
             by_first[rows] = values[rows, None] * ((failures > 0) | reached)
             by_anchor[rows] = weight[:, None] * reached / np.maximum(failures, 1)
         return Samples(hits, values, lost, by_first, by_anchor, margins[hits], skipped)
@@ -191,4 +189,4 @@ def monte_carlo(scene: Scenario, run: Run) -> Estimate:
     refuse_long(plan, scene.branches[0].u, "Use method='outcrossing', or a shorter period.")
     if "t" in scene.problem.layout.g_sources:
         plan = prepared(scene, replace(run, rng=np.random.default_rng(0)))[0].slots.plan
-    return plain(scene, plan, run, 1e8)
+    return plain(scene, plan, run, 5e7)

@@ -48,11 +48,11 @@ def refuse_long(plan: Plan, u: Array, cure: str) -> None:
         )
 
 
-def counts(paths: Histories, curve_times: Array) -> tuple[Array, Array]:
-    """Failed check points up to each time, and what coarser grids would lose."""
-    count = len(paths.margins)
-    row, column = np.nonzero(paths.failed)
-    at = (row if len(paths.times) > 1 else 0, column)
+def counts(paths: Histories, curve_times: Array, rows: Array) -> tuple[Array, Array]:
+    """For `rows`: the failed check points up to each time, and what coarser grids would lose."""
+    count = len(rows)
+    row, column = np.nonzero(paths.failed[rows])
+    at = (rows[row] if len(paths.times) > 1 else 0, column)
     slack = 1e-9 * (curve_times[1] - curve_times[0])
     bins = np.searchsorted(curve_times, paths.times[at] - slack)
     table = np.bincount(row * len(curve_times) + bins, minlength=count * len(curve_times))
@@ -63,7 +63,7 @@ def counts(paths: Histories, curve_times: Array) -> tuple[Array, Array]:
         seen = np.zeros((count, stride), dtype=bool)
         seen[row, marks % stride] = True
         lost[:, k] = on_grid * (1 - seen.mean(axis=1))
-    return np.cumsum(table.reshape(count, -1), axis=1), lost
+    return np.cumsum(table.reshape(count, len(curve_times)), axis=1), lost
 
 
 def allowed_loss(scene: Scenario, run: Run) -> float:

@@ -71,6 +71,7 @@ class Histories(NamedTuple):
     times: Array
     marks: Array
     margins: Array
+    failed: Array  # (paths, points)
     weights: Array  # of the anchors' on/off states and jumps
     columns: list[Array]  # of u beyond R, each (paths, points)
     switches: list[Array]
@@ -81,10 +82,6 @@ class Histories(NamedTuple):
         u = np.column_stack([r, *(column[rows, points] for column in self.columns)])
         return u, on.T.reshape(len(rows), len(self.switches))
 
-    @property
-    def failed(self) -> Array:
-        return ~(self.margins > 0).all(axis=2) & (self.marks != PADDING)
-
 
 def _merged(plan: Plan, waves: dict[int, Pulses]) -> tuple[Array, Array, dict[int, Array]]:
     """The check points of each path in order, their marks, and each wave's state at them."""
@@ -92,24 +89,35 @@ def _merged(plan: Plan, waves: dict[int, Pulses]) -> tuple[Array, Array, dict[in
     if not waves:
         return fixed[None], marks[None], {}
     layout, end = plan.calendar.problem.layout, plan.calendar.end
-    parts, states = [], []
-    for i, pulses in waves.items():
-        times, after = jumps(pulses, layout.processes[i].switch is not None, end)
-        if plan.moving:  # each jump is preceded by a check point that changes nothing
-            times, after = np.repeat(times, 2, axis=1), np.outer(after, [0, 1]).ravel()
-        parts.append(times)
-        states.append(after)
+    intermittent = [layout.processes[i].switch is not None for i in waves]
+    streams = [
+        jumps(pulses, kind, end) for pulses, kind in zip(waves.values(), intermittent, strict=True)
+    ]
+    # Each jump is preceded by a check point that changes nothing. Where jumps outnumber the fixed
+    # times, it is cheaper to add those after sorting.
+    late = plan.moving and sum(len(after) for _, after in streams) > 4 * len(fixed)
+    if plan.moving and not late:
+        streams = [
+            (np.repeat(t, 2, axis=1), np.outer(after, [0, 1]).ravel()) for t, after in streams
+        ]
+    parts = [t for t, _ in streams]
     times = np.hstack([*parts, np.broadcast_to(fixed, (len(parts[0]), len(fixed)))])
     # The order, not the times, tells the state: a very short pulse may begin and end at one float.
     order = np.argsort(times, axis=1, kind="stable")[:, : np.isfinite(times).sum(axis=1).max()]
-    bounds, current = np.cumsum([0, *map(len, states)]), {}
+    bounds, current = np.cumsum([0, *(len(after) for _, after in streams)]), {}
     for k, i in enumerate(waves):
         own = np.zeros(times.shape[1], dtype=np.int32)
-        own[bounds[k] : bounds[k + 1]] = states[k]
+        own[bounds[k] : bounds[k + 1]] = streams[k][1]
         current[i] = np.maximum.accumulate(own[order], axis=1)
     times = gather(times, order)
-    marks = np.concatenate([np.full(bounds[-1], ESSENTIAL), marks])[order]
-    return np.minimum(times, end), np.where(np.isfinite(times), marks, PADDING), current
+    marks = np.concatenate([np.full(bounds[-1], ESSENTIAL), marks]).astype(np.int32)[order]
+    times, marks = np.minimum(times, end), np.where(np.isfinite(times), marks, PADDING)
+    if late:
+        before = np.where(order < bounds[-1], marks, PADDING)
+        marks = np.stack([before, marks], axis=2).reshape(len(marks), -1)[:, 1:]
+        times = np.repeat(times, 2, axis=1)[:, 1:]
+        current = {i: np.repeat(state, 2, axis=1)[:, :-1] for i, state in current.items()}
+    return times, marks, current
 
 
 def _assembled(
@@ -142,7 +150,8 @@ def _assembled(
             switches.append((current[i] & 1 == 0) & ((current[i] > 0) | waves[i].lit[:, :1]))
     t = np.broadcast_to(times, (count, times.shape[1]))
     margins = problem.histories(timing.r, columns, t, switches)
-    return Histories(times, marks, margins, weights, columns, switches)
+    failed = ~(margins > 0).all(axis=2) & (marks != PADDING)
+    return Histories(times, marks, margins, failed, weights, columns, switches)
 
 
 def histories(

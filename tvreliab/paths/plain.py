@@ -15,15 +15,15 @@ def plain(scene: Scenario, plan: Plan, run: Run, patience: float) -> Estimate:
     def batch(count: int, tally: Tally) -> None:
         u = run.rng.standard_normal((count, problem.size))
         for rows, paths in histories(plan, u, None, run.rng):
-            failures, lost = counts(paths, scene.curve_times)
-            hits = np.flatnonzero(failures[:, -1])
-            values = (failures[:, -1] > 0) * (1 + lost[:, 0] / 3)
-            tally.add(values)
-            tally.note("lost", lost[hits, 0].sum())
+            hits = np.flatnonzero(paths.failed.any(axis=1))
+            failures, lost = counts(paths, scene.curve_times, hits)
+            values = 1 + lost[:, 0] / 3
+            tally.add(values, len(rows))
+            tally.note("lost", lost[:, 0].sum())
             tally.note_curve(values[:, None] * (failures > 0))
             first = paths.failed[hits].argmax(axis=1)
             state, on = paths.state(hits, first, u[rows[hits], :r_size])
-            tally.note_states(state, on, paths.margins[hits, first], values[hits])
+            tally.note_states(state, on, paths.margins[hits, first], values)
 
     points = points_in(plan, scene.branches[0].u) + 10
     most = int(np.clip(min(4e6 / points, 2**21 / max(problem.size, 1)), 64, 2**15))

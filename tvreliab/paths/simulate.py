@@ -38,13 +38,13 @@ def simulate(
     failure_time = np.empty(draws)
     u = rng.standard_normal((draws, problem.size))
     for rows, paths in histories(plan, u, None, rng):
-        when = np.where(paths.marks == PADDING, np.inf, paths.times)
-        when = np.broadcast_to(when, paths.margins.shape[:2])
-        failed = ~(paths.margins[:, :, margins] > 0).all(axis=2) & np.isfinite(when)
+        when, real = np.broadcast_arrays(paths.times, paths.marks != PADDING, paths.failed)[:2]
+        failed = ~(paths.margins[:, :, margins] > 0).all(axis=2) & real
         first = np.where(failed, when, np.inf).min(axis=1)
         failure_time[rows] = np.where(np.isfinite(first), first, np.nan)
-        for row, own, table in zip(rows, when, paths.margins, strict=True):
-            last = np.searchsorted(own, times, side="right") - 1
+        for k, row in enumerate(rows):
+            table = paths.margins[k, real[k]]
+            last = np.searchsorted(when[k, real[k]], times, side="right") - 1
             since = np.concatenate([[0], last[:-1] + 1])
             values[row] = table[last]
             lowest[row] = np.minimum.reduceat(table[: last[-1] + 1], since)

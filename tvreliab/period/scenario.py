@@ -6,14 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from tvreliab.graph.problem import SYSTEM, Problem
-from tvreliab.instant.estimate import Run
+from tvreliab.instant.exploration import explored_survey
 from tvreliab.instant.points import Point
-from tvreliab.instant.samplers import hints_from, taught_by
 from tvreliab.instant.search import Survey, Weigh, survey
 from tvreliab.instant.solver import nearest_points, surface_of
-from tvreliab.instant.subset import explore
 from tvreliab.numeric.arrays import Array, chunks, norm, unit
-from tvreliab.numeric.mixture import Component
 from tvreliab.numeric.normal import FAR
 from tvreliab.period.exposure import exposure, log_rates
 from tvreliab.period.knots import beta_in_time, knots, margin_in_time
@@ -25,8 +22,7 @@ CURVE_POINTS = 51
 class Scenario:
     """What is known of a period before any sampling.
 
-    `branches` are the distinct design points, one for each way to fail. `explored` is where an
-    exploring sampler found failure at the worst time.
+    `branches` are the distinct design points, one for each way to fail.
     """
 
     problem: Problem
@@ -34,7 +30,6 @@ class Scenario:
     end: float
     found: Survey
     branches: list[Point]
-    explored: list[Component]
 
     @property
     def span(self) -> float:
@@ -47,7 +42,13 @@ class Scenario:
     @property
     def curve_share(self) -> float:
         """The weight in a proposal of the seeds that serve the early part of the curve."""
-        return 0.5 if "t" in self.problem.layout.g_sources else 0.15
+        return float(np.clip(0.15 * self.steepness, 0.15, 0.6))
+
+    @cached_property
+    def steepness(self) -> float:
+        """How far the leading branch's beta moves over the period."""
+        track = replace(self, branches=self.branches[:1]).follow(self.curve_times[::5])[0]
+        return float(np.ptp([point.beta for point in track]))
 
     @cached_property
     def knots(self) -> Array:
@@ -74,14 +75,17 @@ class Scenario:
                 tolerance=1e-4,
                 iterations=40,
             )
-            beta = np.copysign(norm(solved.u), solved.beta)
+            beta = np.where(problem.g(0 * start, t, on, mode) > 0, 1.0, -1.0) * norm(solved.u)
             # Where the surface has moved out of reach, the last iterate at least says so.
             receded = (solved.gap > 0) & (norm(solved.u) > norm(start) + 1)
             usable = (np.abs(solved.gap) < 0.3) | receded
+            alpha = np.where(
+                solved.converged[:, None], solved.alpha, unit(solved.u * beta[:, None])[0]
+            )
             for k, branch in enumerate(own):
                 tracks.append(
                     [
-                        _at(branch, t[i], solved.u[i], solved.alpha[i], min(beta[i], FAR))
+                        _at(branch, t[i], solved.u[i], alpha[i], min(beta[i], FAR))
                         if usable[i]
                         else _at(branch, t[i], branch.u, branch.alpha, branch.beta + 1.0)
                         for i in range(k * len(times), (k + 1) * len(times))
@@ -150,9 +154,7 @@ def _distinct(points: list[Point]) -> list[Point]:
     return [point for point in points if point in chosen]
 
 
-def scenario(
-    problem: Problem, start: float, end: float, run: Run, only_crossings: bool = False
-) -> Scenario:
+def scenario(problem: Problem, start: float, end: float, only_crossings: bool = False) -> Scenario:
     """Search the period for design points, with an exploring sampler to catch what that misses.
 
     They are kept by what they add to pf, or with `only_crossings` to the outcrossing rate.
@@ -160,23 +162,13 @@ def scenario(
     weigh, times = _weigher(problem, end - start, only_crossings), _first_times(problem, start, end)
     found = survey(problem, times, weigh)
     worse = _worse_times(found, times, start, end) if len(times) > 1 else []
-    hints, explored = list(found.points[:8]) if worse else [], []
-    if problem.size:
-        lead = found.points[0] if found.points else max(found.blank, key=lambda c: c.on.sum())
-        fixed = replace(run, rng=np.random.default_rng(0), max_evaluations=np.inf)
-        failures = explore(problem, lead.t, lead.on[None], 2, fixed)
-        if failures.weights.any():
-            own = [p for p in found.points if p.case == (lead.t, lead.on.tobytes())]
-            hints += hints_from(problem, lead.t, own, failures)
-            seeds = [Component.plain(1.0, p.u * (p.beta > 0), p.on) for p in own]
-            explored = taught_by(failures, seeds, fixed.rng).fitted
-    if hints or worse:
-        found = survey(problem, np.union1d(times, worse), weigh, hints)
-    branches = _distinct(found.points) + _stand_ins(problem, found, explored)
-    return Scenario(problem, start, end, found, branches, explored)
+    found = explored_survey(problem, times, weigh, found, worse)
+    return Scenario(
+        problem, start, end, found, _distinct(found.points) + _stand_ins(problem, found)
+    )
 
 
-def _stand_ins(problem: Problem, found: Survey, explored: list[Component]) -> list[Point]:
+def _stand_ins(problem: Problem, found: Survey) -> list[Point]:
     """A stand-in branch for each combination that fails with no surface in sight.
 
     Where no design point was found at all, the likeliest combinations get one too.
@@ -187,7 +179,7 @@ def _stand_ins(problem: Problem, found: Survey, explored: list[Component]) -> li
     for case in blank:
         key = case.on.tobytes()
         if key not in known and (not case.safe or (not known and len(stand_ins) < 8)):
-            u = explored[0].mean if explored and case.safe else np.zeros(size)
+            u = found.explored[0].mean if found.explored and case.safe else np.zeros(size)
             beta = float(norm(u)) if case.safe else -8.0
             point = Point(problem, case.t, case.on, SYSTEM, u, unit(u)[0], beta, case.chance, False)
             stand_ins.setdefault(key, point)
