@@ -72,15 +72,15 @@ def test_a_slow_load_under_a_cyclic_threshold_is_said_to_clump():
             outcrossing(model_of(margin), 60, rtol=0.1)
 
 
-def test_a_rate_that_changes_within_a_pulse_is_reported():
+def test_a_random_rate_that_changes_within_a_pulse_is_reported():
     def margin():
-        rate = pt.switch(tv.time() < 1, 1.0, 0.001)
+        rate = pt.switch(tv.time() < 1, tv.LogNormal("pace", 0.05, 0.03), 0.001)
         fast = tv.RectangularWave("fast", tv.Normal.dist(3, 1), 1e4, duration=1e-9)
         return 12.5 - fast - tv.RectangularWave("slow", tv.Normal.dist(3, 0.1), rate, duration=20)
 
     with pytest.warns(tv.ReliabilityWarning) as caught:
         tv.failure_probability(model_of(margin), 10, seed=1)
-    assert any("'slow' changes within" in str(w.message) for w in caught)
+    assert any("'slow' is random and changes within" in str(w.message) for w in caught)
 
 
 def test_no_failure_is_not_passed_off_as_an_estimate():
@@ -138,6 +138,23 @@ def test_laplace_over_r(name):
     assert result.pf == pytest.approx(case.formula, rel=0.03)
     assert result.std_error is result.interval is None
     assert result.curve.pf[25] == pytest.approx(result.pf / 2, rel=0.1)
+
+
+def test_laplace_says_when_it_is_off_and_keeps_the_shape_of_the_curve():
+    def margin():
+        wear = tv.LogNormal("k", 0.02, cov=1) * tv.time()
+        return tv.Normal("r", 10, 1) - wear - tv.GaussianProcess("x", 0, 1, omega0=2 * np.pi)
+
+    model = model_of(margin)
+    with pytest.warns(tv.ReliabilityWarning, match="Laplace's method is unreliable"):
+        result = tv.failure_probability(model, 50, method="laplace")
+    half, whole = (tv.failure_probability(model, end, seed=1).pf for end in (25, 50))
+    assert result.curve.pf[25] / result.pf == pytest.approx(half / whole, rel=0.4)
+
+
+def test_modes_share_the_result_when_one_line_serves_them_all():
+    result = outcrossing(model_of(EXACT["a mode of R alone"][0]), 50)
+    assert result.modes["r"] == pytest.approx(norm.sf(4) / result.pf, rel=0.1)
 
 
 def test_laplace_refuses_a_step():

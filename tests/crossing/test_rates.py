@@ -75,6 +75,24 @@ def test_jumps_and_drift_add_and_an_array_of_times_gives_an_array(method):
     np.testing.assert_allclose(tv.outcrossing_rate(model, times, method=method), expected, 0.005)
 
 
+def test_a_step_of_g_at_a_random_time_has_that_times_density_as_its_rate():
+    model = model_of(lambda: pt.switch(tv.time() < tv.Normal("when", 80, 10), 1.0, -1.0))
+    assert tv.outcrossing_rate(model, 50) == pytest.approx(norm.pdf(3) / 10, rel=0.005)
+
+
+def test_a_pulse_from_an_earlier_stage_meets_a_later_load():
+    def margin():
+        t, size = tv.time(), tv.Normal.dist(2, 0.5)
+        early = tv.RectangularWave("early", size, pt.switch(t < 1, 2.0, 0.0), duration=5)
+        return 6 - early - tv.RectangularWave("late", size, pt.switch(t > 1, 2.0, 0.0), 0.01)
+
+    model, coincidence = model_of(margin), 10 / 11 * np.exp(-0.2) * norm.sf(2 / np.sqrt(0.5))
+    assert tv.form(model, at=2).pf == pytest.approx(coincidence * 2 / 102, rel=0.002)
+    assert tv.outcrossing_rate(model, at=2) == pytest.approx(coincidence * 2, rel=0.02)
+    later = tv.failure_probability(model, (2, 2.01), seed=1)
+    assert later.pf == pytest.approx(coincidence * (2 / 102 + 0.02), rel=0.07)
+
+
 def test_a_rising_resistance_causes_no_crossings():
     model = model_of(lambda: tv.Normal("r", 3, 1) + tv.time())
     assert tv.outcrossing_rate(model) == 0

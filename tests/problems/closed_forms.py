@@ -96,11 +96,41 @@ def favourable_pulse():
     return tv.RectangularWave("prop", tv.Normal.dist(10, 0.1), rate=5, duration=2e4) - 1
 
 
+def outlasting_pulse():
+    """Pulses stop coming at 5, and the resistance drops at 10."""
+    t = tv.time()
+    load = tv.RectangularWave("s", tv.Gumbel.dist(50, 10), pt.switch(t < 5, 1.0, 0.0), duration=10)
+    return pt.switch(t < 10, 300.0, 90.0) - load
+
+
+def mode_of_r_alone():
+    return tv.series(tv.Normal("r", 4, 1), 5.2 - tv.RectangularWave("s", UNIT, rate=5))
+
+
+def brief_overlap():
+    """The two seasons share (0.6, 0.7), and only a coincidence fails."""
+    t, size = tv.time(), tv.Normal.dist(1, 1e-3)
+    a = tv.RectangularWave("a", size, pt.switch((t > 0.5) & (t < 0.7), 10.0, 0.0), duration=1e-4)
+    b = tv.RectangularWave("b", size, pt.switch((t > 0.6) & (t < 0.9), 5.0, 0.0), duration=2e-5)
+    return tv.Normal("r", 1.5, 0.1) - a - b
+
+
+def brief_overlap_pf(end):
+    return 10 * 5 * 1.2e-4 * np.clip(end - 0.6, 0, 0.1) + norm.sf(5) * (1 - np.exp(-10 * 0.2))
+
+
 def stationary(p, rate):
     return lambda end: 1 - (1 - p) * np.exp(-rate * end * p)
 
 
 EXACT = {
+    "a pulse that outlasts its season": (
+        outlasting_pulse,
+        20,
+        lambda end: 10 / 11 * np.exp(-0.5) * gumbel(50, 10).sf(90),
+    ),
+    "a mode of R alone": (mode_of_r_alone, 50, lambda end: norm.sf(4) + 5 * end * norm.sf(5.2)),
+    "seasons that overlap briefly": (brief_overlap, 1.1, brief_overlap_pf),
     "degrading between rare jumps": (degrading, 50, degrading_pf),
     "a growing load and a cyclic rate": (growing_load, (10, 60), growing_load_pf),
     "a random rate": (random_rate, 20, random_rate_pf),

@@ -14,8 +14,8 @@ from tvreliab.graph.build import model_of, problem_of
 from tvreliab.instant.estimate import Run
 from tvreliab.period.scenario import Scenario, scenario
 
-_RTOL, _BUDGET = 0.005, 2e8
-_MOST_TIMES = 10_000
+_RTOL, _BUDGET = 0.005, 5e7
+_MOST_TIMES, _GROUPS = 10_000, 24
 
 
 def _run(method: str, rtol: float | None, seed: Any) -> Run:
@@ -30,9 +30,8 @@ def _scene(
     problem = problem_of(model_of(model), limit_state, given)
     guards.check_model(problem, start, end)
     scene = scenario(problem, start, end, only_crossings=True)
-    return scene, guards.nan_doubts(
-        problem, [start, end], scene.found.points, 0.0
-    ) + lagging_doubts(scene)
+    doubts = guards.nan_doubts(problem, [start, end], scene.found.points, 0.0)
+    return scene, doubts + lagging_doubts(problem, start, end)
 
 
 def outcrossing_rate(
@@ -51,17 +50,27 @@ def outcrossing_rate(
     to the relative error `rtol` (0.005 by default); "form" and "sorm" use the design points alone.
     """
     run = _run(method, rtol, seed)
-    if np.size(at) > _MOST_TIMES:
-        raise OptionError(f"at has {np.size(at):,} times; the limit is {_MOST_TIMES:,}.")
-    asked = np.array([options.number("at", t) for t in np.ravel(at)])
+    table = np.array(at, dtype=object)
+    if table.size > _MOST_TIMES:
+        raise OptionError(f"at has {table.size:,} times; the limit is {_MOST_TIMES:,}.")
+    asked = np.array([options.number("at", t) for t in table.ravel()])
     if not len(asked):
-        return np.zeros(np.shape(at))
+        return np.zeros(table.shape)
+    if problem_of(model_of(model), limit_state, given).layout.stationary:
+        asked = 0 * asked
     times, place = np.unique(asked, return_inverse=True)
+    rates: list[Any] = []
+    doubts: list[str] = []
     with running():
-        scene, doubts = _scene(model, limit_state, given, times[0], times[-1])
-        rates, more = mean_rate(scene, times, method, run)
-    announce(doubts + more)
-    return rates[place].reshape(np.shape(at)) if np.ndim(at) else float(rates[0])
+        # Distant times can have quite different design points, so each group gets its own search.
+        for group in np.array_split(times, min(len(times), _GROUPS)):
+            scene, own = _scene(model, limit_state, given, group[0], group[-1])
+            rate, more = mean_rate(scene, group, method, run)
+            rates.append(rate)
+            doubts = doubts or own + more
+    announce(doubts)
+    result = np.concatenate(rates)[place].reshape(table.shape)
+    return result if table.ndim else float(result)
 
 
 def expected_crossings(

@@ -3,6 +3,7 @@
 from typing import Any
 
 from tvreliab.analysis import guards, options
+from tvreliab.analysis.premises import lagging_doubts
 from tvreliab.analysis.session import announce, running
 from tvreliab.graph.build import model_of, problem_of, sensitivity_of
 from tvreliab.instant.approximations import CORRECTIONS, approximate, sensitivity_terms
@@ -56,11 +57,14 @@ def _analysed(
             result = approximate(problem, t, found, correction)
         estimate, lead = result.estimate, result.points[0]
         estimate.warnings += guards.nan_doubts(problem, [t], result.points, estimate.value)
+        estimate.warnings += lagging_doubts(problem, t, t)
         slopes: dict[str, Array] = {}
         differentiate = sensitivity_of(model, limit_state)
         for point, u, weights, factor in sensitivity_terms(result):
             for name, slope in differentiate(problem, u, t, point.on, weights, factor).items():
                 slopes[name] = slopes.get(name, 0.0) + slope
+        if problem.occupancy is not None and problem.occupancy.lag(t).max() > 0.01:
+            slopes = {name: x for name, x in slopes.items() if name not in differentiate.timing}
         curvatures = (lead.principal if correction else lead.cheap_principal)[0]
         points = design_points(problem, result)
     curvatures.flags.writeable = False

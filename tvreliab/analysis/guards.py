@@ -20,6 +20,7 @@ def _times(problem: Problem, start: float, end: float, count: int) -> Array:
 
 
 def check_parameters(problem: Problem, start: float, end: float) -> None:
+    """Refuse invalid ones, and then prepare the problem for this period."""
     for t in _times(problem, start, end, 33):
         for name in problem.invalid(t)[:1]:
             when = "" if problem.layout.stationary else f" at time {t:g}"
@@ -28,6 +29,7 @@ def check_parameters(problem: Problem, start: float, end: float) -> None:
                 "wrong order, or NaN. Check its declaration, and any pm.Data that it uses."
             )
     _check_rates(problem, start, end)
+    problem.look_back(start, end)
 
 
 def _check_rates(problem: Problem, start: float, end: float) -> None:
@@ -38,7 +40,7 @@ def _check_rates(problem: Problem, start: float, end: float) -> None:
         axes = _LIKELY * np.eye(min(layout.size, 500), layout.size)
         u = np.vstack([u, axes, -axes, axes, -axes])
         t = np.concatenate([t, np.repeat([start, end], 2 * len(axes))])
-    rates = problem.rates(u, t, raw=True)
+    rates = problem.momentary_rates(u, t, raw=True)
     regular = np.array([p.motion == "regular" for p in layout.processes], dtype=bool)
     labels = {"smooth": "correlation_time or omega0", "regular": "duration", "poisson": "rate"}
     faults = [

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from tvreliab.graph.problem import Problem
 from tvreliab.instant.approximations import TOLERATED, differs
 from tvreliab.instant.estimate import Estimate
 from tvreliab.instant.points import Point
-from tvreliab.numeric.arrays import Array, ratio
+from tvreliab.numeric.arrays import ratio
 from tvreliab.paths.first_passage import quick_estimate
 from tvreliab.period.exposure import activity, clump_size, exposure
 from tvreliab.period.knots import beta_in_time
@@ -37,42 +38,46 @@ def _clumped(scene: Scenario) -> bool:
     return bool(shares.sum() / (shares / sizes).sum() > TOLERATED)
 
 
-def lagging_doubts(scene: Scenario) -> list[str]:
-    """The formula takes a wave's chance of being on from its rates of the moment."""
-    problem, layout = scene.problem, scene.problem.layout
-    if not (layout.switches and layout.rate_sources & {"t", "Q"} and scene.span):
+def lagging_doubts(problem: Problem, start: float, end: float) -> list[str]:
+    """A wave's chance of being on is exact unless random rates change within a pulse."""
+    layout = problem.layout
+    if not (layout.switches and layout.rate_sources - {"t"}):
         return []
-    times, u = np.linspace(scene.start, scene.end, 2003), scene.branches[0].u
-    now = problem.rates(np.tile(u, (len(times), 1)), times)
-    waves = [layout.processes.index(wave) for wave in layout.intermittent]
-    memory = ratio(np.ones(1), now.rate[:, waves] + now.release, scene.span)
-    change: Array = np.zeros(len(waves))
-    for k in range(len(waves)):
-        before = np.interp(times - memory[:, k], times, now.on_fraction[:, k])
-        change[k] = np.abs(before - now.on_fraction[:, k]).mean()
-    for i in layout.indices("regular"):
-        moved = np.tile(u, (len(times), 1))
-        moved[:, layout.processes[i].columns] -= 1.0
-        step = np.abs(problem.rates(moved, times).on_fraction - now.on_fraction)
-        change += (step * np.minimum(memory * now.rate[:, i, None], 1.0)).mean(axis=0)
+    times, u = np.linspace(start, end, 257), np.zeros((257, layout.size))
+    now = problem.momentary_rates(u, times)
+    memory = ratio(
+        np.ones(1),
+        now.rate[:, [layout.processes.index(w) for w in layout.intermittent]] + now.release,
+    )
+    lag = np.zeros(layout.switches) if problem.occupancy is None else problem.occupancy.lag(start)
+    error = np.zeros(layout.switches)
+    for variable in layout.variables[:200]:
+        moved = u.copy()
+        moved[:, variable.columns] = 1.0
+        step = np.abs(problem.momentary_rates(moved, times).on_fraction - now.on_fraction)
+        lagging = np.minimum(lag, 1.0)
+        for i in layout.indices("regular"):
+            if layout.processes[i].name == variable.name and end > start:
+                lagging = np.maximum(lagging, np.minimum(memory * now.rate[:, i, None], 1.0))
+        error += ratio((step * lagging).mean(axis=0), now.on_fraction.mean(axis=0), 0.0)
+        error += (lag > 1) * ((step > 0).any(axis=0) | ~now.on_fraction.any(axis=0))
     return [
-        f"The rate of {wave.name!r} changes within the length of a pulse, which the outcrossing "
-        "formula does not follow. It may be too high or too low."
-        for wave, own, mean in zip(
-            layout.intermittent, change, now.on_fraction.mean(0), strict=True
-        )
-        if own > 0.1 * mean
+        f"The rate of {wave.name!r} is random and changes within the length of a pulse. Only path "
+        "sampling over a period follows that exactly; this result may be too high or too low."
+        for wave, own in zip(layout.intermittent, error, strict=True)
+        if own > 0.05
     ]
 
 
 def formula_doubts(scene: Scenario, result: Estimate) -> list[str]:
     """Compare with sampled histories where those are short, and else check the premises."""
+    lagging = lagging_doubts(scene.problem, scene.start, scene.end)
     if result.method == "upper-bound" or not result.value:
-        return lagging_doubts(scene)
+        return lagging
     check = quick_estimate(scene) if scene.problem.layout.processes else None
     if check is None:
         clumps = [f"{_CLUMPS}and may be several times too high."] if _clumped(scene) else []
-        return clumps + lagging_doubts(scene)
+        return clumps + lagging
     if not differs(result.value, check.mean, np.hypot(check.std_error, result.std_error or 0.0)):
         return []
     found = f"a quick run of path sampling gives {check.mean:.2g} ± {check.std_error:.1g}. {_CURE}"
@@ -80,4 +85,4 @@ def formula_doubts(scene: Scenario, result: Estimate) -> list[str]:
         return [f"{_CLUMPS}and is too high: {found}"]
     if result.warnings:  # they already name the approximation that is at fault
         return []
-    return [*lagging_doubts(scene), f"The outcrossing formula is unreliable here: {found}"]
+    return [*lagging, f"The outcrossing formula is unreliable here: {found}"]

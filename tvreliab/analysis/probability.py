@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tvreliab.analysis import guards, options
-from tvreliab.analysis.premises import formula_doubts
+from tvreliab.analysis.premises import formula_doubts, lagging_doubts
 from tvreliab.analysis.session import announce, running
 from tvreliab.crossing.laplace import laplace
 from tvreliab.crossing.nested import outcrossing, upper_bound
@@ -41,7 +41,7 @@ _BY_HISTORIES = {
     "monte-carlo": first_passage.monte_carlo,
 }
 METHODS = tuple({**_AT_AN_INSTANT, **_BY_HISTORIES, **_BY_OUTCROSSING})
-_INSTANT_BUDGET, _PERIOD_BUDGET = 5e7, 5e8
+_BUDGET, _HISTORY_BUDGET = 5e7, 5e8
 
 
 def failure_probability(
@@ -79,8 +79,8 @@ def failure_probability(
     inner
         For "outcrossing", "laplace" and "upper-bound": "auto", "form" or "sorm".
     max_evaluations
-        Sampling stops, with a warning, after about this many evaluations of g: by default 5e7 at
-        an instant and 5e8 over a period.
+        Sampling stops, with a warning, after about this many evaluations of g: by default 5e7,
+        or 5e8 where histories are sampled.
     progressbar
         Whether a run of more than two seconds shows its progress in a terminal or notebook.
     """
@@ -102,7 +102,8 @@ def failure_probability(
         )
     if span is None and method not in _AT_AN_INSTANT:
         raise OptionError(f"method={method!r} needs a period. Give one, or use method='auto'.")
-    budget = max_evaluations or (_PERIOD_BUDGET if lasting else _INSTANT_BUDGET)
+    long = lasting and method not in _BY_OUTCROSSING
+    budget = max_evaluations or (_HISTORY_BUDGET if long else _BUDGET)
     with running(progressbar) as progress:
         run = Run(options.rtol_of(rtol), np.random.default_rng(seed), budget, progress)
         guards.check_model(problem, start, end)
@@ -117,6 +118,8 @@ def failure_probability(
             solve = partial(_AT_AN_INSTANT.get(method, samplers.automatic), problem, start, found)
         with guards.blaming_nan(problem, [start, end], found.points):
             estimate = solve(run)
+        if not lasting:
+            estimate.warnings += lagging_doubts(problem, start, end)
         estimate.warnings += guards.nan_doubts(
             problem, [start, end], found.points, estimate.value, estimate.undefined
         )

@@ -49,8 +49,6 @@ class Conditional:
                     f"The search for a design point did not converge, so {level.upper()} has "
                     "nothing to linearise. Leave the choice at 'auto'."
                 )
-        elif layout.size - fixed <= 1:  # one line then covers every branch of a combination
-            branches = list({b.on.tobytes(): b for b in reversed(branches)}.values())[::-1]
         nodes = scene.knots
         if not layout.stationary:
             # Where beta falls steeply, no pilot sample can vouch for the early part of the curve.

@@ -138,7 +138,12 @@ class Inner:
     @cached_property
     def keep(self) -> Array:
         """(branches,): how often each gets lines. About `_BUSY` of them do, for any one sample."""
-        if len(self.branches) <= _BUSY or self.size <= 1:
+        if self.size <= 1:  # one line is the whole space: the branch that sees most of it has it
+            seen = np.array([np.abs(b.alpha[self.fixed :]).sum() > 0.05 for b in self.branches])
+            order = np.argsort(~seen, kind="stable")
+            leaders = order[np.unique(self.group[order], return_index=True)[1]]
+            return np.isin(np.arange(len(seen)), leaders).astype(float)
+        if len(self.branches) <= _BUSY:
             return np.ones(len(self.branches))
         logs = np.array([exposure(b, self.scene.span or 1.0).log_estimate for b in self.branches])
         weights = np.exp(0.6 * (logs - logs.max()))

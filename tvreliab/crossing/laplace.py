@@ -2,20 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from tvreliab.crossing.conditional import Conditional
 from tvreliab.crossing.nested import (
-    approximation_doubts,
-    described,
-    note,
     outcrossing,
     prepared,
     seeds_over_r,
+    unreliable,
 )
 from tvreliab.errors import ConvergenceError, OptionError
-from tvreliab.instant.estimate import Estimate, Run, Tally
+from tvreliab.instant.approximations import differs
+from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.instant.expectation import Peak, climb
 from tvreliab.numeric.arrays import Array, norm, unit
 from tvreliab.period.scenario import Scenario
@@ -44,29 +44,25 @@ def _basis(scene: Scenario) -> Array:
     return basis
 
 
-def _expansion(log_f: Callable[[Array], Array], y: Array) -> tuple[Array, Array, Array]:
-    """Value, gradient and Hessian by differences, with a last axis over the times."""
+def _expansion(log_f: Callable[[Array], Array], y: Array) -> tuple[float, Array, Array]:
+    """Value, gradient and Hessian by differences."""
     size = len(y)
     i, j = np.triu_indices(size, 1)
     steps = _STEP * np.vstack([np.eye(size), np.eye(size)[i] + np.eye(size)[j]])
     values = log_f(y + np.vstack([np.zeros(size), steps, -steps]))
     up, down = np.split(values[1:], 2)
     bends = (up + down - 2 * values[0]) / _STEP**2
-    hessian = np.zeros((size, size, values.shape[1]))
+    hessian = np.zeros((size, size))
     hessian[np.arange(size), np.arange(size)] = bends[:size]
     hessian[i, j] = hessian[j, i] = 0.5 * (bends[size:] - bends[i] - bends[j])
-    return values[0], (up - down)[:size] / (2 * _STEP), hessian
+    return float(values[0]), (up - down)[:size] / (2 * _STEP), hessian
 
 
 def _peaks(shape: Conditional, basis: Array) -> list[Peak]:
     scene = shape.inner.scene
 
     def log_f(y: Array) -> Array:
-        return np.log(shape(y @ basis, np.array([scene.end]), 0).curve)
-
-    def expand(y: Array) -> tuple[float, Array, Array]:
-        value, gradient, hessian = _expansion(log_f, y)
-        return float(value[0]), gradient[:, 0], hessian[:, :, 0]
+        return np.log(shape(y @ basis, np.array([scene.end]), 0).curve[:, 0])
 
     starts: list[Array] = []
     peaks: list[Peak] = []
@@ -74,7 +70,7 @@ def _peaks(shape: Conditional, basis: Array) -> list[Peak]:
         start = basis @ seed.mean
         if all(norm(start - other) > 1 for other in starts):
             starts.append(start)
-            peak = climb(lambda y: log_f(y)[:, 0], expand, start, tolerance=2e-3)
+            peak = climb(log_f, partial(_expansion, log_f), start, tolerance=2e-3)
             if peak is not None and all(norm(peak.u - other.u) > 0.2 for other in peaks):
                 peaks.append(peak)
     if not peaks:
@@ -85,24 +81,11 @@ def _peaks(shape: Conditional, basis: Array) -> list[Peak]:
     return peaks
 
 
-def _curve(shape: Conditional, basis: Array, peak: Peak) -> Array:
-    """Laplace's value for each shorter period, by one Newton step from the whole period's peak."""
-    times = shape.inner.scene.curve_times
-    value, gradient, hessian = _expansion(
-        lambda y: np.log(shape(y @ basis, times, 0).curve), peak.u
-    )
-    curve = np.zeros(len(times))
-    for k in np.flatnonzero(np.isfinite(hessian).all(axis=(0, 1))):
-        stiffness, vectors = np.linalg.eigh(np.eye(len(peak.u)) - hessian[:, :, k])
-        stiffness = np.maximum(stiffness, 1e-4 if k == len(times) - 1 else 0.3)
-        pull = vectors.T @ (gradient[:, k] - peak.u)
-        exponent = pull @ (pull / stiffness) - peak.u @ peak.u - np.log(stiffness).sum()
-        curve[k] = np.exp(value[k] + 0.5 * exponent)
-    return curve
-
-
 def laplace(scene: Scenario, level: str, run: Run) -> Estimate:
-    """With `level` "auto", FORM gives the peak's shape, and sampled inner problems its height."""
+    """With `level` "auto", FORM gives the peak's shape, and sampled inner problems its height.
+
+    A short run of the sampled formula checks the value, and gives the shape of the curve.
+    """
     run = replace(run, rng=np.random.default_rng(0))
     if not scene.problem.layout.r_size:
         result = outcrossing(scene, level, replace(run, rtol=0.005))
@@ -111,17 +94,14 @@ def laplace(scene: Scenario, level: str, run: Run) -> Estimate:
     sampler, doubts = prepared(first, run, adapted=False)
     shape, basis = sampler.conditional, _basis(scene)
     exact = replace(Conditional.of(scene, "auto", nested=True), nodes=shape.nodes, draws=256)
-    tally, end = Tally(), np.array([scene.end])
-    peaks = _peaks(shape, basis)
-    for peak in peaks:
-        r, curve = (peak.u @ basis)[None], _curve(shape, basis, peak)
-        outcome = shape(r, end, 0)
-        if level == "auto":
-            curve *= exact(np.repeat(r, 32, axis=0), end, 0).curve.mean() / outcome.curve[0, 0]
-        note(tally, r, np.full(1, len(peaks)), outcome._replace(curve=curve[None]))
-    result = described(tally, shape, "laplace", run)
-    result.std_error = result.interval = result.curve_error = None
-    result.influence = tally.sums["second"] / tally.sums["branches"].sum()
-    result.influence[scene.problem.layout.r_size :] -= 1
-    result.warnings = doubts + approximation_doubts(sampler, result.value, "Laplace's method")
-    return result
+    value, end = 0.0, np.array([scene.end])
+    for peak in _peaks(shape, basis):
+        r = np.tile(peak.u @ basis, (32, 1))
+        height = exact(r, end, 0).curve.mean() / shape(r[:1], end, 0).curve[0, 0]
+        value += peak.second_order * (height if level == "auto" else 1.0)
+    check = outcrossing(scene, "auto", replace(run, rtol=0.04))
+    if differs(value, check.value, check.std_error or 0.0):
+        doubts.append(unreliable("Laplace's method", value, check.value, check.std_error or 0.0))
+    curve = None if check.curve is None or not check.value else check.curve * value / check.value
+    unsampled = replace(check, std_error=None, interval=None, curve_error=None, warnings=doubts)
+    return replace(unsampled, value=min(value, 1.0), method="laplace", curve=curve)

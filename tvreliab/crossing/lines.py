@@ -60,6 +60,8 @@ class _Lines:
         row, (siblings, real) = self.row[line], self.rows.inner.siblings
         share = np.ones(len(line))
         shared = np.flatnonzero(real[self.rows.branch[row]].sum(axis=1) > 1)
+        if self.rows.inner.size <= 1:
+            return share
         for part in chunks(len(shared), 2**19 // (siblings.shape[1] * max(v.shape[1], 1))):
             i = shared[part]
             branch, own = self.rows.branch[row[i]], self.centres[row[i]] - v[i]
@@ -104,6 +106,11 @@ def _guides(rows: Rows, needed: Array) -> tuple[Array, Array]:
     cornered = usable & ~solved.converged & (beta > 1)
     way = np.where(cornered[:, None], radial, solved.alpha)
     way = np.where((norm(way) > 0)[:, None], way, unit(rows.start[needed])[0])
+    # A mode that no inner variable moves is nowhere, or everywhere.
+    idle = ~usable & (distance < 0.1)
+    active = rows.inner.problem.layout.active(rows.on[needed])[:, rows.inner.fixed :]
+    way = np.where(idle[:, None], unit(active.astype(float))[0], way)
+    beta = np.where(idle, np.where(solved.gap > 0, FAR, -3.0), beta)
     if rows.inner.size == 1:
         way = np.where(way < 0, -1.0, 1.0)
     direction, distances = np.zeros(rows.start.shape), np.zeros(len(rows.t))
@@ -120,7 +127,7 @@ def _offsets(
     active = inner.problem.layout.active(inner.on)[rows.branch[row], inner.fixed :]
     z = ndtri(noise.uniform(row, draw, inner.size)) * active
     z -= dot(z, direction[row])[:, None] * direction[row]
-    dimension = active.sum(axis=1) - (norm(direction) > 0)[row]
+    dimension = np.maximum(active.sum(axis=1) - (norm(direction) > 0)[row], 0)
     width = np.sqrt(1 + np.minimum(0.25 * beta[row] ** 2 / np.maximum(dimension, 1), 4.0))
     width = np.where(inner.curved[rows.branch[row]], width, 1.0)
     z *= np.where(draw % 2, width, 1.0)[:, None]
@@ -168,6 +175,31 @@ def _jumps(lines: _Lines, found: _Intervals, noise: Noise, draw: Array, clock: A
     return weight * rate * (margin_before(v, rates) > 0)
 
 
+def _step_drift(lines: _Lines, line: Array, s: Array) -> Array:
+    """How fast a step of g recedes along each line: from when it passes a point just beside it."""
+    rows, row, gap = lines.rows, lines.row[line], 1e-4
+    drift = np.zeros(len(line))
+    for side in (gap, -gap):
+        u = rows.whole(lines.at(s + side, line), row)
+
+        def safe(wait: Array, i: Array, u: Array = u) -> Array:
+            return rows.inner.problem.g(u[i], rows.t[row[i]] + wait, rows.on[row[i]]) > 0
+
+        every = np.arange(len(line))
+        now, low, high = safe(0 * s, every), np.full(len(line), np.nan), np.full(len(line), np.nan)
+        for wait in 10.0 ** np.arange(-12, 9, 2):
+            i = every[np.isnan(high)]
+            i = i[safe(np.full(len(i), wait), i) != now[i]]
+            low[i], high[i] = wait / 100, wait
+        i = every[~np.isnan(high)]
+        for _ in range(12):
+            middle = np.sqrt(low[i] * high[i])
+            passed = safe(middle, i) != now[i]
+            low[i], high[i] = np.where(passed, low[i], middle), np.where(passed, middle, high[i])
+        drift[i] += np.where(now[i], -gap, gap) / np.sqrt(low[i] * high[i])
+    return drift
+
+
 def _smooth(lines: _Lines, line: Array, s: Array) -> Array:
     """(3, ends): out, back and doubtful, by Rice's formula at points of the surface."""
     rows, inner, row = lines.rows, lines.rows.inner, lines.row[line]
@@ -178,6 +210,8 @@ def _smooth(lines: _Lines, line: Array, s: Array) -> Array:
     stepped = ~(np.abs(g) < 1e-5 * length)  # g jumps across zero: the line's direction must do
     normal = np.where(stepped[:, None], lines.direction[row], normal)
     drift = np.where(stepped, 0.0, ratio(dt, length))
+    if stepped.any() and "t" in layout.g_sources:
+        drift[stepped] = _step_drift(lines, line[stepped], s[stepped])
     rates, smooth = inner.problem.rates(u, rows.t[row]), layout.indices("smooth")
     columns = [layout.processes[i].columns.start - inner.fixed for i in smooth]
     speed = norm(rates.rate[:, smooth] * normal[:, columns])
@@ -198,7 +232,9 @@ def line_fields(
     noise, count = Noise(rows, draws, seed), len(rows.t)
     direction, beta = _guides(rows, noise.needed)
     single = inner.size <= 1  # then one line is the whole space, and serves every draw
-    row, draw = (np.arange(count), np.zeros(count, dtype=int)) if single else noise.lines()
+    row, draw = noise.lines()
+    if single:
+        row, draw = row[draw == 0], draw[draw == 0]
     offset, weight = _offsets(rows, noise, row, draw, direction, beta)
     centres = np.maximum(beta, 0.0)[:, None] * direction
     lines = _Lines(rows, row, offset, direction, centres)

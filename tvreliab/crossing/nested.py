@@ -90,7 +90,7 @@ def prepared(conditional: Conditional, run: Run, adapted: bool = True) -> tuple[
     return Sampler(conditional, proposal), doubts
 
 
-def note(tally: Tally, r: Array, weights: Array, outcome: Outcome) -> None:
+def _note(tally: Tally, r: Array, weights: Array, outcome: Outcome) -> None:
     values = weights * outcome.curve[:, -1]
     tally.add(values)
     tally.note_curve(weights[:, None] * outcome.curve)
@@ -102,13 +102,13 @@ def note(tally: Tally, r: Array, weights: Array, outcome: Outcome) -> None:
         tally.note(key, np.concatenate([values @ r**power, inner + (power - 1) * values.sum()]))
 
 
-def sampled(sampler: Sampler, run: Run) -> Tally:
+def _sampled(sampler: Sampler, run: Run) -> Tally:
     conditional = sampler.conditional
     scene = conditional.inner.scene
 
     def batch(count: int, tally: Tally) -> None:
         r, weights = sampler.draw(count, run.rng)
-        note(tally, r, weights, conditional(r, scene.curve_times, _seed(run.rng)))
+        _note(tally, r, weights, conditional(r, scene.curve_times, _seed(run.rng)))
 
     if sampler.proposal is None and conditional.level != "auto":
         batch(1, tally := Tally())
@@ -118,7 +118,7 @@ def sampled(sampler: Sampler, run: Run) -> Tally:
     return sample_until(batch, scene.problem, run, least=least, most=most, patience=20_000)
 
 
-def described(tally: Tally, conditional: Conditional, method: str, run: Run) -> Estimate:
+def _described(tally: Tally, conditional: Conditional, method: str, run: Run) -> Estimate:
     """The estimate with its curve, and with what the branches say about its causes."""
     inner = conditional.inner
     result = tally.estimate(method, run)
@@ -157,7 +157,7 @@ def inner_doubts(share: float, conditional: Conditional) -> list[str]:
     ]
 
 
-def approximation_doubts(sampler: Sampler, value: float, name: str) -> list[str]:
+def _approximation_doubts(sampler: Sampler, value: float, name: str) -> list[str]:
     """Compare an approximation with a small run that samples the inner problems."""
     given = sampler.conditional
     exact = Conditional.of(given.inner.scene, "auto", given.nested, given.inner.counted)
@@ -167,30 +167,34 @@ def approximation_doubts(sampler: Sampler, value: float, name: str) -> list[str]
     tally.add(weights * exact(r, given.nodes[-1:], 0).curve[:, 0])
     if not differs(value, tally.mean, tally.std_error):
         return []
-    return [
+    return [unreliable(name, value, tally.mean, tally.std_error)]
+
+
+def unreliable(name: str, value: float, check: float, error: float) -> str:
+    return (
         f"{name} is unreliable here: it gives {value:.3g}, and a quick sampling check of the same "
-        f"formula gives {tally.mean:.2g} ± {tally.std_error:.1g}. Leave the choices at 'auto'."
-    ]
+        f"formula gives {check:.2g} ± {error:.1g}. Leave the choices at 'auto'."
+    )
 
 
 def outcrossing(scene: Scenario, level: str, run: Run) -> Estimate:
     sampler, doubts = prepared(Conditional.of(scene, level, nested=True), run)
-    tally = sampled(sampler, run)
-    result = described(tally, sampler.conditional, "outcrossing", run)
+    tally = _sampled(sampler, run)
+    result = _described(tally, sampler.conditional, "outcrossing", run)
     result.warnings += doubts
     if level != "auto":
-        result.warnings += approximation_doubts(sampler, result.value, f"inner={level!r}")
+        result.warnings += _approximation_doubts(sampler, result.value, f"inner={level!r}")
     return result
 
 
 def upper_bound(scene: Scenario, level: str, run: Run) -> Estimate:
     sampler, doubts = prepared(Conditional.of(scene, level, nested=False), run)
-    tally = sampled(sampler, run)
-    result = described(tally, sampler.conditional, "upper-bound", run)
+    tally = _sampled(sampler, run)
+    result = _described(tally, sampler.conditional, "upper-bound", run)
     result.warnings += doubts
     if level != "auto":
         result.std_error = result.interval = result.curve_error = None
-        result.warnings += approximation_doubts(sampler, tally.mean, f"inner={level!r}")
+        result.warnings += _approximation_doubts(sampler, tally.mean, f"inner={level!r}")
     if tally.mean > 1:
         result.warnings.append(f"P(t1) + E[N+] is {tally.mean:.3g}, so the bound says nothing.")
     return result

@@ -85,6 +85,9 @@ def plane_fields(inner: Inner, r: Array, times: Array, second_order: bool) -> tu
     u, alpha = rows.whole(solved.u), solved.alpha
     reached = np.abs(solved.gap) < 3
     beta = np.where(reached, solved.beta, np.copysign(FAR, solved.gap)).clip(-FAR, FAR)
+    radial, distance = unit(solved.u)
+    cornered = reached & ~solved.converged & (beta > 0)  # one piece's plane would be far too near
+    beta, alpha = np.where(cornered, distance, beta), np.where(cornered[:, None], radial, alpha)
     doubtful = reached & ~solved.converged & (np.abs(beta) < FAR)
     _, du, dt = inner.problem.slope(u, rows.t, rows.on, rows.mode)
     length, factor = unit(du[:, inner.fixed :])[1], np.ones(len(beta))
@@ -109,4 +112,5 @@ def plane_fields(inner: Inner, r: Array, times: Array, second_order: bool) -> tu
     out, back = flux * positive_part(-drift, speed), flux * positive_part(drift, speed)
     weight = chance * bare + inner.scene.span * (jumps + out)
     values = np.array([bare, chance * bare, jumps, out, back, doubtful * weight])
-    return Fields(*rows.by_combination(values)), solved.u.reshape(*rows.shape, inner.size)
+    centres = np.where((beta < FAR)[:, None], np.maximum(beta, 0.0)[:, None] * alpha, FAR)
+    return Fields(*rows.by_combination(values)), centres.reshape(*rows.shape, inner.size)

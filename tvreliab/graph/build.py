@@ -221,8 +221,9 @@ def _check_given(symbolic: Symbolic, fixed: list[Tensor]) -> None:
     """Replacing a variable by a value conditions on it only if nothing it rests on is left."""
     for variable in fixed:
         for parent in ancestors([variable]):
-            if parent in symbolic.translate.blocks:
+            block = symbolic.translate.blocks.get(parent)
+            if block is not None and block.variable not in fixed:
                 raise OptionError(
                     f"given fixes {variable.name!r}, which tells something about "
-                    f"{symbolic.translate.blocks[parent].name!r}. Fix that variable too."
+                    f"{block.name!r}. Fix that variable too."
                 )

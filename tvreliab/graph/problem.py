@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tvreliab.graph.layout import Layout, Rates
+from tvreliab.graph.occupancy import Occupancy
 from tvreliab.numeric.arrays import Array, chunks
 
 SYSTEM = -1
@@ -31,6 +32,7 @@ class Problem:
         self.layout: Layout = compiled.layout
         self.size = self.layout.size
         self.evaluations = 0
+        self.occupancy: Occupancy | None = None
         self.compiled = compiled
         self.data = data
         self._bound: dict[str, Callable[..., list[Array]] | None] = {}
@@ -161,8 +163,27 @@ class Problem:
         self.evaluations += len(u)
         return out.reshape(len(u), count, self.size)
 
-    def rates(self, u: Array, t: Any, *, raw: bool = False) -> Rates:
-        """The processes' rates. A random rate is cut off at zero, unless `raw`."""
+    def look_back(self, start: float, end: float) -> None:
+        """Prepare `rates` for this period, by following each intermittent wave's history."""
+        layout = self.layout
+        if layout.switches and "t" in layout.rate_sources:
+            waves = [layout.processes.index(wave) for wave in layout.intermittent]
+            self.occupancy = Occupancy.of(self._median_rates, waves, start, end)
+
+    def _median_rates(self, t: Array) -> Rates:
+        return self.momentary_rates(np.broadcast_to(0.0, (len(t), self.size)), t)
+
+    def rates(self, u: Array, t: Any) -> Rates:
+        """The processes' rates, with the chance that each intermittent wave is on."""
+        rates = self.momentary_rates(u, t)
+        if self.occupancy is None:
+            return rates
+        t, own = np.broadcast_to(t, len(u)), rates.on_fraction
+        median = self._median_rates(t).on_fraction if self.layout.rate_sources - {"t"} else own
+        return rates._replace(on_fraction=self.occupancy(t, own, median))
+
+    def momentary_rates(self, u: Array, t: Any, *, raw: bool = False) -> Rates:
+        """As if these rates had always held. A random one is cut off at zero, unless `raw`."""
         count, switches = len(self.layout.processes), self.layout.switches
         t, on = self._per_row(u, t, self.all_on)
         out = np.empty((len(u) if self.layout.rate_sources else 1, count + 2 * switches))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.null_type import NullType
+from pytensor.graph.traversal import ancestors
 
 from tvreliab.graph.compat import Tensor
 from tvreliab.graph.compiled import NO_DERIVATIVE
@@ -21,6 +22,8 @@ class Sensitivity:
     def __init__(self, nudged: Symbolic, data: Mapping[str, Tensor]) -> None:
         self._wrt = {**data, **{name: zero for name, (zero, _) in nudged.translate.nudges.items()}}
         self._sizes = {name: size for name, (_, size) in nudged.translate.nudges.items()}
+        in_rates = set(ancestors(nudged.rates))
+        self.timing = {name for name, v in self._wrt.items() if v in in_rates}  # what sets a rate
         weights, factor = pt.dvector(), pt.dscalar()
         margins = pt.concatenate([margin.ravel() for margin in nudged.margins])
         total = pt.switch(pt.eq(weights, 0), 0.0, weights * margins).sum()

@@ -11,7 +11,7 @@ from tvreliab.numeric.arrays import Array, pick, ratio, unit
 from tvreliab.numeric.mixture import Component, States, broad, scaled
 from tvreliab.paths.histories import Anchors, Plan
 from tvreliab.paths.waves import Role
-from tvreliab.period.exposure import exposure
+from tvreliab.period.exposure import arrival_rates, exposure
 from tvreliab.period.scenario import Scenario
 
 _ROLES = np.array([Role.RENEWED, Role.RELEASED, Role.ABOUT_TO_RENEW, Role.ABOUT_TO_RELEASE])
@@ -50,12 +50,18 @@ class Slots:
         calendar = self.plan.calendar
         layout = calendar.problem.layout
         rates = calendar.problem.rates(u, calendar.middle_of(t))
+        arrivals = arrival_rates(layout, rates, on)
         table = np.zeros((len(u), len(layout.processes), len(_ROLES)))
         for i in layout.indices("poisson"):
             switch, rate = layout.processes[i].switch, rates.rate[:, i]
             lit = True if switch is None else on[:, switch]
             release = 0.0 if switch is None else rates.release[:, switch]
-            table[:, i, 0], table[:, i, 1] = lit * (rate + release), (1 - lit) * rate
+            # The chance of being on may be approximate, and no kind may ever be left out.
+            spare = 0.01 * np.minimum(release, 1 / (calendar.end - calendar.start))
+            table[:, i, 0], table[:, i, 1] = (
+                lit * arrivals[:, i],
+                (1 - lit) * (arrivals[:, i] + spare),
+            )
             if self.plan.moving:
                 table[:, i, 2], table[:, i, 3] = rate, lit * release
         return table

@@ -116,6 +116,7 @@ class Timing:
     r: Array
     sequences: dict[int, Array]  # (paths, values, columns)
     rates: Array
+    initial: Array  # (paths or 1, switches): the chance of being on at the start
 
     @classmethod
     def draw(
@@ -136,14 +137,17 @@ class Timing:
             states[:, :, layout.processes[i].columns] = values[
                 :rows, calendar.draw_index(i, middles)
             ]
-        rates = problem.rates(states.reshape(rows * len(middles), -1), np.tile(middles, rows))
+        rates = problem.momentary_rates(
+            states.reshape(rows * len(middles), -1), np.tile(middles, rows)
+        )
+        initial = problem.rates(states[:, 0], calendar.start).on_fraction
         table = np.hstack(rates).reshape(rows, len(middles), -1)
-        return cls(calendar, u[:, : layout.r_size], sequences, table)
+        return cls(calendar, u[:, : layout.r_size], sequences, table, initial)
 
     def take(self, rows: Array) -> "Timing":
         sequences = {i: values[rows] for i, values in self.sequences.items()}
-        rates = self.rates if len(self.rates) == 1 else self.rates[rows]
-        return replace(self, r=self.r[rows], sequences=sequences, rates=rates)
+        rates, initial = (x if len(x) == 1 else x[rows] for x in (self.rates, self.initial))
+        return replace(self, r=self.r[rows], sequences=sequences, rates=rates, initial=initial)
 
     def rate(self, process: int) -> Intensity:
         return Intensity(self.calendar.edges, self.rates[:, :, process])

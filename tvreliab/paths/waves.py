@@ -44,14 +44,21 @@ class Wave:
     rate: Intensity
     release: Intensity | None
     on_fraction: Intensity | None
+    initial: Array | float  # the chance of being on at the start
     width: int
 
     @classmethod
     def of(cls, timing: Timing, index: int, process: Process) -> "Wave":
         width, k = process.columns.stop - process.columns.start, process.switch
         if k is None:
-            return cls(timing.rate(index), None, None, width)
-        return cls(timing.rate(index), timing.release(k), timing.on_fraction(k), width)
+            return cls(timing.rate(index), None, None, 1.0, width)
+        return cls(
+            timing.rate(index),
+            timing.release(k),
+            timing.on_fraction(k),
+            timing.initial[:, k],
+            width,
+        )
 
     def _next_release(self, t: Array, rng: np.random.Generator) -> Array:
         if self.release is None:
@@ -60,7 +67,7 @@ class Wave:
         return np.maximum(self.release.reaching(level + rng.standard_exponential(t.shape)), t)
 
     def free(self, count: int, rng: np.random.Generator, spare: int = 0) -> Pulses:
-        """Stationary at the start, with `spare` unused pulses at the end."""
+        """A free history, with `spare` unused pulses at the end."""
         total = self.rate.sums[:, -1:]
         numbers = rng.poisson(np.broadcast_to(total, (count, 1)))
         levels = np.cumsum(rng.standard_exponential((count, numbers.max() + 1)), axis=1)
@@ -72,8 +79,7 @@ class Wave:
             used, self.rate.reaching(levels[:, :-1]), np.inf
         )
         lit = np.ones(starts.shape, dtype=bool)
-        if self.on_fraction is not None:
-            lit[:, 0] = rng.random(count) < self.on_fraction.table[:, 0]
+        lit[:, 0] = rng.random(count) < self.initial
         amplitudes = rng.standard_normal((*starts.shape, self.width))
         return Pulses(starts, self._next_release(starts, rng), lit, amplitudes)
 
@@ -109,7 +115,7 @@ class Wave:
 
         weight = np.where(renewing, self.rate.at(now)[:, 0], 1.0)
         if self.release is not None and self.on_fraction is not None:
-            share = self.on_fraction.at(last)[:, 0]
+            share = np.where(since_start, self.initial, self.on_fraction.at(last)[:, 0])
             weight *= np.where(held, np.where(was_on, share, 1 - share), 1.0)
             weight *= np.where(ending, self.release.at(now)[:, 0], 1.0)
         order = np.argsort(starts, axis=1, kind="stable")

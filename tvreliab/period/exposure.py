@@ -25,14 +25,16 @@ def renewal_crossing(beta: Array, influence: Array) -> Array:
 def arrival_rates(layout: Layout, rates: Rates, on: Array) -> Array:
     """(N, processes): how often each process jumps into its present state, per time spent there.
 
-    A pulse begins at the rate `rate` and the wave is on for the share rate / (rate + release) of
-    the time, which gives rate + release. For a wave that is off, the same balance gives rate.
+    In the stationary state that is rate + release for a wave that is on, and rate for one that
+    is off.
     """
     arrivals = rates.rate.copy()
     arrivals[:, layout.indices("smooth")] = 0.0
     for i, process in enumerate(layout.processes):
         if process.switch is not None:
-            arrivals[:, i] += on[:, process.switch] * rates.release[:, process.switch]
+            k, share = process.switch, rates.on_fraction[:, process.switch]
+            lit, dark = ratio(arrivals[:, i], share), ratio(rates.release[:, k] * share, 1 - share)
+            arrivals[:, i] = np.where(on[:, k], lit, dark)
     return arrivals
 
 

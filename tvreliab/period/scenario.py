@@ -12,7 +12,7 @@ from tvreliab.instant.search import Survey, Weigh, survey
 from tvreliab.instant.solver import nearest_points, surface_of
 from tvreliab.numeric.arrays import Array, chunks, norm, unit
 from tvreliab.numeric.normal import FAR
-from tvreliab.period.exposure import exposure, log_rates
+from tvreliab.period.exposure import arrival_rates, exposure, log_rates
 from tvreliab.period.knots import beta_in_time, knots, margin_in_time
 
 CURVE_POINTS = 51
@@ -101,13 +101,34 @@ def _at(branch: Point, t: float, u: Array, alpha: Array, beta: float) -> Point:
     return replace(branch, t=float(t), u=u, alpha=alpha, beta=beta, chance=chance)
 
 
-def _weigher(problem: Problem, span: float, only_crossings: bool) -> Weigh:
+def _busiest_time(point: Point, start: float, end: float) -> float:
+    """When the point's combination is most often entered: seasons may overlap only briefly."""
+    problem, times = point.problem, np.linspace(start, end, 2054)
+    rates = problem.rates(np.broadcast_to(point.u, (len(times), len(point.u))), times)
+    on = np.tile(point.on, (len(times), 1))
+    entries = 1 + (end - start) * arrival_rates(problem.layout, rates, on).sum(axis=1)
+    return float(times[(rates.chance(on) * entries).argmax()])
+
+
+def _weigher(
+    problem: Problem, start: float, end: float, only_crossings: bool
+) -> tuple[Weigh, dict[bytes, float]]:
+    """Also the busiest time of each combination that it has seen, where rates change."""
     known: dict[Point, tuple[float, float]] = {}
+    busiest: dict[bytes, float] = {}
+
+    def logs(point: Point) -> tuple[float, float]:
+        return log_rates(point) if only_crossings else exposure(point, end - start)[:2]
 
     def weigh(points: list[Point]) -> tuple[Array, Array]:
         for point in points:
             if point not in known:
-                known[point] = log_rates(point) if only_crossings else exposure(point, span)[:2]
+                known[point] = high, fair = logs(point)
+                if "t" in problem.layout.rate_sources and end > start:
+                    key = point.on.tobytes()
+                    t = busiest[key] = busiest.get(key) or _busiest_time(point, start, end)
+                    moved = _at(point, t, point.u, point.alpha, point.beta)
+                    known[point] = max(high, logs(moved)[0]), fair
         upper, estimate = np.array([known[point] for point in points]).T
         if problem.layout.stationary:
             return upper, estimate
@@ -116,7 +137,7 @@ def _weigher(problem: Problem, span: float, only_crossings: bool) -> Weigh:
         best = {t: estimate[times == t].max() for t in set(times)}
         return upper + estimate.max() - np.array([best[t] for t in times]) + 2.0, estimate
 
-    return weigh
+    return weigh, busiest
 
 
 def _first_times(problem: Problem, start: float, end: float) -> Array:
@@ -159,9 +180,13 @@ def scenario(problem: Problem, start: float, end: float, only_crossings: bool = 
 
     They are kept by what they add to pf, or with `only_crossings` to the outcrossing rate.
     """
-    weigh, times = _weigher(problem, end - start, only_crossings), _first_times(problem, start, end)
+    weigh, busiest = _weigher(problem, start, end, only_crossings)
+    times = _first_times(problem, start, end)
     found = survey(problem, times, weigh)
     worse = _worse_times(found, times, start, end) if len(times) > 1 else []
+    if busiest and found.points:
+        ranked = (found.points[i] for i in np.argsort(-weigh(found.points)[0]))
+        worse += list(dict.fromkeys(busiest[point.on.tobytes()] for point in ranked))[:6]
     found = explored_survey(problem, times, weigh, found, worse)
     return Scenario(
         problem, start, end, found, _distinct(found.points) + _stand_ins(problem, found)

@@ -1,0 +1,59 @@
+"""The chance that an intermittent wave is on, where its rates change in time.
+
+That chance follows p' = rate (1 - p) - release p, and so lags behind its stationary value
+rate / (rate + release): a pulse can outlast the season that started it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvreliab.graph.layout import Rates
+from tvreliab.numeric.arrays import Array, ratio
+
+_STEPS = 16411
+
+
+@dataclass(frozen=True)
+class Occupancy:
+    """(times, switches), at the median of each variable: the true and the stationary chance."""
+
+    times: Array
+    true: Array
+    stationary: Array
+
+    @classmethod
+    def of(
+        cls, rates_at: Callable[[Array], Rates], waves: list[int], start: float, end: float
+    ) -> "Occupancy":
+        """Stationary at time zero, or at `start` if that is earlier. `waves` index processes."""
+        times = np.linspace(start, end, _STEPS + 1)
+        if start > 0:  # the recent past matters most
+            past = np.union1d(np.linspace(0, 1, 4000), np.geomspace(1e-9, 1, 4000))
+            times = np.concatenate([start * (1 - past), times])
+        times = np.unique(times)
+        stationary = rates_at(times).on_fraction
+        cells = rates_at(0.5 * (times[1:] + times[:-1]))
+        forgotten = -np.expm1(-(cells.rate[:, waves] + cells.release) * np.diff(times)[:, None])
+        # Each cell maps p to kept * p + added. Doubling composes them all without a long loop.
+        kept, added = 1 - forgotten, forgotten * cells.on_fraction
+        for shift in 2 ** np.arange(len(kept).bit_length()):
+            added[shift:] = added[shift:] + kept[shift:] * added[:-shift]
+            kept[shift:] = kept[shift:] * kept[:-shift]
+        return cls(times, np.vstack([stationary[:1], kept * stationary[0] + added]), stationary)
+
+    def __call__(self, t: Array, own: Array, median: Array) -> Array:
+        """The chance at `t`, given the stationary one of each row and at the medians.
+
+        It is exact where those agree, and for pulses that are short beside the changes.
+        """
+        true = np.column_stack([np.interp(t, self.times, column) for column in self.true.T])
+        scale = ratio(own * (1 - median), median * (1 - own), 1.0)  # of the odds
+        scale = np.where((own > 0) & (own < 1), scale, 1.0)
+        return np.maximum(true * scale / (1 - true + true * scale), 1e-3 * own)
+
+    def lag(self, start: float) -> Array:
+        """(switches,): how far the two chances differ from `start` on, relative to their size."""
+        true, stationary = (x[self.times >= start] for x in (self.true, self.stationary))
+        return ratio(np.abs(true - stationary).mean(axis=0), (true + stationary).mean(axis=0) / 2)
