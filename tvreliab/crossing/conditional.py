@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvreliab.crossing.hazard import History, refined
+from tvreliab.crossing.hazard import History
 from tvreliab.crossing.inner import Fields, Inner
 from tvreliab.crossing.lines import line_fields
+from tvreliab.crossing.nodes import Refiner
 from tvreliab.crossing.planes import plane_fields
 from tvreliab.errors import ConvergenceError
 from tvreliab.instant.approximations import minima
+from tvreliab.instant.estimate import Run
 from tvreliab.numeric.arrays import Array, chunks, ratio
 from tvreliab.period.scenario import Scenario
 
@@ -122,22 +124,22 @@ class Conditional:
             ratio((share * fields.doubtful).sum(axis=(1, 2)), total),
         )
 
-    def resolved(self, r: Array, weights: Array, rtol: float) -> tuple["Conditional", list[str]]:
+    def resolved(self, r: Array, weights: Array, run: Run) -> tuple["Conditional", list[str]]:
         """With time nodes that are fine enough for these weighted samples."""
         scene = self.inner.scene
         if scene.problem.layout.stationary:
             return self, []
-        nodes, enough = refined(
+        nodes, enough = Refiner(
             lambda times: mean_of(self.fields(r, times, 0)[0]),
             weights,
-            self.nodes,
             scene.curve_times,
             self.nested,
-            max(0.2 * rtol, 2e-4),
-        )
+            max(0.2 * run.rtol, 2e-4),
+            lambda: scene.problem.evaluations > 0.7 * run.max_evaluations,
+        )(self.nodes)
         doubts = [
             f"The integral over time has not settled with {len(nodes):,} nodes, and its error is "
-            "not in the standard error. Analyse a shorter period."
+            "not in the standard error. Raise max_evaluations, or analyse a shorter period."
         ]
         return replace(self, nodes=nodes), [] if enough else doubts
 

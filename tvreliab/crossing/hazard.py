@@ -1,6 +1,5 @@
-"""From inner rates at time nodes to a probability over time, and the choice of those nodes."""
+"""From inner rates at time nodes to a probability over time."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,6 @@ from scipy.special import exprel, ndtr, ndtri
 from tvreliab.crossing.inner import Fields
 from tvreliab.numeric.arrays import Array, ratio
 
-MAX_NODES = 6000
 _ALMOST = 1 - 1e-15
 
 
@@ -75,86 +73,3 @@ def _risen(before: Array, after: Array, part: Array) -> Array:
     now = ndtr(low + part * (high - low))
     share = ratio(np.log1p(-now) - np.log1p(-before), np.log1p(-after) - np.log1p(-before))
     return np.where((after > 1.001 * before) & (part < 1), share.clip(0, 1), part)
-
-
-def _take(fields: Fields, nodes: Array) -> Fields:
-    return Fields(*(field[..., nodes, :] for field in fields))
-
-
-def _splits(low: Array, high: Array, preferred: Array) -> Array:
-    """Near each middle; on a time of the curve if one is close, as that one is then exact."""
-    middle = low + 0.4871 * (high - low)
-    nearest = preferred[np.abs(middle[:, None] - preferred).argmin(axis=1)]
-    return np.where(np.abs(nearest - middle) < 0.35 * (high - low), nearest, middle)
-
-
-def _locally_refined(
-    evaluate: Callable[[Array], Fields],
-    weights: Array,
-    times: Array,
-    curve_times: Array,
-    nested: bool,
-    tolerance: float,
-) -> tuple[Array, bool]:
-    """Split each interval until a further node in it no longer changes the answer."""
-    fields, open_ = evaluate(times), np.ones(len(times) - 1, dtype=bool)
-    narrowest = (times[-1] - times[0]) * 2e-5
-    while open_.any():
-        if len(times) > MAX_NODES:
-            return times, False
-        which = np.flatnonzero(open_)
-        middles = _splits(times[which], times[which + 1], curve_times)
-        merged = np.concatenate([times, middles])
-        order = np.argsort(merged)
-        both = Fields(*map(lambda a, b: np.concatenate([a, b], -2), fields, evaluate(middles)))
-        coarse = History.of(fields, times, nested)
-        fine = History.of(_take(both, order), merged[order], nested)
-
-        first = which + np.arange(len(which))  # each split interval's first half among the fine
-        count = fine.steady + fine.rises
-        old, new = (coarse.steady + coarse.rises)[:, which], count[:, first] + count[:, first + 1]
-        if nested:
-            surviving = 1 - fine.at(times[which])
-            old, new = -surviving * np.expm1(-old), -surviving * np.expm1(-new)
-        so_far = weights @ fine.at(times[which + 1])
-        negligible = 1e-9 * so_far.max()
-        allowed = tolerance * (weights @ new + (so_far + negligible) / len(times))
-        split = np.abs(weights @ (new - old)) > allowed
-        exact, guessed = weights @ fine.at(middles), weights @ coarse.at(middles)
-        off_curve = np.abs(exact - guessed) > 3 * tolerance * (exact + negligible)
-        split |= off_curve & np.isin(middles, curve_times)
-        split &= np.diff(times)[which] > narrowest
-
-        keep = order[np.concatenate([np.ones(len(times), dtype=bool), split])[order]]
-        fresh = keep >= len(times)
-        times, fields, open_ = merged[keep], _take(both, keep), fresh[:-1] | fresh[1:]
-    return times, True
-
-
-def refined(
-    evaluate: Callable[[Array], Fields],
-    weights: Array,
-    times: Array,
-    curve_times: Array,
-    nested: bool,
-    tolerance: float,
-) -> tuple[Array, bool]:
-    """Time nodes that are enough for the weighted samples, and whether such nodes were found.
-
-    `evaluate(times)` must use the same random numbers at every call.
-    """
-    while True:
-        times, enough = _locally_refined(evaluate, weights, times, curve_times, nested, tolerance)
-        if not enough or len(weights) == 1:
-            return times, enough
-        # Where each sample has its dip at another time, few of them speak for any one interval.
-        # So all intervals are also split at once.
-        finer = np.interp(np.arange(3 * len(times) - 2) / 3, np.arange(len(times)), times)
-        fields = evaluate(finer)
-        fine, coarse = (
-            weights @ History.of(_take(fields, own), finer[own], nested).at(times[-1:])[:, 0]
-            for own in (np.arange(len(finer)), np.arange(0, len(finer), 3))
-        )
-        if abs(fine - coarse) <= 3 * tolerance * fine or len(finer) > MAX_NODES:
-            return times, bool(abs(fine - coarse) <= 3 * tolerance * fine)
-        times = finer

@@ -14,7 +14,7 @@ from tvreliab.numeric.arrays import Array, ratio
 from tvreliab.period.exposure import activity, arrival_rates, exposure, redraws
 from tvreliab.period.scenario import Scenario
 
-_BUSY = 12
+_BUSY, _EXAMINED = 5, 12
 
 
 class Fields(NamedTuple):
@@ -131,7 +131,8 @@ class Inner:
     def curved(self) -> Array:
         """(branches,): whether failure may reach far round the origin from the design point."""
         bent = [
-            k >= _BUSY or not b.converged or b.stiffness < 0.8 for k, b in enumerate(self.branches)
+            k >= _EXAMINED or not b.converged or b.stiffness < 0.8
+            for k, b in enumerate(self.branches)
         ]
         return (self.siblings[1].sum(axis=1) > 1) | bent
 

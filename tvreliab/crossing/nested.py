@@ -75,11 +75,18 @@ def prepared(conditional: Conditional, run: Run, adapted: bool = True) -> tuple[
         if adapted:
             count = 300 if len(conditional.nodes) > 30 else 600
             proposal = adapt(
-                integrand, seeds, wide, run.rng, count=count, start=start, seeded=scene.curve_share
+                integrand,
+                seeds,
+                wide,
+                run.rng,
+                count=count,
+                start=start,
+                seeded=scene.curve_share,
+                spent=lambda: scene.problem.evaluations > 0.15 * run.max_evaluations,
             )
     sampler = Sampler(conditional, proposal)
     r, weights = sampler.draw(256 if fixed else 1 if conditional.level != "auto" else 16, run.rng)
-    conditional, doubts = conditional.resolved(r, weights, run.rtol)
+    conditional, doubts = conditional.resolved(r, weights, run)
     while conditional.level == "auto" and conditional.draws < _MOST_DRAWS:
         r, weights = sampler.draw(128 if fixed else 32, run.rng)
         outcome = conditional(r, end, _seed(run.rng))

@@ -89,7 +89,7 @@ class Compiled:
             _with_batch(v, (None, 1) if i < fixed else (None, None))
             for i, v in enumerate(self.symbolic.inputs)
         ]
-        return Program(inputs, self._batched(self.symbolic.margins, inputs), repetitive=True)
+        return Program(inputs, self._batched(self.symbolic.margins, inputs))
 
     @cached_property
     def checks(self) -> Program:

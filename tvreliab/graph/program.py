@@ -91,10 +91,13 @@ def _own_kernel(node: Any) -> Kernel:
 
 
 def _once_for_each_run(function: Kernel, *inputs: Array) -> Array:
-    """Call a costly elementwise `function` only where its inputs differ from those just before."""
-    arrays = np.broadcast_arrays(*inputs)
-    if arrays[0].size < 256:
+    """Call a costly elementwise `function` only where its inputs differ from those just before.
+
+    A pulse's amplitude repeats along a history, and R over the inner problems of one sample.
+    """
+    if inputs[0].size < 256 or not (inputs[0].flat[:63] == inputs[0].flat[1:64]).any():
         return function(*inputs)
+    arrays = np.broadcast_arrays(*inputs)
     flat = [array.reshape(-1) for array in arrays]
     changed = np.ones(arrays[0].size, dtype=bool)
     changed[1:] = reduce(np.logical_or, (x[1:] != x[:-1] for x in flat))
@@ -103,10 +106,10 @@ def _once_for_each_run(function: Kernel, *inputs: Array) -> Array:
     return np.repeat(values, np.diff(starts, append=len(changed))).reshape(arrays[0].shape)
 
 
-def _kernel(node: Any, repetitive: bool) -> Kernel:
+def _kernel(node: Any) -> Kernel:
     op = node.op
     if isinstance(op, Elementwise):
-        return partial(_once_for_each_run, op.function) if repetitive else op.function
+        return partial(_once_for_each_run, op.function)
     if isinstance(op, Elemwise) and len(node.outputs) == 1:
         return _elementwise_kernel(node) or _own_kernel(node)
     if isinstance(op, DimShuffle):
@@ -120,15 +123,9 @@ _to_float = partial(np.asarray, dtype=float)
 
 
 class Program:
-    """`outputs` as a function of `inputs` and of the shared variables in the graph.
+    """`outputs` as a function of `inputs` and of the shared variables in the graph."""
 
-    `repetitive` says that inputs come in runs of equal values, as a pulse's amplitude does.
-    """
-
-    def __init__(
-        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], repetitive: bool = False
-    ) -> None:
-        self._repetitive = repetitive
+    def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
         self._slots: dict[Tensor, int] = {v: i for i, v in enumerate(inputs)}
         self._start: list[Any] = [None] * len(inputs)
         self._varying = set(range(len(inputs)))
@@ -187,7 +184,7 @@ class Program:
             for i, variable in enumerate(node.inputs):
                 if variable.dtype != "float64" and not (condition and i == 0):
                     slots[i] = self._step(float, lambda: _to_float, (slots[i],), steps)
-        out = self._step(node.op, partial(_kernel, node, self._repetitive), tuple(slots), steps)
+        out = self._step(node.op, partial(_kernel, node), tuple(slots), steps)
         if len(node.outputs) == 1:
             self._slots[node.outputs[0]] = out
             return

@@ -64,6 +64,7 @@ def adapt(
     count: int,
     start: list[Component] | None = None,
     seeded: float = 0.15,
+    spent: Callable[[], bool] = lambda: False,
 ) -> Mixture:
     """The cross-entropy method: a proposal for the integral of `integrand` times phi(u).
 
@@ -84,7 +85,7 @@ def adapt(
         known = joined([states for states, _ in pool])
         pooled = np.concatenate([weights for _, weights in pool])
         fitted = refit(_with_outliers(fitted, states, weights), known, pooled)
-        if effective > (0.15 if round_ else 0.4) * count:
+        if effective > (0.15 if round_ else 0.4) * count or spent():
             break
     return defended(fitted, seeds, broad, seeded)
 

@@ -196,8 +196,8 @@ def _doubts(
     strays = [p for p in found.points if not p.converged and p.beta > 0]
     if sum(p.chance * ndtr(-p.beta) for p in strays) > 0.05 * value:
         doubts.append(
-            f"There is also failure at a distance of {strays[0].beta:.3g}, with no design point "
-            f"(g jumps or is NaN there). {label} leaves it out. Use method='auto'."
+            f"There is also failure at a distance of {strays[0].beta:.3g} that no design point "
+            f"accounts for: g may jump there. {label} leaves it out. Use method='auto'."
         )
     check = quick_estimate(problem, t, found)
     if differs(value, check.mean, check.std_error):

@@ -229,14 +229,17 @@ class _Search:
             self.keep_strays(case, self.unexplained(case, u))
 
     def keep_strays(self, case: Case, u: Array) -> None:
-        """Failure from which no descent converges: g jumps there, or is NaN."""
+        """Failure that no design point accounts for, as where g jumps or is NaN."""
         for stray in _spread(u, 8):
             direction, distance = unit(stray)
             own = self.found.get(case.key, [])
             bends_round = any(
                 abs(p.beta) < distance + 0.01 and p.u @ direction > 0.7 * abs(p.beta) for p in own
             )
-            if not bends_round and distance < min((abs(p.beta) for p in own), default=FAR) + 1.5:
+            g, gradient, _ = self.problem.slope(stray[None], case.t, case.on)
+            # Where g is smooth, a descent from here has led to a known point.
+            reach = 0.5 if abs(g[0]) < 0.02 * unit(gradient[0])[1] else 1.5
+            if not bends_round and distance < min((abs(p.beta) for p in own), default=FAR) + reach:
                 side = 1.0 if case.safe else -1.0
                 self.keep(
                     case, SYSTEM, stray, side * direction, side * float(distance), converged=False
