@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 
@@ -73,6 +74,16 @@ def test_an_impossible_correlation_is_refused_and_leaves_the_model_clean(correla
     with pm.Model() as model, pytest.raises(tv.ModelError, match=message):
         tv.Correlated(["R", "S"], dists, correlation)
     assert not model.named_vars
+
+
+def test_a_labelled_matrix_goes_by_its_labels_and_a_member_may_be_constant():
+    table = pd.DataFrame([[1, 0.8, 0.3], [0.8, 1, 0], [0.3, 0, 1]], list("acb"), list("acb"))
+
+    def margin():
+        dists = (tv.Normal.dist(0, std) for std in (1, 0, 1))
+        return 5 - sum(tv.Correlated(list("abc"), dists, table))
+
+    assert tv.form(model_of(margin)).beta == pytest.approx(5 / np.sqrt(3.6))
 
 
 def test_contradictory_correlations_are_refused():

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.ops import wrap_py
 from pytensor.ifelse import ifelse
+from scipy import stats
 
 import tvreliab as tv
 from tests.support import model_of, quietly
@@ -42,6 +43,27 @@ def test_mvnormal_has_its_covariance(form):
     matrix = {"cov": cov, "chol": np.linalg.cholesky(cov), "tau": np.linalg.inv(cov)}[form]
     model = model_of(lambda: 7 - weights @ pm.MvNormal("x", [1, 2, 3], **{form: matrix}))
     assert tv.form(model).beta == pytest.approx(8.5 / np.sqrt(weights @ cov @ weights))
+
+
+@pytest.mark.parametrize(
+    "declare",
+    [
+        lambda: pm.NormalMixture("x", [0.9, 0.1], mu=[0, 2], sigma=[1, 1], shape=2),
+        lambda: pm.Mixture("x", [0.9, 0.1], tv.Normal.dist([0, 2], 1), shape=2),
+        lambda: pm.Mixture("x", [0.9, 0.1], [tv.Normal.dist([0, 0], 1), tv.Normal.dist(2, 1)]),
+        lambda: pm.Mixture("x", pm.Data("w", [0.9, 0.1]), [UNIT, tv.Normal.dist(2, 1)], shape=2),
+    ],
+)
+def test_mixtures_broadcast_and_take_data(declare):
+    result = quietly(tv.form, model_of(lambda: 5 - declare()))
+    assert result.pf == pytest.approx(2 * (stats.norm.sf([5, 3]) @ [0.9, 0.1]), rel=1e-3)
+
+
+def test_a_family_by_moments_works_inside_a_custom_dist():
+    def margin():
+        return pm.CustomDist("x", 3.0, dist=lambda mean, size: tv.Normal.dist(mean, 1, size=size))
+
+    assert tv.form(model_of(margin)).beta == pytest.approx(3)
 
 
 def test_a_random_walk_is_followed_into_its_steps():
@@ -141,6 +163,15 @@ def foreign():
     [
         (lambda: 9 - pm.Poisson("n", 3), "'n' uses the Poisson distribution"),
         (lambda: 3 - pt.as_tensor([1.0, 2.0])[pm.Normal("x").astype(int)], "raised IndexError"),
+        (lambda: pm.MvNormal("x", [3, 3], [[1, 0.9], [0, 1]]).sum(), "not symmetric"),
+        (lambda: pm.Normal("x", shape=3) - pm.Data("d", np.zeros(2)), "Check the shapes"),
+        (lambda: tv.Normal("x", [3, 4], 1, shape=3), r"shapes do not fit together: mean \(2,\)"),
+        (
+            lambda: pm.CustomDist(
+                "x", 2.0, logcdf=lambda v, a: pt.log1mexp(-(((v - 0.5) / 5) ** a))
+            ),
+            "a logcdf that does not rise",
+        ),
         (lambda: pm.Flat("x"), "'x' uses the Flat distribution"),
         (lambda: pm.Dirichlet("w", np.ones(3))[0], "'w' uses the Dirichlet distribution"),
         (lambda: 3 - tv.RectangularWave("s", pm.Poisson.dist(2), 1), "'s' uses the Poisson"),

@@ -2,6 +2,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy import stats
 
 import tvreliab as tv
 from tests.support import quietly, warned
@@ -52,6 +53,18 @@ def test_a_step_has_no_peak_but_can_be_sampled():
         assert tv.expectation(step, method="importance", seed=1).value == pytest.approx(
             0.1587, 0.07
         )
+
+
+def test_a_rare_cost_is_not_hidden_by_a_baseline():
+    with pm.Model():
+        x = pm.Normal("x", shape=10)
+        cost = 1 + 1e6 * (x.sum() / np.sqrt(10) > 4.5)
+        for seed in range(3):
+            result = tv.expectation(cost, method="importance", seed=seed)
+            assert abs(result.value - 1 - 1e6 * stats.norm.sf(4.5)) < 3.5 * result.std_error
+        assert warned(quietly(tv.expectation, cost), "unreliable")
+        shortfall = quietly(tv.expectation, 5 + x[1] + 1e8 * pt.maximum(x[0] - 5, 0))
+    assert shortfall.value == pytest.approx(10.346, rel=0.1)
 
 
 def test_a_process_needs_an_instant():

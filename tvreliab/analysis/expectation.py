@@ -35,8 +35,8 @@ def expectation(
     """
     if options.choice("method", method, _METHODS) != "importance":
         options.unused(method, rtol=rtol)
-    run = Run(options.rtol_of(rtol), np.random.default_rng(options.seed_of(seed)), 2e7)
-    problem = problem_for(expr, model_of(model))
+    run = Run(options.rtol_of(rtol), np.random.default_rng(options.seed_of(seed)), 5e6)
+    problem = problem_for(expr, model_of(model), thresholds=True)
     t = options.instant_of(problem.layout, at, "Give at= for the instant.")
     if problem.layout.switches and method != "importance":
         raise OptionError("With intermittent loads, use method='importance'.")

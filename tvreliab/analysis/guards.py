@@ -26,7 +26,9 @@ def check_parameters(problem: Problem, start: float, end: float) -> None:
             when = "" if problem.layout.stationary else f" at time {t:g}"
             raise ModelError(
                 f"{name!r} has invalid parameters{when}: a negative std or scale, bounds in the "
-                "wrong order, or NaN. Check its declaration, and any pm.Data that it uses."
+                "wrong order, NaN, a covariance that is not symmetric and positive definite (add "
+                "a little to its diagonal), or a logcdf that does not rise over all x. "
+                "Check its declaration, and any pm.Data that it uses."
             )
     _check_rates(problem, start, end)
     problem.look_back(start, end)

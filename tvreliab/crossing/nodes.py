@@ -92,7 +92,7 @@ class Refiner:
                 History.of(_take(fields, own), finer[own], self.nested).at(times[-1:])
                 for own in (np.arange(len(finer)), np.arange(0, len(finer), 3))
             )
-            if not self._exceeds(fine - coarse, 2 * self.tolerance * (self.weights @ fine))[0]:
+            if abs(self.weights @ (fine - coarse)) <= 2 * self.tolerance * (self.weights @ fine):
                 return times, True
             if len(finer) > MAX_NODES or self.spent():
                 return times, False

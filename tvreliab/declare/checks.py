@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
@@ -39,6 +40,8 @@ def present_value(tensor: Tensor) -> Array | None:
     for v in ancestors([tensor]):
         if v.owner and (is_random(v.owner) or isinstance(v.owner.op, Marker)):
             return None
+        if not (v.owner or isinstance(v, Constant | SharedVariable)):  # as inside a CustomDist
+            return None
     return evaluate([tensor])[0]
 
 
@@ -61,6 +64,17 @@ def positive(owner: str, label: str, tensor: Tensor, *, or_zero: bool = False) -
     else:
         require(owner, label, tensor, lambda x: x > 0, "positive")
     return tensor
+
+
+def same_shape(owner: str, parameters: dict[str, Tensor], shape: Any) -> None:
+    shapes = {label: tuple(n or 1 for n in x.type.shape) for label, x in parameters.items()}
+    if isinstance(shape, int) or (isinstance(shape, tuple) and all(type(n) is int for n in shape)):
+        shapes["shape"] = (shape,) if isinstance(shape, int) else shape
+    try:
+        np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{label} {own}" for label, own in shapes.items())
+        raise ModelError(f"{owner}: the shapes do not fit together: {listed}.") from None
 
 
 def one_of(owner: str, *, required: bool, **options: Any) -> None:

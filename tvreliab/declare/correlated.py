@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -29,11 +30,12 @@ def Correlated(names: Sequence[str], dists: Sequence[Any], correlation: Any) -> 
     ...     correlation=0.6,
     ... )
     """
+    names, dists = names if isinstance(names, str) else list(names), list(dists)
     if isinstance(names, str) or len(names) != len(dists) or len(set(names)) < len(names):
         raise ModelError("Correlated needs a list of different names, and one dist for each.")
     marginals = [_marginal(name, dist) for name, dist in zip(names, dists, strict=True)]
     owner = f"Correlated {', '.join(names)}"
-    matrix = checks.parameter(owner, "correlation", correlation)
+    matrix = checks.parameter(owner, "correlation", _in_order(owner, correlation, names))
     if matrix.ndim == 0:
         matrix = pt.switch(np.eye(len(names), dtype=bool), 1.0, matrix)
     if matrix.ndim != 2:
@@ -49,6 +51,18 @@ def Correlated(names: Sequence[str], dists: Sequence[Any], correlation: Any) -> 
             zip(names, normals, marginals, strict=True)
         )
     )
+
+
+def _in_order(owner: str, correlation: Any, names: Sequence[str]) -> Any:
+    """A labelled table, such as `DataFrame.corr()` gives, goes by its labels."""
+    if not isinstance(correlation, pd.DataFrame):
+        return correlation
+    labels = set(correlation.index) & set(correlation.columns)
+    if labels.issuperset(names):
+        return correlation.loc[names, names].to_numpy(float)
+    if labels & set(names):
+        raise ModelError(f"{owner}: the labels of correlation lack {sorted(set(names) - labels)}.")
+    return correlation.to_numpy(float)
 
 
 def _quantile(u: Tensor, law: Any, parameters: list[Tensor]) -> Tensor:

@@ -51,6 +51,7 @@ class _ByMoments:
         label = "std" if cov is None else "cov"
         spread = checks.parameter(owner, label, std if cov is None else cov)
         checks.positive(owner, label, spread, or_zero=True)
+        checks.same_shape(owner, {"mean": mean, label: spread}, options.get("shape"))
         if cls._positive:
             checks.positive(owner, "mean", mean)
         if cov is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -9,8 +10,9 @@ import numpy as np
 import pymc as pm
 import pytensor
 from pytensor.compile import SharedVariable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.type import TensorType
+from pytensor.tensor.variable import TensorVariable
 
 from tvreliab.errors import ModelError, OptionError
 from tvreliab.graph import markers as mk
@@ -46,6 +48,7 @@ class _Entry:
         return same and self.shapes == self.present_shapes()
 
 
+_THRESHOLDS = ("LT", "LE", "GT", "GE", "Maximum", "Minimum", "Clip")
 _CACHE: WeakKeyDictionary[Any, dict[Any, _Entry]] = WeakKeyDictionary()
 
 
@@ -105,6 +108,7 @@ def _compile(model: Any, symbolic: Symbolic, fixed: dict[Tensor, Tensor]) -> _En
 
 def _entry(model: Any, limit_state: str | None, given: Mapping[str, Array]) -> _Entry:
     _refuse_data(model)
+    limit_state = getattr(limit_state, "name", limit_state)
     targets = _limit_states(model, limit_state)
     entries = _CACHE.setdefault(model, {})
     key = (limit_state, tuple((name, value.shape) for name, value in given.items()))
@@ -127,11 +131,23 @@ def problem_of(
     return Problem(entry.compiled, data)
 
 
-def problem_for(expression: Any, model: Any) -> Problem:
-    """A problem whose g is any scalar expression of the model's variables."""
+def problem_for(expression: Any, model: Any, thresholds: bool = False) -> Problem:
+    """A problem whose first margin is a scalar expression of the model's variables.
+
+    With `thresholds`, further margins are zero where the expression has a step or a corner.
+    """
     _refuse_data(model)
-    symbolic = Symbolic(model, {"expression": as_float(expression)}, {}, split=False)
-    if len(symbolic.layout.modes) > 1:
+    if not isinstance(expression, TensorVariable | Real):
+        raise OptionError(
+            f"expr must be an expression, such as model['x'] ** 2, not {expression!r}."
+        )
+    targets = {"expression": as_float(expression)}
+    for node in toposort(list(targets.values()), blockers=model.basic_RVs) if thresholds else []:
+        if type(getattr(node.op, "scalar_op", None)).__name__ in _THRESHOLDS:
+            for other in node.inputs[1:]:
+                targets[f"threshold {len(targets)}"] = as_float(node.inputs[0]) - as_float(other)
+    symbolic = Symbolic(model, targets, {}, split=False)
+    if np.prod(symbolic.shapes[0]) != 1:
         raise OptionError("The expression must be a scalar. Take one element at a time.")
     return Problem(Compiled(symbolic), {})
 
@@ -179,7 +195,9 @@ def _role(variable: Tensor) -> str:
 def sensitivity_of(model: Any, limit_state: str | None) -> Sensitivity:
     entry = _entry(model, limit_state, {})
     if entry.sensitivity is None:
-        nudged = Symbolic(model, _limit_states(model, limit_state), {}, nudged=True)
+        nudged = Symbolic(
+            model, _limit_states(model, getattr(limit_state, "name", limit_state)), {}, nudged=True
+        )
         data = {
             name: v
             for name, v in model.named_vars.items()

@@ -266,7 +266,9 @@ def from_log_cdf(log_cdf: Formula, count: int) -> Law:
     quantile = inverse(score, count)
 
     def valid(*parameters: Tensor) -> Tensor:
-        return pt.abs(score(quantile(1.0, *parameters), *parameters) - 1) < 1e-6
+        return _all(
+            *(pt.abs(score(quantile(u, *parameters), *parameters) - u) < 1e-3 for u in (-5, 5))
+        )
 
     return Law(quantile, valid, score)
 

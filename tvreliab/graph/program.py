@@ -6,7 +6,8 @@ millisecond, shares repeated subexpressions, and computes whatever depends only 
 `pm.Data` once for each analysis. It always computes in float64.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial, reduce
 from typing import Any
 
@@ -122,6 +123,20 @@ def _kernel(node: Any) -> Kernel:
 _to_float = partial(np.asarray, dtype=float)
 
 
+@contextmanager
+def _computing() -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except ReliabilityError:
+        raise
+    except ValueError as error:
+        raise ModelError(
+            f"The model cannot be evaluated: {str(error).strip()}. Check the shapes of its "
+            "variables and its pm.Data."
+        ) from error
+
+
 class Program:
     """`outputs` as a function of `inputs` and of the shared variables in the graph."""
 
@@ -196,14 +211,14 @@ class Program:
         start = list(self._start)
         for shared, slot in self._shared.items():
             start[slot] = data[shared] if data and shared in data else shared.get_value()
-        with np.errstate(all="ignore"):
+        with _computing():
             for kernel, slots, out in self._fixed_steps:
                 start[out] = kernel(*[start[s] for s in slots])
 
         def run(*inputs: Array) -> list[Array]:
             values = list(start)
             values[: len(inputs)] = inputs
-            with np.errstate(all="ignore"):
+            with _computing():
                 for kernel, slots, out, spent in self._steps:
                     values[out] = kernel(*[values[s] for s in slots])
                     for s in spent:

@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.logprob.abstract import _logcdf
 from pymc.logprob.utils import local_remove_check_parameter
+from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.basic import out2in
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -89,7 +90,9 @@ def _bounded(wrap: Any, base: Tensor, bounds: list[Tensor]) -> tuple[laws.Law, l
 def _mixture(weights: Tensor, components: list[Tensor]) -> tuple[laws.Law, list[Tensor]] | None:
     found = [law_of(component) for component in components]
     parts = [part for part in found if part is not None]
-    count = weights.type.shape[-1]
+    count = len(components) if len(components) > 1 else weights.type.shape[-1]
+    if count is None and isinstance(weights, SharedVariable):
+        count = weights.get_value().shape[-1]
     if len(parts) < len(found) or count is None:
         return None
     if len(parts) == 1:  # one distribution whose last axis runs over the components

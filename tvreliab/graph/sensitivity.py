@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.null_type import NullType
 from pytensor.graph.traversal import ancestors
 
+from tvreliab.errors import ModelError
 from tvreliab.graph.compat import Tensor
 from tvreliab.graph.compiled import NO_DERIVATIVE
 from tvreliab.graph.problem import Problem
@@ -66,8 +67,11 @@ class Sensitivity:
         for index in np.ndindex(value.shape):
             step = np.zeros(value.shape)
             step[index] = 1e-6 * (size[index] or 1.0)
-            up, down = (
-                self._value.bind({**data, shared: value + h})(*inputs)[0] for h in (step, -step)
-            )
+            try:
+                up, down = (
+                    self._value.bind({**data, shared: value + h})(*inputs)[0] for h in (step, -step)
+                )
+            except ModelError:  # the value is at the edge of its range, as a std of zero is
+                up = down = np.array(np.nan)
             slopes[index] = (up - down) / (2 * step[index])
         return slopes

@@ -16,6 +16,7 @@ from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant
 from pytensor.ifelse import IfElse
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Shape
 
 from tvreliab.errors import ModelError
 from tvreliab.graph import markers as mk
@@ -68,6 +69,7 @@ class Translator:
         self._sources: dict[Key, frozenset[str]] = {}
         self._plans: dict[Any, tuple[list[Tensor], Any]] = {}
         self._normals: dict[Tensor, Tensor] = {}
+        self._stand_ins: dict[Tensor, Tensor] = {}
         self._count = 0
         self._owner = {rv: rv for rv in (*model.free_RVs, *model.observed_RVs)}
         self.shown = {rv: rv for rv in model.free_RVs}  # the named variable that each stands for
@@ -121,8 +123,19 @@ class Translator:
             self._nudge_marginals(context)
         if isinstance(node.op, mk.Marker):
             return [(node.inputs[0], context)]
+        if isinstance(node.op, Shape) and node.inputs[0] not in self._owner:
+            return [(self._stand_in(node.inputs[0]), context)]
         inputs = self._plan(variable)[0] if is_random(node) else node.inputs
         return [(v, context) for v in inputs]
+
+    def _stand_in(self, variable: Tensor) -> Tensor:
+        """Something of the same shape that draws nothing: a mixture measures its components."""
+        if variable not in self._stand_ins:
+            found = law_of(variable) if is_random(variable.owner) else None
+            size = None if found is None else size_of(variable)
+            parts = [] if size is None else [pt.zeros(size)]
+            self._stand_ins[variable] = pt.add(0.0, *parts, *found[1]) if found else variable
+        return self._stand_ins[variable]
 
     def _plan(self, rv: Tensor) -> tuple[list[Tensor], Any]:
         """What a random variable is made from, and its law if it is a scalar family."""
@@ -139,14 +152,16 @@ class Translator:
                 law, parameters = found or (None, list(map(as_float, node.op.dist_params(node))))
                 size = size_of(rv)
                 plan = [as_float([]) if size is None else size, *parameters], law
-            elif isinstance(node.op, SymbolicRandomVariable) and (
-                rv.dtype.startswith("float") or family_of(rv) == "DiracDelta"
+            elif (
+                isinstance(node.op, SymbolicRandomVariable)
+                and "Mixture" not in family_of(rv)
+                and (rv.dtype.startswith("float") or family_of(rv) == "DiracDelta")
             ):
                 plan = [self._adopt(rv)], "composite"
             if plan is None:
                 raise ModelError(
                     f"{self._name(rv)!r} uses the {family_of(rv)} distribution, which has no map "
-                    "to normal space here. Use a continuous family with a CDF, MvNormal or "
+                    "to normal space here. Use continuous scalar families with a CDF, MvNormal or "
                     "tv.Correlated; for a discrete variable, analyse each of its values."
                 )
             self._plans[rv] = plan
@@ -239,7 +254,8 @@ class Translator:
         self._sources[key] |= {"R"}
         if law is None:
             root = pt.linalg.cholesky(parameters[1])
-            self.checks.append((block.name, ~pt.isnan(root).any()))
+            skew = pt.abs(parameters[1] - parameters[1].mT).max() / pt.abs(parameters[1]).max()
+            self.checks.append((block.name, ~pt.isnan(root).any() & (skew < 1e-6)))
             return parameters[0] + (root @ u[..., None])[..., 0]
         valid = law.valid(*parameters)
         if self._nudged and rv is self._owner[rv] and not rv.name.endswith(mk.STANDARD):
@@ -255,7 +271,11 @@ class Translator:
                 self.shaping.append(size)
                 sizes, *values = self.at_median([size, *parameters])
                 batch = (*map(int, sizes), *(1,) * rv.owner.op.ndim_supp)
-                shape = np.broadcast_shapes(batch, *(np.shape(v) for v in values))
+                try:
+                    shape = np.broadcast_shapes(batch, *(np.shape(v) for v in values))
+                except ValueError:
+                    fault = f"The shapes of {self._name(rv)!r} and of its parameters do not fit."
+                    raise ModelError(fault) from None
             self._count += int(np.prod(shape))
             refuse_past_limit(self._count)
             self._normals[rv] = pt.tensor(dtype="float64", shape=shape)

@@ -56,12 +56,14 @@ class Tally:
         self.count = 0
         self.scale = 0.0  # sums are kept over this, so that squares of 1e-200 survive
         self.total = self.squares = 0.0
+        self.signed = False  # whether samples cancel, so that their sum counts nothing
         self.sums: dict[Any, Any] = {}
 
     def add(self, values: Array, count: int | None = None) -> None:
         """Add `count` samples: `values`, and zeros for the rest."""
         self.count += len(values) if count is None else count
         top = float(np.abs(values).max(initial=0.0))
+        self.signed |= bool((values < -0.1 * top).any())
         if top > self.scale:
             shrink = self.scale / top
             self.total, self.squares = self.total * shrink, self.squares * shrink**2
@@ -154,7 +156,7 @@ class Tally:
         doubts = []
         if self.std_error > run.rtol * abs(self.mean):
             doubts.append(missed_target(self.std_error / abs(self.mean), run))
-        if not self.even and (self.effective < 100 or abs(self.total) < 20):
+        if not (self.even or self.signed) and (self.effective < 100 or abs(self.total) < 20):
             doubts.append(
                 f"The estimate rests on few samples ({self.effective:.0f} in effect, the largest "
                 f"carrying {1 / abs(self.total):.0%}), so its standard error is itself unreliable."

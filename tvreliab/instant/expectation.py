@@ -6,14 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from tvreliab.errors import ConvergenceError, ModelError, OptionError
-from tvreliab.graph.problem import SYSTEM, Problem
+from tvreliab.graph.problem import Problem
 from tvreliab.instant.adaptive import adapt
 from tvreliab.instant.estimate import Run, Tally, sample_until
 from tvreliab.instant.search import ray_directions
+from tvreliab.instant.solver import nearest_points, surface_of
 from tvreliab.numeric.arrays import Array, dot, norm, ratio
 from tvreliab.numeric.mixture import Component, Mixture, States, broad, scaled
 from tvreliab.numeric.normal import FAR
 
+_H = 0  # the margin that is the integrand; the others are its thresholds
 # u (size,) -> the log of the integrand, its gradient and its Hessian
 Expansion = Callable[[Array], tuple[float, Array, Array]]
 
@@ -57,22 +59,36 @@ def climb(
     return None
 
 
+def thresholds(problem: Problem, t: float) -> Array:
+    """Just beyond the likeliest point of each step or corner of h, where a rare cost may begin."""
+    mode = np.arange(1, min(len(problem.layout.modes), 200) if problem.size else 0)
+    if not len(mode):
+        return np.zeros((0, problem.size))
+    on, times = np.tile(problem.all_on, (len(mode), 1)), np.full(len(mode), t)
+    start = np.tile(0.1 * np.random.default_rng(0).standard_normal(problem.size), (len(mode), 1))
+    solved = nearest_points(surface_of(problem, times, on, mode), start, tolerance=1e-3)
+    u = solved.u[(np.abs(solved.gap) < 0.1) & (norm(solved.u) > 1)]
+    return u * (1 + 1 / (1 + dot(u, u)))[:, None]
+
+
 def peaks(problem: Problem, t: float, sign: float) -> list[Peak]:
-    """The maxima of sign * h(u) phi(u), the highest first, where h is the problem's g."""
+    """The maxima of sign * h(u) phi(u), the highest first, where h is the first margin."""
     on, size = problem.all_on, problem.size
 
     def log_h(u: Array) -> Array:
-        return np.log(sign * problem.g(u, t, on))
+        return np.log(sign * problem.g(u, t, on, _H))
 
     def expand(u: Array) -> tuple[float, Array, Array]:
-        h, gradient, _ = problem.slope(u[None], t, on)
-        hessian = problem.hessian(u[None], t, on, SYSTEM, np.eye(size))[0]
+        h, gradient, _ = problem.slope(u[None], t, on, _H)
+        hessian = problem.hessian(u[None], t, on, _H, np.eye(size))[0]
         slope = gradient[0] / h[0]
         return float(np.log(sign * h[0])), slope, hessian / h[0] - np.outer(slope, slope)
 
-    lead = problem.slope(np.zeros((1, size)), t, on).du[0]
+    lead = problem.slope(np.zeros((1, size)), t, on, _H).du[0]
     rays = ray_directions(size, lead, np.random.default_rng(0), count=32)
-    starts = np.vstack([np.zeros(size), *(r * rays for r in (1.0, 2.0, 3.5, 5.0, 8.0))])
+    starts = np.vstack(
+        [np.zeros(size), thresholds(problem, t), *(r * rays for r in (1.0, 2.0, 3.5, 5.0, 8.0))]
+    )
     heights = np.nan_to_num(log_h(starts) - 0.5 * dot(starts, starts), nan=-np.inf, neginf=-np.inf)
     found: list[Peak] = []
     for _ in range(8 if size <= 100 else 2):
@@ -128,8 +144,8 @@ def taylor(problem: Problem, t: float) -> tuple[float, Array]:
         below, here, above = physical(u + np.array([[-1e-3], [0.0], [1e-3]]))
         slope, bend = (above - below) / 2e-3, (above - 2 * here + below) / 1e-6
         u = u + ratio(mean - here, slope)
-    h, gradient, _ = problem.slope(u[None], t, on)
-    diagonal = np.diag(problem.hessian(u[None], t, on, SYSTEM, np.eye(size))[0])
+    h, gradient, _ = problem.slope(u[None], t, on, _H)
+    diagonal = np.diag(problem.hessian(u[None], t, on, _H, np.eye(size))[0])
     second = ratio(diagonal - gradient[0] * ratio(bend, slope), slope**2)
     return float(h[0] + 0.5 * second @ variance), u
 
@@ -141,12 +157,13 @@ def _proposal_parts(
     on = 0.5 * problem.rates(np.zeros((1, size)), t).on_fraction[0] + 0.25
     top = found[0][1].log_height if found else 0.0
     seeds = [Component.plain(np.exp(p.log_height - top), p.u, on) for _, p in found]
-    return seeds, broad(size, 4.0, on)
+    beyond = [Component.plain(1.0, u, on) for u in thresholds(problem, t)]
+    return scaled(seeds, 1.0) + scaled(beyond, 1.0), broad(size, 4.0, on)
 
 
 def _integrand(problem: Problem, t: float) -> Callable[[States], Array]:
     def integrand(states: States) -> Array:
-        h = problem.g(states.u, t, states.on)
+        h = problem.g(states.u, t, states.on, _H)
         undefined = ~np.isfinite(h)
         if (undefined & (np.abs(states.u).max(axis=1, initial=0.0) < 6)).any():
             raise ModelError(
