@@ -172,6 +172,7 @@ def foreign():
             ),
             "a logcdf that does not rise",
         ),
+        (lambda: np.arange(3.0, 6000) - pm.Normal("x"), "more than 5,000 elements"),
         (lambda: pm.Flat("x"), "'x' uses the Flat distribution"),
         (lambda: pm.Dirichlet("w", np.ones(3))[0], "'w' uses the Dirichlet distribution"),
         (lambda: 3 - tv.RectangularWave("s", pm.Poisson.dist(2), 1), "'s' uses the Poisson"),

@@ -125,6 +125,11 @@ def test_a_design_point_that_no_ray_or_descent_meets_is_found_by_exploring():
     assert quietly(tv.form, model_of(margin)).beta < 3.54
 
 
+def test_members_that_fail_together_add_nothing_and_raise_no_alarm():
+    model = model_of(lambda: 4 - np.sin(np.linspace(0, np.pi, 101)) * pm.Normal("x"))
+    assert tv.form(model).pf == pytest.approx(norm.sf(4), rel=1e-3)
+
+
 def test_a_saddle_is_not_a_design_point():
     def margin():
         x1, x2 = normals(2)

@@ -55,6 +55,10 @@ HARD = {
         stats.chi2.sf(170, 100),
     ),
     "100 modes": (lambda: 4.5 - pm.Normal("x", shape=100), 1 - norm.cdf(4.5) ** 100),
+    "1,001 sections of one beam": (
+        lambda: 4 - np.sin(np.linspace(0, np.pi, 1001)) * pm.Normal("x"),
+        norm.sf(4),
+    ),
     "the largest of 60": (lambda: 4.5 - pm.Normal("x", shape=60).max(), 1 - norm.cdf(4.5) ** 60),
     "eight in parallel": (lambda: tv.parallel(1 - pm.Normal("x", shape=8)), norm.sf(1) ** 8),
     "a flat ridge": (lambda: 30 - pm.Exponential("x", 1, shape=5).sum(), stats.gamma.sf(30, 5)),

@@ -17,6 +17,7 @@ from tvreliab.graph.special import as_float
 from tvreliab.graph.translate import Block, Translator, processes, refuse_past_limit
 
 MAX_INTERMITTENT = 14
+MAX_MODES = 5000
 _MOTIONS: dict[type, Any] = {
     mk.Sequence: "regular",
     mk.Wave: "poisson",
@@ -58,6 +59,11 @@ class Symbolic:
         self.shapes = [m.type.shape for m in self.margins]
         if any(None in shape for shape in self.shapes):
             self.shapes = [np.shape(value) for value in translate.at_median(self.margins)]
+        if split and sum(np.prod(shape) for shape in self.shapes) > MAX_MODES:
+            raise ModelError(
+                f"The limit states have more than {MAX_MODES:,} elements, which is the limit. "
+                "Declare the least of them, g.min(), as one limit state."
+            )
         variables = _variables(self.blocks)
         used = {block.variable for block in self.blocks} | set(fixed)
         shown = [translate.shown[rv] for rv in model.free_RVs]

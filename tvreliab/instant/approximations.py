@@ -170,6 +170,11 @@ def mode_of(point: Point) -> int:
     return int(point.problem.margins(beyond[None], point.t, point.on).argmin())
 
 
+def _added_by_others(points: list[Point]) -> float:
+    each, fraction = union_shares([_polyhedron(point) for point in points])
+    return float(each @ fraction / each.max() - 1)
+
+
 def _doubts(
     problem: Problem,
     t: float,
@@ -182,7 +187,8 @@ def _doubts(
     doubts = []
     weighty = [p for p, share in zip(points, shares, strict=True) if share > 0.01 * shares.sum()]
     rivals = [p for p in weighty if p.case == points[0].case]
-    if len(rivals) > 1:
+    # Neighbouring sections of one member overlap so much that they add nothing.
+    if len(rivals) > 1 and _added_by_others(rivals) > 0.01:
         betas = ", ".join(f"{p.beta:.3f}" for p in rivals[:6]) + (", ..." * (len(rivals) > 6))
         doubts.append(
             f"There are {len(rivals)} design points that matter (beta {betas}). pf counts them "

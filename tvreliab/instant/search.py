@@ -24,6 +24,7 @@ from tvreliab.numeric.roots import bracketed_roots
 Weigh = Callable[[list[Point]], tuple[Array, Array]]
 NEGLIGIBLE = 2e-4
 _EXPLORED = 48  # the most cases that get rays and further starts
+_MODES = 300  # the most members of a system that get a descent of their own
 _KINKS = 24  # the most attempts at a point on a kink
 
 
@@ -106,6 +107,17 @@ class _Search:
             safe = problem.g(origin, t, on) > 0
             cases += [Case(float(t), on[i], chance[i], safe[i]) for i in np.flatnonzero(possible)]
         return cases
+
+    def modes(self, case: Case) -> list[int]:
+        """The members of the system to descend on: of very many, those nearest to failing."""
+        count = len(self.problem.layout.modes)
+        if count == 1 or not case.safe:
+            return [SYSTEM]
+        if count <= _MODES:
+            return list(range(count))
+        u = self.rng.standard_normal((100, self.problem.size))
+        margins = self.problem.margins(u, case.t, case.on)
+        return np.argsort(margins.mean(axis=0) / margins.std(axis=0))[:_MODES].tolist()
 
     def points(self) -> list[Point]:
         return [point for own in self.found.values() for point in own]
@@ -274,12 +286,8 @@ def survey(
     cases = search.cases(times)
     if not problem.size:
         return Survey([], cases)
-    origin, count = np.zeros(problem.size), len(problem.layout.modes)
-    starts = [
-        (case, mode, origin)
-        for case in cases
-        for mode in (range(count) if case.safe and count > 1 else [SYSTEM])
-    ]
+    origin = np.zeros(problem.size)
+    starts = [(case, mode, origin) for case in cases for mode in search.modes(case)]
     for hint in hints or []:
         starts += [(c, hint.mode, hint.u) for c in cases if (c.on == hint.on).all()]
     search.descend(starts)
