@@ -10,7 +10,7 @@ import tvreliab as tv
 from tests.problems.lifetime import LIFETIME
 from tests.problems.static import STATIC
 from tests.support import assert_agrees, model_of
-from tvreliab.analysis import session
+from tvreliab.analysis import running
 
 
 @pytest.fixture(scope="module")
@@ -98,7 +98,7 @@ def test_a_warning_is_raised_on_every_run():
 @pytest.mark.parametrize("wanted", [True, False])
 def test_a_long_run_shows_its_progress(monkeypatch, wanted):
     screen, console = io.StringIO(), rich.console.Console
-    monkeypatch.setattr(session, "PATIENCE", 0.0)
+    monkeypatch.setattr(running, "PATIENCE", 0.0)
     monkeypatch.setattr(
         rich.console, "Console", lambda **_: console(file=screen, force_terminal=True)
     )

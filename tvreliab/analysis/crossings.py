@@ -7,7 +7,7 @@ import numpy as np
 
 from tvreliab.analysis import guards, options
 from tvreliab.analysis.premises import lagging_doubts
-from tvreliab.analysis.session import announce, running
+from tvreliab.analysis.running import announce, running
 from tvreliab.crossing.rates import mean_crossings, mean_rate
 from tvreliab.errors import OptionError
 from tvreliab.graph.build import model_of, problem_of

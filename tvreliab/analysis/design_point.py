@@ -4,7 +4,7 @@ from typing import Any
 
 from tvreliab.analysis import guards, options
 from tvreliab.analysis.premises import lagging_doubts
-from tvreliab.analysis.session import announce, running
+from tvreliab.analysis.running import announce, running
 from tvreliab.graph.build import model_of, problem_of, sensitivity_of
 from tvreliab.instant.approximations import CORRECTIONS, approximate, sensitivity_terms
 from tvreliab.instant.exploration import instant_survey

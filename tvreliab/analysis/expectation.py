@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tvreliab.analysis import guards, options
-from tvreliab.analysis.session import announce, running
+from tvreliab.analysis.running import announce, running
 from tvreliab.errors import OptionError
 from tvreliab.graph.build import model_of, problem_for
 from tvreliab.instant import expectation as methods
@@ -47,11 +47,9 @@ def expectation(
         u = peaks[0][1].u if peaks else np.zeros(problem.size)
         if method == "importance":
             tally = methods.sampled(problem, t, peaks, run)
-            value, error, doubts = (
-                tally.mean,
-                tally.std_error,
-                tally.doubts(run) if tally.total else [],
-            )
+            value, error = tally.mean, tally.std_error
+            unseen = f"The expression was zero in all {tally.count:,} samples; its mean may not be."
+            doubts = tally.doubts(run) if tally.total else [unseen]
             interval = value - 1.96 * error, value + 1.96 * error
         else:
             check = methods.quick_expectation(problem, t, peaks)

@@ -45,10 +45,7 @@ def lagging_doubts(problem: Problem, start: float, end: float) -> list[str]:
         return []
     times, u = np.linspace(start, end, 257), np.zeros((257, layout.size))
     now = problem.momentary_rates(u, times)
-    memory = ratio(
-        np.ones(1),
-        now.rate[:, [layout.processes.index(w) for w in layout.intermittent]] + now.release,
-    )
+    memory = ratio(np.ones(1), now.rate[:, layout.switched] + now.release)
     lag = np.zeros(layout.switches) if problem.occupancy is None else problem.occupancy.lag(start)
     error = np.zeros(layout.switches)
     for variable in layout.variables[:200]:
@@ -60,6 +57,7 @@ def lagging_doubts(problem: Problem, start: float, end: float) -> list[str]:
             if layout.processes[i].name == variable.name and end > start:
                 lagging = np.maximum(lagging, np.minimum(memory * now.rate[:, i, None], 1.0))
         error += ratio((step * lagging).mean(axis=0), now.on_fraction.mean(axis=0), 0.0)
+        # A pulse that far outlasts its season is on where the stationary chance is zero.
         error += (lag > 1) * ((step > 0).any(axis=0) | ~now.on_fraction.any(axis=0))
     return [
         f"The rate of {wave.name!r} is random and changes within the length of a pulse. Only path "
@@ -81,8 +79,9 @@ def formula_doubts(scene: Scenario, result: Estimate) -> list[str]:
     if not differs(result.value, check.mean, np.hypot(check.std_error, result.std_error or 0.0)):
         return []
     found = f"a quick run of path sampling gives {check.mean:.2g} ± {check.std_error:.1g}. {_CURE}"
-    if result.value > check.mean and (_clumped(scene) or not result.warnings):
+    blamed = any("is unreliable" in warning for warning in result.warnings)
+    if result.value > check.mean and (_clumped(scene) or not blamed):
         return [f"{_CLUMPS}and is too high: {found}"]
-    if result.warnings:  # they already name the approximation that is at fault
+    if blamed:  # a warning already names the approximation that is at fault
         return []
     return [*lagging, f"The outcrossing formula is unreliable here: {found}"]

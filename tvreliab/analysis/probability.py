@@ -10,7 +10,7 @@ import numpy as np
 
 from tvreliab.analysis import guards, options
 from tvreliab.analysis.premises import formula_doubts, lagging_doubts
-from tvreliab.analysis.session import announce, running
+from tvreliab.analysis.running import announce, running
 from tvreliab.crossing.laplace import laplace
 from tvreliab.crossing.nested import outcrossing, upper_bound
 from tvreliab.errors import OptionError

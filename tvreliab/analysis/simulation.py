@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from tvreliab.analysis import guards, options
-from tvreliab.analysis.session import running
+from tvreliab.analysis.running import running
 from tvreliab.errors import OptionError
 from tvreliab.graph.build import model_of, problem_of_everything
 from tvreliab.paths import simulate as paths

@@ -74,6 +74,11 @@ class Layout:
     def intermittent(self) -> tuple[Process, ...]:
         return tuple(p for p in self.processes if p.switch is not None)
 
+    @cached_property
+    def switched(self) -> list[int]:
+        """The position in `processes` of each intermittent wave."""
+        return [self.processes.index(wave) for wave in self.intermittent]
+
     @property
     def switches(self) -> int:
         return len(self.intermittent)

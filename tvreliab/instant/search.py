@@ -257,16 +257,16 @@ class _Search:
                     case, SYSTEM, stray, side * direction, side * float(distance), converged=False
                 )
 
-    def relevant(self) -> tuple[list[Point], float]:
-        """The points that matter, and the log of the answer that they suggest."""
+    def relevant(self) -> list[Point]:
+        """The points that matter, the weightiest first."""
         points = self.points()
         if not points:
-            return [], -np.inf
+            return []
         upper, estimate = self.weigh(points)
         order = np.argsort(upper, kind="stable")
         dropped = np.cumsum(np.exp(upper[order] - estimate.max())) < NEGLIGIBLE
         kept = sorted(order[~dropped], key=lambda i: (-round(float(estimate[i]), 6), i))
-        return [points[i] for i in kept], float(estimate.max())
+        return [points[i] for i in kept]
 
 
 def _spread(u: Array, count: int) -> list[Array]:
@@ -291,11 +291,11 @@ def survey(
     for hint in hints or []:
         starts += [(c, hint.mode, hint.u) for c in cases if (c.on == hint.on).all()]
     search.descend(starts)
-    rank = {p.case: i for i, p in reversed(list(enumerate(search.relevant()[0])))}
+    rank = {p.case: i for i, p in reversed(list(enumerate(search.relevant())))}
 
     def priority(case: Case) -> tuple[float, float]:
         unknown = case.key not in search.found
         return rank.get(case.key, _EXPLORED / 2 if unknown else np.inf), -case.chance
 
     search.explore(sorted(cases, key=priority)[: max(8, min(_EXPLORED, 4000 // problem.size))])
-    return Survey(search.relevant()[0], [case for case in cases if case.key not in search.found])
+    return Survey(search.relevant(), [case for case in cases if case.key not in search.found])
