@@ -48,10 +48,8 @@ def mixed(count: int = 30) -> None:
     scores = []
     for seed in range(count):
         model = calibrate(random_model(seed))
-        plain, paths = (
-            tv.failure_probability(model, PERIOD, method=method, seed=seed)
-            for method in ("monte-carlo", "path-sampling")
-        )
+        plain = tv.failure_probability(model, PERIOD, method="monte-carlo", rtol=0.04, seed=seed)
+        paths = tv.failure_probability(model, PERIOD, method="path-sampling", seed=seed)
         scores.append((paths.pf - plain.pf) / (paths.std_error**2 + plain.std_error**2) ** 0.5)
     spread = (sum(z * z for z in scores) / count) ** 0.5
     print(

@@ -3,7 +3,7 @@ import pymc as pm
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import optimize, special, stats
 
 import tvreliab as tv
 from tests.support import model_of, normal_grid
@@ -58,6 +58,22 @@ def test_the_added_families_work_as_pymc_distributions(dist, oracle):
     np.testing.assert_allclose(np.exp(pm.logcdf(dist(), x).eval()), oracle.cdf(x), rtol=1e-8)
     draws = pm.draw(pm.distributions.shape_utils.change_dist_size(dist(), 2000), random_seed=1)
     assert stats.kstest(draws, oracle.cdf).pvalue > 0.001
+
+
+@pytest.mark.filterwarnings("ignore:Numba will use object mode")
+def test_pymc_can_differentiate_a_likelihood_in_a_weibulls_moments():
+    data = np.array([9.0, 10.5, 11.0])
+
+    def expected(mean):
+        shape = optimize.brentq(
+            lambda k: stats.weibull_min.std(k) / stats.weibull_min.mean(k) - 1 / mean, 2, 50
+        )
+        return stats.weibull_min(shape, 0, mean / special.gamma(1 + 1 / shape)).logpdf(data).sum()
+
+    with pm.Model() as model:
+        tv.Weibull("y", mean=pm.Flat("mean"), std=1, observed=data)
+    slope = model.compile_dlogp()({"mean": np.array(10.0)})
+    assert slope == pytest.approx([(expected(10.001) - expected(9.999)) / 0.002], rel=1e-5)
 
 
 def test_cov_is_relative_to_the_size_of_a_negative_mean():

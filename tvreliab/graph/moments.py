@@ -8,8 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy.special import gammaln, psi
 
 from tvreliab.graph.compat import Tensor
+from tvreliab.graph.special import Elementwise
+from tvreliab.numeric.arrays import Array
 
 Conversion = Callable[..., tuple[Tensor, ...]]
 _GUMBEL_STD = float(np.pi / np.sqrt(6))
@@ -39,16 +42,31 @@ def _log_second_moment(power: Tensor) -> Tensor:
     return pt.gammaln(1 + 2 * power) - 2 * pt.gammaln(1 + power)
 
 
-def _power_law(mean: Tensor, std: Tensor, power: Tensor) -> tuple[Tensor, ...]:
-    """Shape and scale of a Weibull (`power` > 0) or Frechet variable, from a first guess.
+def _solve_power(cov: Array, sign: Array) -> Array:
+    """The power that gives this cov: positive for a Weibull variable, negative for a Frechet one.
 
     The equation is convex in the power, so Newton's steps close in from one side.
     """
-    target = pt.log1p(pt.square(std / mean))
-    for _ in range(7):
-        slope = 2 * (pt.psi(1 + 2 * power) - pt.psi(1 + power))
-        power = power - (_log_second_moment(power) - target) / slope
-    return 1 / pt.abs(power), mean * pt.exp(-pt.gammaln(1 + power))
+    target = np.log1p(cov * cov)
+    power = np.where(sign > 0, np.sqrt(target) / _GUMBEL_STD, -0.5 * cov / np.hypot(cov, 0.64))
+    for _ in range(8):
+        excess = gammaln(1 + 2 * power) - 2 * gammaln(1 + power) - target
+        power = power - excess / (2 * (psi(1 + 2 * power) - psi(1 + power)))
+    return power
+
+
+def _power_partials(power: Tensor, cov: Tensor, sign: Tensor) -> list[Tensor]:
+    slope = pt.psi(1 + 2 * power) - pt.psi(1 + power)
+    return [cov / (1 + cov * cov) / slope, pt.zeros_like(sign)]
+
+
+# One node: written out as a graph, the iteration would take PyMC's samplers a minute to compile.
+_power = Elementwise(_solve_power, _power_partials)
+
+
+def _power_law(mean: Tensor, std: Tensor, sign: float) -> tuple[Tensor, ...]:
+    power = _power(pt.abs(std / mean), sign)
+    return sign / power, mean * pt.exp(-pt.gammaln(1 + power))
 
 
 def _power_law_moments(power: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
@@ -79,11 +97,11 @@ MOMENT_FORMS = {
         lambda shape, scale: (shape * scale, pt.sqrt(shape) * scale),
     ),
     "weibull": MomentForm(
-        lambda m, s: _power_law(m, s, pt.sqrt(pt.log1p(pt.square(s / m))) / _GUMBEL_STD),
+        lambda m, s: _power_law(m, s, 1.0),
         lambda shape, scale: _power_law_moments(1 / shape, scale),
     ),
     "frechet": MomentForm(
-        lambda m, s: _power_law(m, s, -0.5 * s / pt.sqrt(s * s + 0.41 * m * m)),
+        lambda m, s: _power_law(m, s, -1.0),
         lambda shape, scale: _power_law_moments(-1 / shape, scale),
     ),
     "uniform": MomentForm(
