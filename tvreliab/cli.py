@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -86,10 +87,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Returns the exit status: 0, or 2 for an error that the user can mend."""
     arguments = _parser().parse_args(argv)
     try:
-        print(_run(arguments) if arguments.command == "run" else _init(arguments.name))
+        print(_run(arguments) if arguments.command == "run" else _init(arguments.name), flush=True)
     except ReliabilityError as error:
         print(f"tvreliab: error: {error}", file=sys.stderr)
         return 2
+    except BrokenPipeError:  # the reader has gone, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except KeyboardInterrupt:
         return 130
     return 0
