@@ -96,9 +96,11 @@ def laplace(scene: Scenario, level: str, run: Run) -> Estimate:
     exact = replace(Conditional.of(scene, "auto", nested=True), nodes=shape.nodes, draws=256)
     value, end = 0.0, np.array([scene.end])
     for peak in _peaks(shape, basis):
-        r = np.tile(peak.u @ basis, (32, 1))
-        height = exact(r, end, 0).curve.mean() / shape(r[:1], end, 0).curve[0, 0]
-        value += peak.second_order * (height if level == "auto" else 1.0)
+        height = 1.0
+        if level == "auto":
+            r = np.tile(peak.u @ basis, (32, 1))
+            height = exact(r, end, 0).curve.mean() / shape(r[:1], end, 0).curve[0, 0]
+        value += peak.second_order * height
     check = outcrossing(scene, "auto", replace(run, rtol=0.04))
     if differs(value, check.value, check.std_error or 0.0):
         doubts.append(unreliable("Laplace's method", value, check.value, check.std_error or 0.0))

@@ -57,11 +57,11 @@ class _Lines:
 
     def ownership(self, v: Array, line: Array) -> Array:
         """A partition of unity between the branches of one combination, by nearness."""
-        row, (siblings, real) = self.row[line], self.rows.inner.siblings
         share = np.ones(len(line))
-        shared = np.flatnonzero(real[self.rows.branch[row]].sum(axis=1) > 1)
         if self.rows.inner.size <= 1:
             return share
+        row, (siblings, real) = self.row[line], self.rows.inner.siblings
+        shared = np.flatnonzero(real[self.rows.branch[row]].sum(axis=1) > 1)
         for part in chunks(len(shared), 2**19 // (siblings.shape[1] * max(v.shape[1], 1))):
             i = shared[part]
             branch, own = self.rows.branch[row[i]], self.centres[row[i]] - v[i]
@@ -213,7 +213,7 @@ def _smooth(lines: _Lines, line: Array, s: Array) -> Array:
     if stepped.any() and "t" in layout.g_sources:
         drift[stepped] = _step_drift(lines, line[stepped], s[stepped])
     rates, smooth = inner.problem.rates(u, rows.t[row]), layout.indices("smooth")
-    columns = [layout.processes[i].columns.start - inner.fixed for i in smooth]
+    columns = layout.smooth_columns - inner.fixed
     speed = norm(rates.rate[:, smooth] * normal[:, columns])
     flux = density(s) * lines.ownership(v, line) * rates.chance(rows.on[row])
     flux /= np.maximum(np.abs(dot(normal, lines.direction[row])), 1e-3)

@@ -56,7 +56,7 @@ class Sampler:
         return states.u, self.proposal.weights(states)
 
 
-def _seed(rng: np.random.Generator) -> int:
+def noise_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(2**62))
 
 
@@ -69,7 +69,7 @@ def prepared(conditional: Conditional, run: Run, adapted: bool = True) -> tuple[
         wide = broad(fixed, abs(scene.branches[0].beta))
 
         def integrand(states: States) -> Array:
-            return conditional(states.u, end, _seed(run.rng)).curve[:, 0]
+            return conditional(states.u, end, noise_seed(run.rng)).curve[:, 0]
 
         proposal = defended(start, seeds, wide)
         if adapted:
@@ -89,7 +89,7 @@ def prepared(conditional: Conditional, run: Run, adapted: bool = True) -> tuple[
     conditional, doubts = conditional.resolved(r, weights, run)
     while conditional.level == "auto" and conditional.draws < _MOST_DRAWS:
         r, weights = sampler.draw(128 if fixed else 32, run.rng)
-        outcome = conditional(r, end, _seed(run.rng))
+        outcome = conditional(r, end, noise_seed(run.rng))
         # What is left of the bias is about the square of the correction, over the answer.
         if abs(weights @ outcome.correction) <= 0.75 * run.rtol * (weights @ outcome.curve[:, 0]):
             break
@@ -115,7 +115,7 @@ def _sampled(sampler: Sampler, run: Run) -> Tally:
 
     def batch(count: int, tally: Tally) -> None:
         r, weights = sampler.draw(count, run.rng)
-        _note(tally, r, weights, conditional(r, scene.curve_times, _seed(run.rng)))
+        _note(tally, r, weights, conditional(r, scene.curve_times, noise_seed(run.rng)))
 
     if sampler.proposal is None and conditional.level != "auto":
         batch(1, tally := Tally())
@@ -184,24 +184,28 @@ def unreliable(name: str, value: float, check: float, error: float) -> str:
     )
 
 
-def outcrossing(scene: Scenario, level: str, run: Run) -> Estimate:
-    sampler, doubts = prepared(Conditional.of(scene, level, nested=True), run)
+def _estimated(conditional: Conditional, method: str, run: Run) -> tuple[Estimate, Sampler, float]:
+    """The estimate, its sampler, and its value before that is cut off at one."""
+    sampler, doubts = prepared(conditional, run)
     tally = _sampled(sampler, run)
-    result = _described(tally, sampler.conditional, "outcrossing", run)
+    result = _described(tally, sampler.conditional, method, run)
     result.warnings += doubts
+    return result, sampler, tally.mean
+
+
+def outcrossing(scene: Scenario, level: str, run: Run) -> Estimate:
+    result, sampler, _ = _estimated(Conditional.of(scene, level, nested=True), "outcrossing", run)
     if level != "auto":
         result.warnings += _approximation_doubts(sampler, result.value, f"inner={level!r}")
     return result
 
 
 def upper_bound(scene: Scenario, level: str, run: Run) -> Estimate:
-    sampler, doubts = prepared(Conditional.of(scene, level, nested=False), run)
-    tally = _sampled(sampler, run)
-    result = _described(tally, sampler.conditional, "upper-bound", run)
-    result.warnings += doubts
+    conditional = Conditional.of(scene, level, nested=False)
+    result, sampler, total = _estimated(conditional, "upper-bound", run)
     if level != "auto":
         result.std_error = result.interval = result.curve_error = None
-        result.warnings += _approximation_doubts(sampler, tally.mean, f"inner={level!r}")
-    if tally.mean > 1:
-        result.warnings.append(f"P(t1) + E[N+] is {tally.mean:.3g}, so the bound says nothing.")
+        result.warnings += _approximation_doubts(sampler, total, f"inner={level!r}")
+    if total > 1:
+        result.warnings.append(f"P(t1) + E[N+] is {total:.3g}, so the bound says nothing.")
     return result

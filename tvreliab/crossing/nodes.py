@@ -7,7 +7,7 @@ import numpy as np
 
 from tvreliab.crossing.hazard import History
 from tvreliab.crossing.inner import Fields
-from tvreliab.numeric.arrays import Array
+from tvreliab.numeric.arrays import Array, subdivided
 
 MAX_NODES = 6000
 
@@ -86,7 +86,7 @@ class Refiner:
                 return times, enough
             # Where each sample has its dip at another time, few of them speak for any one
             # interval. So all intervals are also split at once.
-            finer = np.interp(np.arange(3 * len(times) - 2) / 3, np.arange(len(times)), times)
+            finer = subdivided(times, 3)
             fields = self.evaluate(finer)
             fine, coarse = (
                 History.of(_take(fields, own), finer[own], self.nested).at(times[-1:])

@@ -106,7 +106,7 @@ def plane_fields(inner: Inner, r: Array, times: Array, second_order: bool) -> tu
         jumps += redrawn[:, i] * new * factor * renewal_crossing(beta, influence)
         if clock.switch is not None:
             jumps += switched[:, i] * bare * safe[:, clock.switch]
-    smooth = [layout.processes[i].columns.start - inner.fixed for i in layout.indices("smooth")]
+    smooth = layout.smooth_columns - inner.fixed
     speed, drift = norm(speeds * alpha[:, smooth]), chance * ratio(dt, length)
     flux = np.where(reached, new * factor * density(beta), 0.0)
     out, back = flux * positive_part(-drift, speed), flux * positive_part(drift, speed)

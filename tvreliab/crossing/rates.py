@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from tvreliab.crossing.conditional import Conditional, mean_of
-from tvreliab.crossing.nested import inner_doubts, prepared
+from tvreliab.crossing.nested import inner_doubts, noise_seed, prepared
 from tvreliab.instant.approximations import differs
 from tvreliab.instant.estimate import Run, Tally, sample_until
 from tvreliab.numeric.arrays import Array, ratio
@@ -35,7 +35,7 @@ def _mean(conditional: Conditional, measure: Measure, run: Run) -> tuple[Array, 
     noisiest = ratio(pilot.std(axis=0), pilot.mean(axis=0)).argmax()
 
     def batch(count: int, tally: Tally) -> None:
-        values, doubtful = measure(conditional, count, int(run.rng.integers(2**62)))
+        values, doubtful = measure(conditional, count, noise_seed(run.rng))
         tally.add(values[:, noisiest])
         tally.note("all", values.sum(axis=0))
         tally.note("doubtful", values[:, noisiest] @ doubtful)

@@ -76,6 +76,7 @@ def _refuse_data(model: Any) -> None:
 
 
 def _limit_states(model: Any, name: str | None) -> dict[str, Tensor]:
+    name = getattr(name, "name", name)  # the limit state itself serves as well as its name
     found: dict[Tensor, Tensor] = {}
     for variable in model.deterministics:
         if mk.is_marked(mk.unnamed(variable), mk.LimitState):
@@ -108,10 +109,9 @@ def _compile(model: Any, symbolic: Symbolic, fixed: dict[Tensor, Tensor]) -> _En
 
 def _entry(model: Any, limit_state: str | None, given: Mapping[str, Array]) -> _Entry:
     _refuse_data(model)
-    limit_state = getattr(limit_state, "name", limit_state)
     targets = _limit_states(model, limit_state)
     entries = _CACHE.setdefault(model, {})
-    key = (limit_state, tuple((name, value.shape) for name, value in given.items()))
+    key = (tuple(targets), tuple((name, value.shape) for name, value in given.items()))
     if key not in entries or not entries[key].fits(model):
         fixed = {model[name]: pytensor.shared(value) for name, value in given.items()}
         symbolic = Symbolic(model, targets, fixed)
@@ -195,9 +195,7 @@ def _role(variable: Tensor) -> str:
 def sensitivity_of(model: Any, limit_state: str | None) -> Sensitivity:
     entry = _entry(model, limit_state, {})
     if entry.sensitivity is None:
-        nudged = Symbolic(
-            model, _limit_states(model, getattr(limit_state, "name", limit_state)), {}, nudged=True
-        )
+        nudged = Symbolic(model, _limit_states(model, limit_state), {}, nudged=True)
         data = {
             name: v
             for name, v in model.named_vars.items()

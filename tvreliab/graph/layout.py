@@ -95,6 +95,11 @@ class Layout:
         """The positions in `processes` of those that move in this way."""
         return [i for i, p in enumerate(self.processes) if p.motion == motion]
 
+    @cached_property
+    def smooth_columns(self) -> Array:
+        """The column of u of each smooth process."""
+        return np.array([self.processes[i].columns.start for i in self.indices("smooth")], int)
+
     def active(self, on: Array) -> Array:
         """(N, size): False in the columns of waves that are off."""
         mask = np.ones((len(on), self.size), dtype=bool)

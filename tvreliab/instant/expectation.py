@@ -71,8 +71,11 @@ def thresholds(problem: Problem, t: float) -> Array:
     return u * (1 + 1 / (1 + dot(u, u)))[:, None]
 
 
-def peaks(problem: Problem, t: float, sign: float) -> list[Peak]:
-    """The maxima of sign * h(u) phi(u), the highest first, where h is the first margin."""
+def peaks(problem: Problem, t: float, sign: float, beyond: Array) -> list[Peak]:
+    """The maxima of sign * h(u) phi(u), the highest first, where h is the first margin.
+
+    `beyond` are further places to start from.
+    """
     on, size = problem.all_on, problem.size
 
     def log_h(u: Array) -> Array:
@@ -86,9 +89,7 @@ def peaks(problem: Problem, t: float, sign: float) -> list[Peak]:
 
     lead = problem.slope(np.zeros((1, size)), t, on, _H).du[0]
     rays = ray_directions(size, lead, np.random.default_rng(0), count=32)
-    starts = np.vstack(
-        [np.zeros(size), thresholds(problem, t), *(r * rays for r in (1.0, 2.0, 3.5, 5.0, 8.0))]
-    )
+    starts = np.vstack([np.zeros(size), beyond, *(r * rays for r in (1.0, 2.0, 3.5, 5.0, 8.0))])
     heights = np.nan_to_num(log_h(starts) - 0.5 * dot(starts, starts), nan=-np.inf, neginf=-np.inf)
     found: list[Peak] = []
     for _ in range(8 if size <= 100 else 2):
@@ -104,7 +105,8 @@ def peaks(problem: Problem, t: float, sign: float) -> list[Peak]:
 
 def signed_peaks(problem: Problem, t: float) -> list[tuple[float, Peak]]:
     """The peaks of the positive and of the negative part, the highest first."""
-    both = [(sign, peak) for sign in (1.0, -1.0) for peak in peaks(problem, t, sign)]
+    beyond = thresholds(problem, t)
+    both = [(sign, peak) for sign in (1.0, -1.0) for peak in peaks(problem, t, sign, beyond)]
     return sorted(both, key=lambda item: -item[1].log_height)
 
 

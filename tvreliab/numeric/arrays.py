@@ -39,6 +39,11 @@ def log_sum_exp(a: Array, axis: int = -1) -> Array:
     return np.log(np.exp(a - top).sum(axis=axis)) + top.squeeze(axis)
 
 
+def subdivided(times: Array, parts: int) -> Array:
+    """`times`, with each interval between them cut into equal `parts`."""
+    return np.interp(np.arange(parts * (len(times) - 1) + 1) / parts, np.arange(len(times)), times)
+
+
 def chunks(count: int, size: int) -> Iterator[slice]:
     """Slices of at most `size` rows that cover `count` rows."""
     size = max(1, size)

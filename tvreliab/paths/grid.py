@@ -19,10 +19,9 @@ def first_plan(scene: Scenario, rtol: float) -> Plan:
     """A grid of step h misses the share (beta omega0 h)^2 / 24 of a Gaussian's excursions."""
     layout, pace = scene.problem.layout, 0.0
     smooth = layout.indices("smooth")
-    columns = [layout.processes[i].columns.start for i in smooth]
     for branch in scene.branches[:8] if smooth else []:
         omega0 = scene.problem.rates(np.tile(branch.u, (len(scene.knots), 1)), scene.knots).rate
-        level = np.hypot(branch.u[columns], 1.5 / np.sqrt(len(smooth)))
+        level = np.hypot(branch.u[layout.smooth_columns], 1.5 / np.sqrt(len(smooth)))
         pace = max(pace, float(norm(omega0[:, smooth] * level).max()))
     steps = scene.span * pace / min(np.sqrt(18 * rtol), 0.8)
     calendar = Calendar(scene.problem, scene.start, scene.end, scene.knots)

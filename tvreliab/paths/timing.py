@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from tvreliab.graph.problem import Problem
-from tvreliab.numeric.arrays import Array, ratio
+from tvreliab.numeric.arrays import Array, ratio, subdivided
 from tvreliab.period.exposure import redraws
 
 
@@ -94,10 +94,7 @@ class Calendar:
     def edges(self) -> Array:
         sources, edges = self.problem.layout.rate_sources, np.array([self.start, self.end])
         if "t" in sources:
-            fine = np.interp(
-                np.arange(4 * len(self.knots) - 3) / 4, range(len(self.knots)), self.knots
-            )
-            edges = np.union1d(fine, np.linspace(self.start, self.end, 201))
+            edges = np.union1d(subdivided(self.knots, 4), np.linspace(self.start, self.end, 201))
         return np.union1d(edges, self.redraw_times) if "Q" in sources else edges
 
     @cached_property
