@@ -1,0 +1,1 @@
+"""Measured records, read from the files that people save."""
