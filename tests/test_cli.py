@@ -1,14 +1,18 @@
 import json
 import os
+import re
 import subprocess
 import sys
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from scipy import stats
 
 from tests.problems.lifetime import LIFETIME
+from tests.problems.updating import B3
+from tests.support import gumbel, lognormal
 from tvreliab.cli import main
 
 ROOT = Path(__file__).parent.parent
@@ -43,6 +47,7 @@ def run_json(capsys, *arguments):
         ("corroding_beam", LIFETIME["G1"].true),
         ("sea_states", LIFETIME["G2"].formula),
         ("brick_wall", 6.242e-3),
+        ("sea_wall", B3),
     ],
 )
 def test_each_bundled_model_is_listed_copied_and_right(capsys, name, expected):
@@ -50,6 +55,51 @@ def test_each_bundled_model_is_listed_copied_and_right(capsys, name, expected):
     assert name in capsys.readouterr().out
     result = run_json(capsys, f"{name}.py", "--seed", "1")
     assert result["pf"] == pytest.approx(expected, abs=3 * result["std_error"] + 0.01 * expected)
+
+
+def test_the_sea_wall_prints_prior_and_updated_pf_from_any_folder(capsys):
+    assert main(["run", str(ROOT / "models" / "sea_wall.py"), "--seed", "1"]) == 0
+    prior, updated = map(float, re.findall(r"\n  pf +(\S+)", capsys.readouterr().out))
+    u = np.random.default_rng(0).standard_normal((2, 400_000))
+    survival = stats.gumbel_r.cdf(6, 4 + u[0], 0.2 * np.exp(0.5 * u[1])) ** 50
+    assert (prior, updated) == pytest.approx((1 - survival.mean(), B3), rel=0.06)
+
+
+def test_the_inspected_tie_uses_its_inspections_proof_load_and_service_history(capsys):
+    rng, count = np.random.default_rng(0), 400_000
+    built, dead = rng.normal(20, 0.4, count), rng.normal(200, 10, count)
+    rate, stress = (lognormal(m, c * m).rvs(count, rng) for m, c in ((0.06, 0.6), (0.28, 0.08)))
+    weights = (stress * 150 * (built - 30 * rate) > 650).astype(float)
+    for t, gauged in ((15, 19.3), (30, 18.4), (30, 18.7)):
+        weights *= stats.norm.pdf(gauged, built - t * rate, 0.3)
+
+    def exceedance(t):
+        return gumbel(170, 35).sf(stress * 150 * (built - t * rate) - dead)
+
+    alive = [
+        weights
+        @ ((1 - exceedance(end)) * np.exp(-3 * sum(map(exceedance, np.arange(1.5, end, 3)))))
+        for end in (30, 60)
+    ]
+    result = run_json(capsys, str(ROOT / "models" / "inspected_tie.py"), "--seed", "1")
+    assert result["pf"] == pytest.approx(1 - alive[1] / alive[0], rel=0.07)
+    assert (result["data"], result["survived"]) == (["gauged", "proof_test"], [0, 30])
+
+
+def test_the_flags_for_updating_reach_the_analysis(capsys):
+    assert main(["init", "sea_wall"]) == 0
+    assert "sea_wall.py and port_pirie.csv" in capsys.readouterr().out
+    assert run_json(capsys, "sea_wall.py", "--prior")["data"] == []
+    result = run_json(capsys, "sea_wall.py", "--survived", "40", "--over", "scale", "--rtol", "0.1")
+    assert result["period"] == [40, 50]
+    assert result["distribution"]["5%"] < result["pf"] < result["distribution"]["95%"]
+
+
+def test_init_keeps_a_record_of_the_same_name_and_then_writes_nothing(capsys):
+    Path("port_pirie.csv").write_text("mine")
+    assert main(["init", "sea_wall"]) == 2
+    assert Path("port_pirie.csv").read_text() == "mine"
+    assert not Path("sea_wall.py").exists()
 
 
 def test_init_never_replaces_a_file(capsys):
@@ -120,7 +170,7 @@ def test_the_wheel_ships_the_models_and_runs_outside_the_checkout(tmp_path):
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT]
     subprocess.run(build, check=True, capture_output=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path)
-    assert (tmp_path / "tvreliab" / "_models" / "brick_wall.py").is_file()
+    assert (tmp_path / "tvreliab" / "_models" / "port_pirie.csv").is_file()
     for arguments in (["init", "brick_wall"], ["run", "brick_wall.py"]):
         command = [sys.executable, "-m", "tvreliab", *arguments]
         done = subprocess.run(command, check=True, capture_output=True, text=True)

@@ -7,8 +7,10 @@ import pytest
 import tvreliab as tv
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["errors", "numeric", "graph", "declare", "instant", "period", "crossing", "paths"]
+LAYERS = ["errors", "records", "numeric", "graph", "declare", "bayes", "instant", "period"]
+LAYERS += ["crossing", "paths"]
 LAYERS += ["results", "analysis", "_public", "__init__", "scripts", "cli", "__main__"]
+NUMERIC_GRAPH = ("problem", "layout", "likelihood")
 
 
 def imports(path):
@@ -28,7 +30,7 @@ def test_imports_run_one_way_and_the_numerics_never_see_pymc():
                 assert LAYERS.index(parts[0]) <= LAYERS.index(layer), (path, module)
             if layer not in ("graph", "declare", "analysis", "scripts"):
                 assert package not in ("pymc", "pytensor"), (path, module)
-                assert parts[:1] != ["graph"] or parts[1] in ("problem", "layout"), (path, module)
+                assert parts[:1] != ["graph"] or parts[1] in NUMERIC_GRAPH, (path, module)
 
 
 def test_every_public_name_has_a_docstring():

@@ -7,6 +7,7 @@ from tvreliab.analysis.probability import failure_probability
 from tvreliab.analysis.simulation import simulate
 from tvreliab.declare.correlated import Correlated
 from tvreliab.declare.limit_states import limit_state, parallel, series
+from tvreliab.declare.observations import evidence, observe_maxima, observe_pulses
 from tvreliab.declare.processes import ErgodicSequence, GaussianProcess, RectangularWave
 from tvreliab.declare.time import at, time
 from tvreliab.declare.variables import (
@@ -25,9 +26,11 @@ from tvreliab.errors import (
     ConvergenceError,
     ModelError,
     OptionError,
+    RecordError,
     ReliabilityError,
     ReliabilityWarning,
 )
+from tvreliab.records.reading import read_record
 from tvreliab.results.types import (
     DesignPoint,
     DesignPointResult,
@@ -54,19 +57,24 @@ __all__ = [
     "Normal",
     "OptionError",
     "ProbabilityResult",
+    "RecordError",
     "RectangularWave",
     "ReliabilityError",
     "ReliabilityWarning",
     "Uniform",
     "Weibull",
     "at",
+    "evidence",
     "expectation",
     "expected_crossings",
     "failure_probability",
     "form",
     "limit_state",
+    "observe_maxima",
+    "observe_pulses",
     "outcrossing_rate",
     "parallel",
+    "read_record",
     "series",
     "simulate",
     "sorm",

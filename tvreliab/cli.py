@@ -13,6 +13,9 @@ import tvreliab as tv
 from tvreliab.errors import ReliabilityError, ReliabilityWarning
 from tvreliab.scripts import assign, bundled_titles, copy_bundled, load
 
+_PASSED = ["at", "method", "inner", "rtol", "seed", "limit_state", "max_evaluations"]
+_PASSED += ["posterior", "survived", "over"]
+
 
 def _period(text: str) -> float | tuple[float, ...]:
     try:
@@ -49,25 +52,46 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--set", action="append", default=[], metavar="NAME=VALUE", help="change a pm.Data"
     )
+    run.add_argument(
+        "--prior", action="store_const", const="prior", dest="posterior", help="ignore the data"
+    )
+    run.add_argument(
+        "--survived", type=_period, metavar="T", help="nothing failed up to T, or in T1:T2"
+    )
+    run.add_argument(
+        "--over", action="append", metavar="NAME", help="give quantiles of pf over this variable"
+    )
     run.add_argument("--json", action="store_true", help="print the result as JSON")
     init = commands.add_parser("init", help="list the bundled models, or copy one to this folder")
     init.add_argument("name", nargs="?", metavar="NAME")
     return parser
 
 
+def _prior(model: Any, result: Any, options: dict[str, Any]) -> str:
+    """The same question without what is given. Vague priors may leave it with no answer."""
+    options = options | {"posterior": "prior", "survived": None, "over": None}
+    try:
+        return str(tv.failure_probability(model, result.period, **options))
+    except ReliabilityError as error:
+        return f"No result: {error}"
+
+
 def _run(arguments: argparse.Namespace) -> str:
-    names = ("at", "method", "inner", "rtol", "seed", "limit_state", "max_evaluations")
-    options: dict[str, Any] = {n: v for n in names if (v := getattr(arguments, n)) is not None}
+    options: dict[str, Any] = {n: v for n in _PASSED if (v := getattr(arguments, n)) is not None}
     # Whatever the script prints must not get into the result.
     with redirect_stdout(sys.stderr), warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
-        model, period = load(arguments.script)
+        model, period, history = load(arguments.script)
         for assignment in arguments.set:
             assign(model, assignment)
         if arguments.period is not None or arguments.at is not None:
             period = arguments.period
+        if arguments.posterior is None:
+            options.setdefault("survived", history)
         warnings.simplefilter("ignore", ReliabilityWarning)  # the result shows them
         result = tv.failure_probability(model, period, **options)
+        if (result.data or result.survived) and not arguments.json:
+            return f"Prior\n{_prior(model, result, options)}\n\nUpdated\n{result}"
     if not arguments.json:
         return str(result)
     for warning in result.warnings:
@@ -79,8 +103,8 @@ def _init(name: str | None) -> str:
     if name is None:
         rows = [f"  {name:<16}{title}" for name, title in bundled_titles().items()]
         return "\n".join(["Bundled models; `tvreliab init NAME` copies one here:", *rows])
-    path = copy_bundled(name)
-    return f"Wrote {path}. Run it with: tvreliab run {path}"
+    paths = copy_bundled(name)
+    return f"Wrote {' and '.join(map(str, paths))}. Run it with: tvreliab run {paths[0]}"
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,5 +1,9 @@
 """The errors and the warning that tvreliab raises."""
 
+import sys
+import warnings
+from collections.abc import Iterable
+
 
 class ReliabilityError(Exception):
     """Base of every error that tvreliab raises on purpose."""
@@ -19,3 +23,22 @@ class ConvergenceError(ReliabilityError, RuntimeError):
 
 class ReliabilityWarning(UserWarning):
     """A result needs a second look before anyone relies on it."""
+
+
+class RecordError(ReliabilityError, ValueError):
+    """A file cannot be read as a record, or could be read in more than one way."""
+
+
+def announce(sentences: Iterable[str]) -> None:
+    """Raise each warning at the user's own line, every time: Python would skip a repeat."""
+    frame = sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("tvreliab."):
+        frame = frame.f_back
+    for sentence in dict.fromkeys(sentences):
+        warnings.warn_explicit(
+            sentence,
+            ReliabilityWarning,
+            frame.f_code.co_filename,
+            frame.f_lineno,
+            frame.f_globals.get("__name__", "<unknown>"),
+        )

@@ -1,7 +1,9 @@
 """Model scripts: the bundled ones, and loading and adjusting a user's."""
 
 import ast
+import filecmp
 import json
+import os
 import runpy
 import sys
 import traceback
@@ -25,21 +27,29 @@ def bundled_titles() -> dict[str, str]:
     }
 
 
-def copy_bundled(name: str) -> Path:
-    """Copy a bundled model into the current folder. It never replaces a file."""
+def copy_bundled(name: str) -> list[Path]:
+    """Copy a bundled model, and the records that it reads, here. It never replaces a file."""
     models = _bundled()
-    source = models.get(name.removesuffix(".py").replace("-", "_"))
-    if source is None:
+    script = models.get(name.removesuffix(".py").replace("-", "_"))
+    if script is None:
         raise OptionError(f"There is no bundled model {name!r}. Choose from: {', '.join(models)}.")
-    target = Path(source.name)
-    try:
-        with target.open("xb") as file:
-            file.write(source.read_bytes())
-    except FileExistsError:
-        raise OptionError(f"{target} is already here. Rename or remove it first.") from None
-    except OSError as error:
-        raise OptionError(f"Cannot write {target}: {error.strerror}.") from None
-    return target
+    records = [p for p in script.parent.glob("*.csv") if p.name.encode() in script.read_bytes()]
+    # The same record may be here already, from an earlier copy.
+    sources = [script, *(p for p in records if not _is_here(p))]
+    for source in sources:
+        if os.path.lexists(source.name):
+            raise OptionError(f"{source.name} is already here. Rename or remove it first.")
+    for source in sources:
+        try:
+            with open(source.name, "xb") as file:
+                file.write(source.read_bytes())
+        except OSError as error:
+            raise OptionError(f"Cannot write {source.name}: {error.strerror}.") from None
+    return [Path(source.name) for source in sources]
+
+
+def _is_here(source: Path) -> bool:
+    return Path(source.name).is_file() and filecmp.cmp(source, source.name, shallow=False)
 
 
 def _failure(path: Path, error: BaseException) -> str:
@@ -50,8 +60,8 @@ def _failure(path: Path, error: BaseException) -> str:
     return f"{path}{f', line {lines[-1]}' if lines else ''}: {kind}{error}"
 
 
-def load(script: str) -> tuple[Any, Any]:
-    """Run a model script, and return its `model` and its `period` or None."""
+def load(script: str) -> tuple[Any, Any, Any]:
+    """Run a model script; give its `model`, and its `period` and `service_history` or None."""
     path = Path(script)
     if not path.is_file():
         hint = f" `tvreliab init {path.stem}` copies it here." if path.stem in _bundled() else ""
@@ -69,7 +79,7 @@ def load(script: str) -> tuple[Any, Any]:
 
     if not isinstance(names.get("model"), pm.Model):
         raise ModelError(f"{path} must define `model`, as in `with pm.Model() as model:`.")
-    return names["model"], names.get("period")
+    return names["model"], names.get("period"), names.get("service_history")
 
 
 def assign(model: Any, assignment: str) -> None:

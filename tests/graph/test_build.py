@@ -209,24 +209,3 @@ def test_an_unsupported_variable_does_no_harm_where_it_is_unused():
 def test_a_model_without_a_limit_state_is_refused():
     with pm.Model(), pytest.raises(tv.ModelError, match=r"Add tv\.limit_state"):
         tv.failure_probability()
-
-
-@pytest.mark.parametrize(
-    "add", [lambda x: tv.Normal("y", x, 1, observed=[1.0]), lambda x: pm.Potential("y", -x)]
-)
-@pytest.mark.parametrize(
-    "analyse",
-    [
-        tv.form,
-        tv.failure_probability,
-        tv.outcrossing_rate,
-        lambda model: tv.simulate(model, 1),
-        lambda model: tv.expectation(model["x"], model),
-    ],
-)
-def test_data_are_never_ignored(add, analyse):
-    model = model_of(lambda: tv.Normal("x", 3, 1))
-    with model:
-        add(model["x"])
-    with pytest.raises(tv.ModelError, match=r"observed data or potentials \(y\)"):
-        quietly(analyse, model)

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from tvreliab.analysis import guards, options
+from tvreliab.analysis import guards, options, updating
 from tvreliab.analysis.premises import lagging_doubts
-from tvreliab.analysis.running import announce, running
+from tvreliab.analysis.running import running
 from tvreliab.crossing.rates import mean_crossings, mean_rate
-from tvreliab.errors import OptionError
+from tvreliab.errors import OptionError, announce
 from tvreliab.graph.build import model_of, problem_of
+from tvreliab.graph.problem import Problem
 from tvreliab.instant.estimate import Run
 from tvreliab.period.scenario import Scenario, scenario
 
@@ -24,13 +25,17 @@ def _run(method: str, rtol: float | None, seed: Any) -> Run:
     return Run(options.rtol_of(rtol, _RTOL), np.random.default_rng(options.seed_of(seed)), _BUDGET)
 
 
-def _scene(
-    model: Any, limit_state: str | None, given: Any, start: float, end: float
-) -> tuple[Scenario, list[str]]:
-    problem = problem_of(model_of(model), limit_state, given)
+def _problem(model: Any, limit_state: str | None, given: Any, posterior: Any) -> Problem:
+    if given and not isinstance(posterior, str | None):
+        raise OptionError("Draws of a posterior cannot be checked with given. Leave posterior out.")
+    return problem_of(model, limit_state, given, updating.is_prior(model, posterior))
+
+
+def _scene(problem: Problem, start: float, end: float) -> tuple[Scenario, list[str]]:
     guards.check_model(problem, start, end)
     scene = scenario(problem, start, end, only_crossings=True)
     doubts = guards.nan_doubts(problem, [start, end], scene.found.points, 0.0)
+    doubts += updating.tail_doubts(scene.found.points)
     return scene, doubts + lagging_doubts(problem, start, end)
 
 
@@ -43,11 +48,13 @@ def outcrossing_rate(
     limit_state: str | None = None,
     rtol: float | None = None,
     seed: Any = 0,
+    posterior: Any = None,
 ) -> Any:
     """The mean number of entries into failure per unit time: a float, or an array like `at`.
 
     It is averaged over every variable that `given` (name -> value) does not fix. "auto" samples
     to the relative error `rtol` (0.005 by default); "form" and "sorm" use the design points alone.
+    `posterior` is as for `failure_probability`.
     """
     run = _run(method, rtol, seed)
     table = np.array(at, dtype=object)
@@ -56,19 +63,23 @@ def outcrossing_rate(
     asked = np.array([options.number("at", t) for t in table.ravel()])
     if not len(asked):
         return np.zeros(table.shape)
-    if problem_of(model_of(model), limit_state, given).layout.stationary:
+    model = model_of(model)
+    problem = _problem(model, limit_state, given, posterior)
+    if problem.layout.stationary:
         asked = 0 * asked
     times, place = np.unique(asked, return_inverse=True)
     rates: list[Any] = []
     doubts: list[str] = []
     with running():
+        announce(updating.update(problem, model, posterior, rtol=run.rtol).warnings)
         # Distant times can have quite different design points, so each group gets its own search.
         for group in np.array_split(times, min(len(times), _GROUPS)):
-            scene, own = _scene(model, limit_state, given, group[0], group[-1])
+            problem.evaluations = 0  # each group has the whole budget
+            scene, own = _scene(problem, group[0], group[-1])
             rate, more = mean_rate(scene, group, method, run)
             rates.append(rate)
-            doubts = doubts or own + more
-    announce(doubts)
+            doubts += own + more
+    announce({text[:30]: text for text in reversed(doubts)}.values())  # one of each kind
     result = np.concatenate(rates)[place].reshape(table.shape)
     return result if table.ndim else float(result)
 
@@ -82,14 +93,18 @@ def expected_crossings(
     limit_state: str | None = None,
     rtol: float | None = None,
     seed: Any = 0,
+    posterior: Any = None,
 ) -> float:
     """E[N+]: the mean number of entries into failure in `period`, which is T or (t1, t2).
 
     The other arguments are those of `outcrossing_rate`.
     """
     run, (start, end) = _run(method, rtol, seed), options.period_of(period)
+    model = model_of(model)
+    problem = _problem(model, limit_state, given, posterior)
     with running():
-        scene, doubts = _scene(model, limit_state, given, start, end)
+        announce(updating.update(problem, model, posterior, rtol=run.rtol).warnings)
+        scene, doubts = _scene(problem, start, end)
         value, more = mean_crossings(scene, method, run) if end > start else (0.0, [])
     announce(doubts + more)
     return value

@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from tvreliab.analysis import guards, options
+from tvreliab.analysis import guards, options, updating
 from tvreliab.analysis.premises import lagging_doubts
-from tvreliab.analysis.running import announce, running
+from tvreliab.analysis.running import running
+from tvreliab.errors import announce
 from tvreliab.graph.build import model_of, problem_of, sensitivity_of
 from tvreliab.instant.approximations import CORRECTIONS, approximate, sensitivity_terms
 from tvreliab.instant.exploration import instant_survey
@@ -16,15 +17,21 @@ from tvreliab.results.types import DesignPointResult
 
 
 def form(
-    model: Any = None, at: float | None = None, *, limit_state: str | None = None, **unknown: Any
+    model: Any = None,
+    at: float | None = None,
+    *,
+    limit_state: str | None = None,
+    posterior: Any = None,
+    **unknown: Any,
 ) -> DesignPointResult:
     """The first-order reliability method, at the instant `at` if the model varies in time.
 
     It looks for every design point and counts them all in `pf`. It warns where a quick sampling
     check contradicts it, and raises `ConvergenceError` where there is no design point.
+    `posterior` is as for `failure_probability`.
     """
-    options.unknown("form", unknown, ["model", "at", "limit_state"])
-    return _analysed(model_of(model), at, limit_state, None)
+    options.unknown("form", unknown, ["model", "at", "limit_state", "posterior"])
+    return _analysed(model_of(model), at, limit_state, posterior, None)
 
 
 def sorm(
@@ -32,6 +39,7 @@ def sorm(
     at: float | None = None,
     *,
     limit_state: str | None = None,
+    posterior: Any = None,
     correction: str = "hohenbichler",
     **unknown: Any,
 ) -> DesignPointResult:
@@ -39,27 +47,30 @@ def sorm(
 
     `pf` uses `correction`, and `corrections` holds all three.
     """
-    options.unknown("sorm", unknown, ["model", "at", "limit_state", "correction"])
+    options.unknown("sorm", unknown, ["model", "at", "limit_state", "posterior", "correction"])
     options.choice("correction", correction, CORRECTIONS)
-    return _analysed(model_of(model), at, limit_state, correction)
+    return _analysed(model_of(model), at, limit_state, posterior, correction)
 
 
 def _analysed(
-    model: Any, at: float | None, limit_state: str | None, correction: str | None
+    model: Any, at: float | None, limit_state: str | None, posterior: Any, correction: str | None
 ) -> DesignPointResult:
-    problem = problem_of(model, limit_state)
+    prior = updating.is_prior(model, posterior)
+    problem = problem_of(model, limit_state, prior=prior)
     cure = "Give at= for one instant, or use failure_probability with a period."
     t = options.instant_of(problem.layout, at, cure)
     with running():
+        updated = updating.update(problem, model, posterior)
         guards.check_model(problem, t, t)
         found = instant_survey(problem, t)
         with guards.blaming_nan(problem, [t], found.points):
             result = approximate(problem, t, found, correction)
         estimate, lead = result.estimate, result.points[0]
         estimate.warnings += guards.nan_doubts(problem, [t], result.points, estimate.value)
-        estimate.warnings += lagging_doubts(problem, t, t)
+        estimate.warnings += lagging_doubts(problem, t, t) + updating.tail_doubts(result.points)
+        updated.widen(estimate)
         slopes: dict[str, Array] = {}
-        differentiate = sensitivity_of(model, limit_state)
+        differentiate = sensitivity_of(model, limit_state, prior)
         for point, u, weights, factor in sensitivity_terms(result):
             for name, slope in differentiate(problem, u, t, point.on, weights, factor).items():
                 slopes[name] = slopes.get(name, 0.0) + slope
@@ -68,13 +79,16 @@ def _analysed(
         curvatures = (lead.principal if correction else lead.cheap_principal)[0]
         points = design_points(problem, result)
     curvatures.flags.writeable = False
-    first_order = index_of(result.first_order) if problem.layout.switches else lead.beta + 0.0
+    generalised = problem.layout.switches or not prior
+    first_order = index_of(result.first_order) if generalised else lead.beta + 0.0
     named = probability_fields(problem, estimate, None)
     if not correction:
         named["beta"] = first_order
     answer = DesignPointResult(
         **named,
         at=None if at is None else t,
+        data=updated.data,
+        _posterior=updated.draws,
         beta_form=first_order,
         design_points=points,
         curvatures=curvatures,

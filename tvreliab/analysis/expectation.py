@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from tvreliab.analysis import guards, options
-from tvreliab.analysis.running import announce, running
-from tvreliab.errors import OptionError
+from tvreliab.analysis import guards, options, updating
+from tvreliab.analysis.running import running
+from tvreliab.errors import OptionError, announce
 from tvreliab.graph.build import model_of, problem_for
 from tvreliab.instant import expectation as methods
 from tvreliab.instant.approximations import differs
@@ -25,6 +25,7 @@ def expectation(
     at: float | None = None,
     rtol: float | None = None,
     seed: Any = None,
+    posterior: Any = None,
 ) -> ExpectationResult:
     """The mean of a scalar expression of the model's variables.
 
@@ -32,22 +33,26 @@ def expectation(
     space, and "laplace-first-order" leaves the curvature out (Rackwitz 2000, Appendix C).
     "taylor" expands the expression about the means. "importance" samples until `rtol` (0.02 by
     default) is met. An approximation warns where a quick sampling check contradicts it.
+    `posterior` is as for `failure_probability`.
     """
     if options.choice("method", method, _METHODS) != "importance":
         options.unused(method, rtol=rtol)
-    run = Run(options.rtol_of(rtol), np.random.default_rng(options.seed_of(seed)), 5e6)
-    problem = problem_for(expr, model_of(model), thresholds=True)
+    model, seed = model_of(model), options.seed_of(seed)
+    run = Run(options.rtol_of(rtol), np.random.default_rng(seed), 5e6)
+    problem = problem_for(expr, model, thresholds=True, prior=updating.is_prior(model, posterior))
     t = options.instant_of(problem.layout, at, "Give at= for the instant.")
     if problem.layout.switches and method != "importance":
         raise OptionError("With intermittent loads, use method='importance'.")
     error, interval = None, None
     with running():
+        own_seed = seed if method == "importance" else 0
+        updated = updating.update(problem, model, posterior, own_seed, run.rtol)
         guards.check_parameters(problem, t, t)
         peaks = methods.signed_peaks(problem, t)
         u = peaks[0][1].u if peaks else np.zeros(problem.size)
         if method == "importance":
             tally = methods.sampled(problem, t, peaks, run)
-            value, error = tally.mean, tally.std_error
+            value, error = tally.mean, float(np.hypot(tally.std_error, updated.error * tally.mean))
             unseen = f"The expression was zero in all {tally.count:,} samples; its mean may not be."
             doubts = tally.doubts(run) if tally.total else [unseen]
             interval = value - 1.96 * error, value + 1.96 * error
@@ -56,12 +61,13 @@ def expectation(
             if method == "taylor":
                 value, u = methods.taylor(problem, t)
             else:
-                value = methods.laplace(peaks, second_order=method == "laplace")
+                value = methods.laplace(problem, peaks, second_order=method == "laplace")
             doubts = [
                 f"method={method!r} is unreliable here: it gives {value:.4g}, and a quick sampling "
                 f"check gives {check.mean:.3g} ± {check.std_error:.1g}. Use method='importance'."
             ] * differs(value, check.mean, check.std_error)
         values = problem.values(u[None], t, problem.all_on)
+    doubts += updated.warnings
     announce(doubts)
     return ExpectationResult(
         value=float(value),
@@ -69,6 +75,8 @@ def expectation(
         interval=interval,
         critical_point=ByName({v.name: values[v.name][0] for v in problem.layout.variables}),
         method=method,
+        data=updated.data,
+        _posterior=updated.draws,
         warnings=tuple(doubts),
         n_evaluations=problem.evaluations,
     )

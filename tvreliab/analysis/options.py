@@ -27,17 +27,17 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def period_of(period: Any) -> tuple[float, float]:
+def period_of(period: Any, name: str = "period") -> tuple[float, float]:
     if isinstance(period, tuple | list) or np.ndim(period) == 1:
         if len(period) != 2:
-            raise OptionError(f"period must be T or (t1, t2), not {period!r}.")
-        start, end = (number("period", t) for t in period)
+            raise OptionError(f"{name} must be T or (t1, t2), not {period!r}.")
+        start, end = (number(name, t) for t in period)
     else:
-        start, end = 0.0, number("period", period)
+        start, end = 0.0, number(name, period)
     if end < start:
         raise OptionError(
-            f"The period is reversed: it ends at {end:g}, before it starts at {start:g}. Give a "
-            "positive T, or (t1, t2) with t1 < t2."
+            f"{'The period' if name == 'period' else name} is reversed: it ends at {end:g}, before "
+            f"it starts at {start:g}. Give a positive T, or (t1, t2) with t1 < t2."
         )
     return start, end
 

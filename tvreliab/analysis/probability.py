@@ -1,46 +1,32 @@
 """`failure_probability`: the main entry."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from inspect import signature
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
-from tvreliab.analysis import guards, options
-from tvreliab.analysis.premises import formula_doubts, lagging_doubts
-from tvreliab.analysis.running import announce, running
-from tvreliab.crossing.laplace import laplace
-from tvreliab.crossing.nested import outcrossing, upper_bound
-from tvreliab.errors import OptionError
+from tvreliab.analysis import guards, options, updating
+from tvreliab.analysis.methods import (
+    AT_AN_INSTANT,
+    BY_HISTORIES,
+    BY_OUTCROSSING,
+    METHODS,
+    Question,
+)
+from tvreliab.analysis.running import running
+from tvreliab.analysis.spread import Spread, held_columns, spread
+from tvreliab.errors import OptionError, announce
 from tvreliab.graph.build import model_of, problem_of
 from tvreliab.graph.problem import Problem
-from tvreliab.instant import samplers
-from tvreliab.instant.approximations import approximate
-from tvreliab.instant.estimate import Estimate, Run
-from tvreliab.instant.exploration import instant_survey
-from tvreliab.instant.search import Survey, survey
-from tvreliab.paths import first_passage, grid
-from tvreliab.paths.plain import is_common
-from tvreliab.period.scenario import CURVE_POINTS, Scenario, scenario
+from tvreliab.instant.estimate import Run
+from tvreliab.numeric.normal import FAR
+from tvreliab.period.scenario import CURVE_POINTS, Window
+from tvreliab.results.draws import Draws
 from tvreliab.results.naming import probability_fields
 from tvreliab.results.types import ProbabilityResult
 
-_AT_AN_INSTANT: dict[str, Callable[[Problem, float, Survey, Run], Estimate]] = {
-    "auto": samplers.automatic,
-    "form": lambda problem, t, found, run: approximate(problem, t, found).estimate,
-    "sorm": lambda problem, t, found, run: approximate(problem, t, found, "hohenbichler").estimate,
-    "importance": samplers.importance,
-    "subset": samplers.subset,
-    "monte-carlo": lambda problem, t, found, run: samplers.monte_carlo(problem, t, run),
-}
-_BY_OUTCROSSING = {"outcrossing": outcrossing, "laplace": laplace, "upper-bound": upper_bound}
-_BY_HISTORIES = {
-    "path-sampling": first_passage.path_sampling,
-    "monte-carlo": first_passage.monte_carlo,
-}
-METHODS = tuple({**_AT_AN_INSTANT, **_BY_HISTORIES, **_BY_OUTCROSSING})
 _BUDGET, _HISTORY_BUDGET = 5e7, 5e8
 
 
@@ -53,6 +39,9 @@ def failure_probability(
     rtol: float | None = options.RTOL,
     seed: Any = None,
     limit_state: str | None = None,
+    posterior: Any = None,
+    survived: Any = None,
+    over: Any = None,
     inner: str | None = None,
     max_evaluations: float | None = None,
     progressbar: bool = True,
@@ -76,6 +65,14 @@ def failure_probability(
         An integer or a NumPy Generator. The same seed gives the same result.
     limit_state
         The name of one limit state. By default, failure is that of any of them.
+    posterior
+        The model's data are used unless this is "prior". Draws from `pm.sample` are checked
+        against the model, and kept on the result.
+    survived
+        A time, or (t1, t2): nothing failed up to then. `period` is on the same clock.
+    over
+        Names of the variables that are unknown rather than random. `result.distribution` then
+        holds draws of pf given them.
     inner
         For "outcrossing", "laplace" and "upper-bound": "auto", "form" or "sorm".
     max_evaluations
@@ -91,44 +88,39 @@ def failure_probability(
     if period is not None and at is not None:
         raise OptionError("Give period or at, not both.")
     span = None if period is None else options.period_of(period)
-    seed, problem = options.seed_of(seed), problem_of(model_of(model), limit_state)
-    cure = "Give period= for failure at least once in it, or at= for one instant."
-    start, end = span or (options.instant_of(problem.layout, at, cure),) * 2
-    lasting = end > start and (problem.layout.time_variant or method not in _AT_AN_INSTANT)
-    if lasting and method not in ("auto", *_BY_HISTORIES, *_BY_OUTCROSSING):
-        raise OptionError(
-            f"method={method!r} is for one instant, and this model varies in time. Give at= in "
-            "place of period, or use method='auto' or 'outcrossing'."
-        )
-    if span is None and method not in _AT_AN_INSTANT:
-        raise OptionError(f"method={method!r} needs a period. Give one, or use method='auto'.")
-    long = lasting and method not in _BY_OUTCROSSING
+    history = None if survived is None else options.period_of(survived, "survived")
+    seed, rtol, model = options.seed_of(seed), options.rtol_of(rtol), model_of(model)
+    problem = problem_of(model, limit_state, prior=updating.is_prior(model, posterior))
+    question = _question(problem, span, at, method, inner or "auto")
+    if history is not None:
+        question = _after(question, history)
+        span = span and (max(span[0], history[1]), span[1])
+    held = None if over is None else held_columns(problem, over)
+    long = question.lasting and method not in BY_OUTCROSSING
     budget = max_evaluations or (_HISTORY_BUDGET if long else _BUDGET)
     with running(progressbar) as progress:
-        run = Run(options.rtol_of(rtol), np.random.default_rng(seed), budget, progress)
-        guards.check_model(problem, start, end)
-        if lasting:
-            scene = scenario(problem, start, end)
-            found, solve = scene.found, partial(_over_a_period, scene, method, inner or "auto")
-        else:
-            explores = method in ("auto", "subset", "monte-carlo")
-            found = (
-                survey(problem, np.array([start])) if explores else instant_survey(problem, start)
-            )
-            solve = partial(_AT_AN_INSTANT.get(method, samplers.automatic), problem, start, found)
-        with guards.blaming_nan(problem, [start, end], found.points):
-            estimate = solve(run)
-        if not lasting:
-            estimate.warnings += lagging_doubts(problem, start, end)
-        estimate.warnings += guards.nan_doubts(
-            problem, [start, end], found.points, estimate.value, estimate.undefined
-        )
-    times = None if span is None else np.linspace(start, end, CURVE_POINTS)
+        run = Run(rtol, np.random.default_rng(seed), budget, progress)
+        updated = updating.update(problem, model, posterior, seed, rtol)
+        guards.check_model(problem, question.start, question.end)
+        estimate, draws = question.answer(run), None
+        updated.widen(estimate)
+        if held is not None:
+            where = question.scene if question.lasting else (question.start, question.found.points)
+            past = question.past.scene if question.past else None
+            found = spread(problem, held, where, past, estimate.method in BY_OUTCROSSING, run)
+            draws = _pf_draws(model, found)
+            estimate.warnings += found.warnings
+    times = None if span is None else np.linspace(*span, CURVE_POINTS)
+    sampled = estimate.std_error is not None or updated.data or draws
     result = ProbabilityResult(
         **probability_fields(problem, estimate, times),
         period=span,
-        at=None if at is None else start,
-        seed=None if estimate.std_error is None else seed,
+        at=None if at is None else options.number("at", at),
+        seed=seed if sampled else None,
+        survived=history,
+        data=updated.data,
+        _posterior=updated.draws,
+        _distribution=draws,
     )
     announce(result.warnings)
     return result
@@ -142,7 +134,7 @@ def _check_options(method: str, inner: Any, rtol: Any, max_evaluations: Any) -> 
     options.rtol_of(rtol)
     if max_evaluations is not None:
         options.count("max_evaluations", max_evaluations)
-    if method in _BY_OUTCROSSING:
+    if method in BY_OUTCROSSING:
         options.choice("inner", "auto" if inner is None else inner, ("auto", "form", "sorm"))
     elif inner is not None:
         raise OptionError(
@@ -156,22 +148,50 @@ def _check_options(method: str, inner: Any, rtol: Any, max_evaluations: Any) -> 
         options.unused(method, rtol=given, max_evaluations=max_evaluations)
 
 
-def _over_a_period(scene: Scenario, method: str, inner: str, run: Run) -> Estimate:
-    if method in _BY_OUTCROSSING:
-        result = _BY_OUTCROSSING[method](scene, inner, run)
-        result.warnings += formula_doubts(scene, result)
-        return result
-    if method != "auto":
-        return _BY_HISTORIES[method](scene, run)
-    plan = grid.first_plan(scene, run.rtol)
-    points = grid.points_in(plan, scene.branches[0].u)
-    if points <= grid.AUTO_POINTS:
-        common = is_common(scene, plan, run)
-        return _BY_HISTORIES["monte-carlo" if common else "path-sampling"](scene, run)
-    result = _over_a_period(scene, "outcrossing", inner, run)
-    note = (
-        f"One history has about {points:.2g} check points, and method='auto' samples histories of "
-        f"up to {grid.AUTO_POINTS:,}. This is the outcrossing formula instead, which is "
-        "conservative: too high where crossings come in clumps."
-    )
-    return replace(result, warnings=[note, *result.warnings])
+def _question(
+    problem: Problem, span: tuple[float, float] | None, at: Any, method: str, inner: str
+) -> Question:
+    cure = "Give period= for failure at least once in it, or at= for one instant."
+    start, end = span or (options.instant_of(problem.layout, at, cure),) * 2
+    lasting = end > start and (problem.layout.time_variant or method not in AT_AN_INSTANT)
+    if lasting and method not in ("auto", *BY_HISTORIES, *BY_OUTCROSSING):
+        raise OptionError(
+            f"method={method!r} is for one instant, and this model varies in time. Give at= in "
+            "place of period, or use method='auto' or 'outcrossing'."
+        )
+    if span is None and method not in AT_AN_INSTANT:
+        raise OptionError(f"method={method!r} needs a period. Give one, or use method='auto'.")
+    return Question(problem, start, end, lasting, method, inner)
+
+
+def _after(question: Question, history: tuple[float, float]) -> Question:
+    """The same question, given that nothing failed during `history`."""
+    (first, last), end = history, question.end
+    if not question.problem.layout.time_variant:
+        raise OptionError(
+            "Nothing in this model varies in time, so a structure that has survived never fails. "
+            "For a load that was carried, use tv.evidence."
+        )
+    if not first < last:
+        raise OptionError("survived must have a length. For one instant, use tv.evidence.")
+    if end <= last:
+        raise OptionError(
+            f"The structure has survived to time {last:g}, and the question ends at {end:g}. Both "
+            f"are on the model's clock: for the next 50, give period=({last:g}, {last + 50:g})."
+        )
+    if not question.lasting:
+        if question.method not in ("auto", *BY_HISTORIES):
+            raise OptionError(
+                f"method={question.method!r} knows one instant only, so it cannot use survived. "
+                "Use method='auto'."
+            )
+        end += 1e-11 * max(end - first, abs(end))
+    window = Window(last, max(question.start, last))
+    return replace(question, start=first, end=end, lasting=True, window=window)
+
+
+def _pf_draws(model: Any, found: Spread) -> Draws:
+    own = {"pf": found.pf, "beta": -ndtri(found.pf).clip(-FAR, FAR), "relative_error": found.error}
+    values = {f"{name}_" if name in own else name: x for name, x in found.values.items()}
+    draws = updating.draws_of(model, own | values)
+    return replace(draws, dims=draws.dims | dict.fromkeys(own, ()))

@@ -1,8 +1,6 @@
-"""What surrounds every analysis: quiet arithmetic, a progress bar, and raising the warnings."""
+"""What surrounds every analysis: quiet arithmetic and a progress bar."""
 
-import sys
-import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from time import monotonic
@@ -10,8 +8,6 @@ from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
-
-from tvreliab.errors import ReliabilityWarning
 
 PATIENCE = 2.0  # seconds before a progress bar appears
 
@@ -59,18 +55,3 @@ def running(progressbar: bool = False) -> Iterator[Callable[[float], None]]:
             yield bar if progressbar else lambda fraction: None
     finally:
         bar.close()
-
-
-def announce(sentences: Iterable[str]) -> None:
-    """Raise each warning at the user's own line, every time: Python would skip a repeat."""
-    frame = sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("tvreliab."):
-        frame = frame.f_back
-    for sentence in dict.fromkeys(sentences):
-        warnings.warn_explicit(
-            sentence,
-            ReliabilityWarning,
-            frame.f_code.co_filename,
-            frame.f_lineno,
-            frame.f_globals.get("__name__", "<unknown>"),
-        )

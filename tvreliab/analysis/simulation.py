@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tvreliab.analysis import guards, options
+from tvreliab.analysis import guards, options, updating
 from tvreliab.analysis.running import running
-from tvreliab.errors import OptionError
+from tvreliab.errors import OptionError, announce
 from tvreliab.graph.build import model_of, problem_of_everything
 from tvreliab.paths import simulate as paths
 
@@ -15,21 +15,27 @@ MAX_VALUES = 30_000_000
 
 
 def simulate(
-    model: Any = None, period: Any = None, draws: int = 10, *, points: int = 1001, seed: Any = None
+    model: Any = None,
+    period: Any = None,
+    draws: int = 10,
+    *,
+    points: int = 1001,
+    seed: Any = None,
+    posterior: Any = None,
 ) -> xr.Dataset:
     """Histories of the model over `period`, at `points` equally spaced times.
 
     Each variable, deterministic and limit state is there by name, over `draw` and, if it varies,
     `time`. A short pulse can fall between two times, so each process also has `<name>_max`, and
     each limit state `<name>_min`: its extreme since the time before. `failure_time` is NaN for
-    a history that survives.
+    a history that survives. `posterior` is as for `failure_probability`.
     """
     start, end = options.period_of(period)
     draws, points = options.count("draws", draws), options.count("points", points, least=2)
     if start == end:
         raise OptionError("The period to simulate has no length.")
     model = model_of(model)
-    problem, quantities = problem_of_everything(model)
+    problem, quantities = problem_of_everything(model, updating.is_prior(model, posterior))
     sizes = [int(np.prod(q.shape)) for q in quantities]
     if draws * points * sum(sizes) > MAX_VALUES:
         raise OptionError(
@@ -39,6 +45,7 @@ def simulate(
     times, rng = np.linspace(start, end, points), np.random.default_rng(options.seed_of(seed))
     margins = np.repeat([q.role == "limit state" for q in quantities], sizes)
     with running():
+        announce(updating.update(problem, model, posterior).warnings)
         guards.check_parameters(problem, start, end)
         result = paths.simulate(problem, times, draws, margins, rng)
     data: dict[str, Any] = {}

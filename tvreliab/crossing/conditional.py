@@ -56,6 +56,7 @@ class Conditional:
             # Where beta falls steeply, no pilot sample can vouch for the early part of the curve.
             steep = nested and scene.steepness > 2.5
             nodes = np.union1d(nodes, scene.curve_times[:: 1 if steep else 10])
+            nodes = np.union1d(nodes, scene.window or [])
             nodes = nodes[np.diff(nodes, append=np.inf) > 1e-9 * scene.span]
         inner = Inner(scene, branches, fixed, counted)
         return cls(inner, level, nested, nodes, draws=2 if inner.size <= 1 else 8)
@@ -98,12 +99,12 @@ class Conditional:
 
     def _outcome(self, r: Array, times: Array, seed: int) -> Outcome:
         halves, centres = self.fields(r, self.nodes, seed)
-        fields = mean_of(halves)
-        curve = History.of(fields, self.nodes, self.nested).at(times, self.from_zero)
+        fields, window = mean_of(halves), self.inner.scene.window
+        curve = History.of(fields, self.nodes, self.nested).at(times, self.from_zero, window)
         correction = np.zeros(curve.shape)
         if len(halves.bare) > 1:
             # Noise biases a non-linear function of the fields, twice as much in each half.
-            each = History.of(halves, self.nodes, self.nested).at(times, self.from_zero)
+            each = History.of(halves, self.nodes, self.nested).at(times, self.from_zero, window)
             correction = curve - each.mean(axis=0)
         steps = np.diff(self.nodes)
         width = 0.5 * (np.append(steps, 0.0) + np.append(0.0, steps))[:, None]

@@ -7,6 +7,7 @@ from scipy.special import exprel, ndtr, ndtri
 
 from tvreliab.crossing.inner import Fields
 from tvreliab.numeric.arrays import Array, ratio
+from tvreliab.period.scenario import Window
 
 _ALMOST = 1 - 1e-15
 
@@ -42,8 +43,17 @@ class History:
         mean, growth = _log_mean(rate[..., :-1], rate[..., 1:])
         return cls(times, nested, p, mean * np.diff(times), growth, rises)
 
-    def at(self, times: Array, from_zero: bool = False) -> Array:
+    def at(self, times: Array, from_zero: bool = False, window: Window | None = None) -> Array:
         """(..., len(times)): the answer for the periods that end at these times."""
+        count, first, alive = self._count(times), self.p[..., :1] * (not from_zero), np.ones(1)
+        if window is not None:
+            past, before = np.split(self._count(np.array(window)), 2, axis=-1)
+            count, alive = np.maximum(count - before, 0.0), (1 - first) * np.exp(-past)
+            k = int(np.abs(self.times - window.opens).argmin())
+            first = self.p[..., k : k + 1] * (window.opens > window.survived)
+        return alive * (first - (1 - first) * np.expm1(-count)) if self.nested else first + count
+
+    def _count(self, times: Array) -> Array:
         k = np.clip(np.searchsorted(self.times, times) - 1, 0, len(self.times) - 2)
         part = (times - self.times[k]) / (self.times[k + 1] - self.times[k])
         whole = self.steady + self.rises
@@ -52,8 +62,7 @@ class History:
         count += self.steady[..., k] * part * exprel(part * growth) / exprel(growth)
         if self.rises.any():
             count += self.rises[..., k] * _risen(self.p[..., k], self.p[..., k + 1], part)
-        first = self.p[..., :1] * (not from_zero)
-        return first - (1 - first) * np.expm1(-count) if self.nested else first + count
+        return np.asarray(count)
 
 
 def _ends(values: Array, axis: int) -> Array:

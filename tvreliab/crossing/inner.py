@@ -150,6 +150,10 @@ class Inner:
         weights = np.exp(0.6 * (logs - logs.max()))
         return np.minimum(_BUSY * (weights / weights.sum() + 0.1 / len(logs)), 1.0)
 
+    def weight(self, v: Array) -> Array:
+        """The problem's weight of inner points, unless that belongs to the fixed columns."""
+        return np.ones(len(v)) if self.fixed else self.problem.weight(v)
+
     def arrivals(self, rates: Rates, on: Array) -> Array:
         """(N, clocks): the rate at which each clock jumps into the present state."""
         arrivals = arrival_rates(self.problem.layout, rates, on)

@@ -28,7 +28,7 @@ def _basis(scene: Scenario) -> Array:
     """(k, r_size): the directions of R-space in which g changes at all."""
     problem, r_size = scene.problem, scene.problem.layout.r_size
     basis = np.eye(r_size)
-    if r_size > 12 and "R" not in problem.layout.rate_sources:
+    if r_size > 12 and "R" not in problem.layout.rate_sources and problem.update is None:
         rng, slopes = np.random.default_rng(0), []
         for branch in scene.branches[:8]:
             u = branch.u + rng.standard_normal((2 * MAX_DIRECTIONS, problem.size))
@@ -100,6 +100,8 @@ def laplace(scene: Scenario, level: str, run: Run) -> Estimate:
         if level == "auto":
             r = np.tile(peak.u @ basis, (32, 1))
             height = exact(r, end, 0).curve.mean() / shape(r[:1], end, 0).curve[0, 0]
+        if scene.problem.update is not None:
+            height *= peak.weight(lambda y: scene.problem.weight(y @ basis))
         value += peak.second_order * height
     check = outcrossing(scene, "auto", replace(run, rtol=0.04))
     if differs(value, check.value, check.std_error or 0.0):

@@ -56,8 +56,8 @@ class _Lines:
         return self.rows.inner.problem.rates(self.rows.whole(v, row), self.rows.t[row])
 
     def ownership(self, v: Array, line: Array) -> Array:
-        """A partition of unity between the branches of one combination, by nearness."""
-        share = np.ones(len(line))
+        """A partition of each point's weight between the branches of one combination."""
+        share = self.rows.inner.weight(v)
         if self.rows.inner.size <= 1:
             return share
         row, (siblings, real) = self.row[line], self.rows.inner.siblings
@@ -67,7 +67,7 @@ class _Lines:
             branch, own = self.rows.branch[row[i]], self.centres[row[i]] - v[i]
             others = self.centres[(row[i] - branch)[:, None] + siblings[branch]] - v[i, None]
             closeness = np.where(real[branch], -dot(others, others), -np.inf)
-            share[i] = np.exp(-dot(own, own) - log_sum_exp(closeness))
+            share[i] *= np.exp(-dot(own, own) - log_sum_exp(closeness))
         return share
 
     def intervals(self, beta: Array) -> _Intervals:

@@ -53,7 +53,8 @@ class Sampler:
         if self.proposal is None:
             return np.zeros((count, 0)), np.ones(count)
         states = self.proposal.draw(count, rng)
-        return states.u, self.proposal.weights(states)
+        weights = self.proposal.weights(states) * self.conditional.inner.problem.weight(states.u)
+        return states.u, weights
 
 
 def noise_seed(rng: np.random.Generator) -> int:
@@ -69,7 +70,8 @@ def prepared(conditional: Conditional, run: Run, adapted: bool = True) -> tuple[
         wide = broad(fixed, abs(scene.branches[0].beta))
 
         def integrand(states: States) -> Array:
-            return conditional(states.u, end, noise_seed(run.rng)).curve[:, 0]
+            values = conditional(states.u, end, noise_seed(run.rng)).curve[:, 0]
+            return values * scene.problem.weight(states.u)
 
         proposal = defended(start, seeds, wide)
         if adapted:

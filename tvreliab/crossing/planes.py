@@ -50,6 +50,12 @@ def _overlaps(rows: Rows, beta: Array, alpha: Array) -> tuple[Array, Array]:
     return new.ravel(), safe.reshape(len(rows.t), on.shape[1])
 
 
+def _offsets(size: int) -> Array:
+    """A small Latin hypercube of standard normal points."""
+    levels = np.tile(ndtri((np.arange(64) + 0.5) / 64), (size, 1))
+    return np.random.default_rng(0).permuted(levels / levels.std(), axis=1).T
+
+
 def _intensities(rows: Rows, v: Array, alpha: Array) -> tuple[Array, Array, Array, Array]:
     """Chance; chance * arrivals from on and from the other state; and chance * omega0.
 
@@ -59,8 +65,7 @@ def _intensities(rows: Rows, v: Array, alpha: Array) -> tuple[Array, Array, Arra
     inner, layout = rows.inner, rows.inner.problem.layout
     offsets = np.zeros((1, inner.size))
     if layout.rate_sources & ({"Q"} if inner.fixed else {"R", "Q"}):
-        levels = np.tile(ndtri((np.arange(64) + 0.5) / 64), (inner.size, 1))
-        offsets = np.random.default_rng(0).permuted(levels / levels.std(), axis=1).T
+        offsets = _offsets(inner.size)
     total = [np.zeros(1)] * 4
     for offset in offsets:
         rates = inner.problem.rates(
@@ -96,8 +101,12 @@ def plane_fields(inner: Inner, r: Array, times: Array, second_order: bool) -> tu
         doubtful |= reached & (terms.min(axis=1) < _SOFTEST)
         factor = np.where(reached, np.maximum(terms, _SOFTEST).prod(axis=1) ** -0.5, 1.0)
         factor = np.minimum(factor, ratio(np.full(1, 0.5), ndtr(-np.abs(beta)), 1.0))
-    beyond = factor * ndtr(-np.abs(beta))
     new, safe = _overlaps(rows, beta, alpha)
+    if inner.problem.update is not None and not inner.fixed:
+        offsets = _offsets(inner.size)
+        across = (solved.u + offset - (alpha @ offset)[:, None] * alpha for offset in offsets)
+        factor = factor * np.where(reached, sum(map(inner.weight, across)) / len(offsets), 1.0)
+    beyond = factor * ndtr(-np.abs(beta))
     bare = new * np.where(beta < 0, 1 - beyond, beyond)
     chance, redrawn, switched, speeds = _intensities(rows, solved.u, alpha)
     jumps = np.zeros(len(beta))

@@ -12,12 +12,12 @@ from tvreliab.graph.compat import Tensor
 from tvreliab.graph.markers import LimitState
 
 
-def _margin(owner: str, g: Any) -> Tensor:
+def margin_of(owner: str, g: Any, label: str = "g") -> Tensor:
     if isinstance(g, bool) or getattr(g, "dtype", None) == "bool":
         raise ModelError(
-            f"{owner}: g must be a margin, such as resistance - load, not a comparison."
+            f"{owner}: {label} must be a margin, such as resistance - load, not a comparison."
         )
-    return checks.parameter(owner, "g", g)
+    return checks.parameter(owner, label, g)
 
 
 def limit_state(name: str, g: Any) -> Tensor:
@@ -25,13 +25,15 @@ def limit_state(name: str, g: Any) -> Tensor:
 
     Several limit states are a series system, and so are the elements of a vector `g`.
     """
-    return pm.Deterministic(name, LimitState.mark(_margin(checks.new_name(name, "limit_state"), g)))
+    return pm.Deterministic(
+        name, LimitState.mark(margin_of(checks.new_name(name, "limit_state"), g))
+    )
 
 
 def _members(owner: str, gs: tuple[Any, ...]) -> list[Tensor]:
     if not gs:
         raise ModelError(f"{owner} needs at least one margin.")
-    margins = [_margin(owner, g) for g in gs]
+    margins = [margin_of(owner, g) for g in gs]
     members = []
     for g in margins:
         if g.ndim == 1 and g.type.shape[0] is not None and g.type.shape[0] <= 64:

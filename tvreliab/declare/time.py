@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import pytensor.tensor as pt
+from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
 
 from tvreliab.declare import checks
@@ -9,6 +11,7 @@ from tvreliab.errors import ModelError
 from tvreliab.graph import markers as mk
 from tvreliab.graph.compat import Tensor
 from tvreliab.graph.recognise import is_random
+from tvreliab.graph.terms import shielded
 
 
 def time() -> Tensor:
@@ -17,14 +20,16 @@ def time() -> Tensor:
 
 
 def at(expr: Any, t: Any) -> Tensor:
-    """`expr` at the fixed time `t`.
+    """`expr` at the fixed time `t`. A vector of times gives a new first axis.
 
     A process held at one time is a variable with the process's marginal distribution.
     """
     expr = checks.parameter("tv.at", "expr", expr)
-    t = checks.parameter("tv.at", "t", t, scalar=True)
+    t = checks.parameter("tv.at", "t", t)
     if any(mk.is_marked(v, mk.Process) for v in ancestors([t])):
         raise ModelError("tv.at: t must not depend on a process.")
+    if t.ndim:
+        return _at_each(expr, t)
     held: dict[Tensor, Tensor] = {}
     for node in toposort([expr]):
         moves = any(v in held for v in node.inputs)
@@ -40,3 +45,45 @@ def at(expr: Any, t: Any) -> Tensor:
             for old, new in zip(node.outputs, copy.outputs, strict=True):
                 held[old], new.name = new, None
     return held.get(expr, expr)
+
+
+def live(tensors: list[Tensor]) -> list[Tensor]:
+    """What `tensors` rest on, outside every `tv.at`."""
+    held = [v for v in ancestors(tensors) if mk.is_marked(v, mk.Snapshot)]
+    return list(ancestors(tensors, blockers=held))
+
+
+def _is_drawn(variable: Tensor) -> bool:
+    return is_random(variable.owner) or mk.is_marked(variable, mk.Marginal)
+
+
+def moves_randomly(tensors: list[Tensor]) -> bool:
+    """Whether they rest on a process, or on a variable whose distribution changes in time."""
+    above = live(tensors)
+    above_drawn = live([v for v in above if _is_drawn(v)])
+    return any(mk.is_marked(v, mk.Process) for v in above) or any(
+        mk.is_marked(v, mk.Time) for v in above_drawn
+    )
+
+
+def over(expr: Tensor, t: Tensor, others: dict[Tensor, Tensor]) -> Tensor:
+    """`expr` for a whole array of times and of the `others`. It must not move randomly."""
+
+    def batched(own: Tensor) -> Tensor:
+        times = {v: t for v in ancestors([own]) if mk.is_marked(v, mk.Time)}
+        return vectorize_graph(own, times | others)
+
+    return shielded(batched, expr, lambda v: _is_drawn(v) or mk.is_marked(v, mk.Snapshot))
+
+
+def _at_each(expr: Tensor, t: Tensor) -> Tensor:
+    if t.ndim > 1:
+        raise ModelError("tv.at: t must be a number or a vector.")
+    if not moves_randomly([expr]):
+        return over(expr, t, {}) + pt.shape_padright(0 * t, expr.ndim)
+    if t.type.shape[0] is None:
+        raise ModelError(
+            "tv.at: the distribution of this expression changes in time, so t must have a fixed "
+            "length. Give a list or an array, not a pm.Data."
+        )
+    return pt.stack([at(expr, t[i]) for i in range(t.type.shape[0])])

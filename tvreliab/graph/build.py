@@ -23,6 +23,7 @@ from tvreliab.graph.recognise import is_random
 from tvreliab.graph.sensitivity import Sensitivity
 from tvreliab.graph.special import as_float
 from tvreliab.graph.symbolic import Symbolic
+from tvreliab.graph.terms import Term, observations, terms_of
 from tvreliab.graph.translate import Translator
 from tvreliab.numeric.arrays import Array
 
@@ -66,13 +67,8 @@ def model_of(model: Any) -> Any:
     return model
 
 
-def _refuse_data(model: Any) -> None:
-    names = [v.name for v in (*model.observed_RVs, *model.potentials)]
-    if names:
-        raise ModelError(
-            f"The model has observed data or potentials ({', '.join(names)}), and tvreliab does "
-            "not update on them. Remove them, or declare the fitted distributions instead."
-        )
+def _terms(model: Any, prior: bool) -> list[Term]:
+    return [] if prior else terms_of(model)
 
 
 def _limit_states(model: Any, name: str | None) -> dict[str, Tensor]:
@@ -98,7 +94,7 @@ def _shared(tensors: list[Tensor]) -> list[Tensor]:
 
 def _compile(model: Any, symbolic: Symbolic, fixed: dict[Tensor, Tensor]) -> _Entry:
     variables = list(model.named_vars.values())
-    shared = _shared([*variables, *symbolic.margins])
+    shared = _shared([*variables, *symbolic.margins, *observations(model).values()])
     entry = _Entry(
         Compiled(symbolic), variables, shared, _shared(symbolic.translate.shaping), fixed, []
     )
@@ -107,36 +103,42 @@ def _compile(model: Any, symbolic: Symbolic, fixed: dict[Tensor, Tensor]) -> _En
     return entry
 
 
-def _entry(model: Any, limit_state: str | None, given: Mapping[str, Array]) -> _Entry:
-    _refuse_data(model)
+def _entry(model: Any, limit_state: str | None, given: Mapping[str, Array], prior: bool) -> _Entry:
     targets = _limit_states(model, limit_state)
     entries = _CACHE.setdefault(model, {})
-    key = (tuple(targets), tuple((name, value.shape) for name, value in given.items()))
+    key = (tuple(targets), prior, tuple((name, value.shape) for name, value in given.items()))
     if key not in entries or not entries[key].fits(model):
         fixed = {model[name]: pytensor.shared(value) for name, value in given.items()}
-        symbolic = Symbolic(model, targets, fixed)
+        symbolic = Symbolic(model, targets, fixed, terms=_terms(model, prior))
         _check_given(symbolic, list(fixed))
         entries[key] = _compile(model, symbolic, fixed)
     return entries[key]
 
 
 def problem_of(
-    model: Any, limit_state: str | None = None, given: Mapping[str, Any] | None = None
+    model: Any,
+    limit_state: str | None = None,
+    given: Mapping[str, Any] | None = None,
+    prior: bool = False,
 ) -> Problem:
-    """The model's limit states as a problem, with the variables in `given` fixed."""
+    """The model's limit states as a problem, with the variables in `given` fixed.
+
+    Unless it is for the `prior`, it has the model's likelihood, and still needs its `update`.
+    """
     values = _given_values(model, {} if given is None else given)
-    entry = _entry(model, limit_state, values)
+    entry = _entry(model, limit_state, values, prior)
     data = {shared: shared.get_value() for shared in entry.shared}
     data.update(zip(entry.fixed.values(), values.values(), strict=True))
     return Problem(entry.compiled, data)
 
 
-def problem_for(expression: Any, model: Any, thresholds: bool = False) -> Problem:
+def problem_for(
+    expression: Any, model: Any, thresholds: bool = False, prior: bool = False
+) -> Problem:
     """A problem whose first margin is a scalar expression of the model's variables.
 
     With `thresholds`, further margins are zero where the expression has a step or a corner.
     """
-    _refuse_data(model)
     if not isinstance(expression, TensorVariable | Real):
         raise OptionError(
             f"expr must be an expression, such as model['x'] ** 2, not {expression!r}."
@@ -146,10 +148,15 @@ def problem_for(expression: Any, model: Any, thresholds: bool = False) -> Proble
         if type(getattr(node.op, "scalar_op", None)).__name__ in _THRESHOLDS:
             for other in node.inputs[1:]:
                 targets[f"threshold {len(targets)}"] = as_float(node.inputs[0]) - as_float(other)
-    symbolic = Symbolic(model, targets, {}, split=False)
+    symbolic = Symbolic(model, targets, {}, split=False, terms=_terms(model, prior))
     if np.prod(symbolic.shapes[0]) != 1:
         raise OptionError("The expression must be a scalar. Take one element at a time.")
-    return Problem(Compiled(symbolic), {})
+    return _uncached(symbolic)
+
+
+def _uncached(symbolic: Symbolic) -> Problem:
+    shared = _shared([*symbolic.margins, *(term.value for term in symbolic.terms)])
+    return Problem(Compiled(symbolic), {s: s.get_value() for s in shared})
 
 
 class Quantity(NamedTuple):
@@ -162,11 +169,12 @@ class Quantity(NamedTuple):
     dims: tuple[str, ...]
 
 
-def problem_of_everything(model: Any) -> tuple[Problem, list[Quantity]]:
+def problem_of_everything(model: Any, prior: bool) -> tuple[Problem, list[Quantity]]:
     """A problem whose margins are the model's variables and deterministics, in that order."""
-    _refuse_data(model)
     translate, targets = Translator(model, {}), {}
     for variable in (*translate.shown.values(), *model.deterministics):
+        if _role(variable) == "other" and set(ancestors([variable])) & set(model.observed_RVs):
+            continue
         try:
             translate(variable)
         except ModelError:
@@ -176,13 +184,14 @@ def problem_of_everything(model: Any) -> tuple[Problem, list[Quantity]]:
             targets[variable.name] = variable
     if not targets:
         raise ModelError("The model has nothing to simulate.")
-    symbolic, quantities = Symbolic(model, targets, {}, split=False), []
+    symbolic = Symbolic(model, targets, {}, split=False, terms=_terms(model, prior))
+    quantities = []
     for (name, variable), shape in zip(targets.items(), symbolic.shapes, strict=True):
         named = model.named_vars_to_dims.get(name) or [None] * len(shape)
         dims = tuple(dim or f"{name}_dim_{i}" for i, dim in enumerate(named))
         varies = bool(symbolic.translate.sources(variable) - {"R"})
         quantities.append(Quantity(name, _role(variable), varies, shape, dims))
-    return Problem(Compiled(symbolic), {}), quantities
+    return _uncached(symbolic), quantities
 
 
 def _role(variable: Tensor) -> str:
@@ -192,10 +201,11 @@ def _role(variable: Tensor) -> str:
     return "limit state" if mk.is_marked(inner, mk.LimitState) else "other"
 
 
-def sensitivity_of(model: Any, limit_state: str | None) -> Sensitivity:
-    entry = _entry(model, limit_state, {})
+def sensitivity_of(model: Any, limit_state: str | None, prior: bool) -> Sensitivity:
+    entry = _entry(model, limit_state, {}, prior)
     if entry.sensitivity is None:
-        nudged = Symbolic(model, _limit_states(model, limit_state), {}, nudged=True)
+        targets = _limit_states(model, limit_state)
+        nudged = Symbolic(model, targets, {}, nudged=True, terms=_terms(model, prior))
         data = {
             name: v
             for name, v in model.named_vars.items()

@@ -1,16 +1,17 @@
 """The batched programs of one model. Each is built when it is first needed."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, explicit_graph_inputs, toposort
 
 from tvreliab.errors import ModelError
 from tvreliab.graph.compat import Tensor
+from tvreliab.graph.likelihood import Table
 from tvreliab.graph.program import Program
 from tvreliab.graph.symbolic import Symbolic
 from tvreliab.numeric.arrays import Array
@@ -84,9 +85,8 @@ class Compiled:
     @cached_property
     def histories(self) -> Program:
         """The margins over (paths, times). What depends on R alone is computed once a path."""
-        fixed = sum(len(block.inputs) for block in self.symbolic.blocks if block.kind == "R")
         inputs = [
-            _with_batch(v, (None, 1) if i < fixed else (None, None))
+            _with_batch(v, (None, 1) if i < len(self._fixed_normals) else (None, None))
             for i, v in enumerate(self.symbolic.inputs)
         ]
         return Program(inputs, self._batched(self.symbolic.margins, inputs))
@@ -95,6 +95,71 @@ class Compiled:
     def checks(self) -> Program:
         """For one point: whether each of `symbolic.checks` holds."""
         return Program(self.symbolic.inputs, [valid for _, valid in self.symbolic.checks])
+
+    @cached_property
+    def _fixed_normals(self) -> list[Tensor]:
+        return [u for block in self.symbolic.blocks if block.kind == "R" for u in block.inputs]
+
+    def _reach(self, tensor: Tensor) -> Array:
+        """(r_size,): the columns that a translated expression rests on."""
+        above, normals = set(ancestors([tensor])), self._fixed_normals
+        sizes = [int(np.prod(u.type.shape)) for u in normals]
+        return np.repeat(np.array([u in above for u in normals], dtype=bool), sizes)
+
+    def _table(self, named: list[tuple[str, Tensor]], summed: bool = False) -> Table:
+        """`summed` adds up the elements of a tensor where they all rest on the same columns."""
+        normals, tensors = self._fixed_normals, [tensor for _, tensor in named]
+        shapes = [np.shape(x) for x in self.symbolic.translate.at_median(tensors)]
+        work = sum(int(np.prod(shape)) for shape in shapes)
+        for i, tensor in enumerate(tensors if summed else []):
+            if not any(u.ndim for u in set(ancestors([tensor])) & set(normals)):
+                tensors[i], shapes[i] = tensor.sum(), ()
+        inputs, values = self._inputs[: len(normals)], self._batched(tensors)
+
+        @cache
+        def gradient() -> Program | None:
+            weights = [pt.tensor(shape=(None, *shape), dtype="float64") for shape in shapes]
+            try:
+                slopes = _gradients(values, weights, inputs)
+            except NO_DERIVATIVE:
+                return None
+            # A scalar loop, as in the derivative of a gamma CDF, would run in Python.
+            kinds = {type(getattr(n.op, "scalar_op", None)).__name__ for n in toposort(slopes)}
+            return None if any("Loop" in k for k in kinds) else Program([*inputs, *weights], slopes)
+
+        return Table(
+            [name for name, _ in named],
+            shapes,
+            [self._reach(tensor) for tensor in tensors],
+            self.input_shapes[: len(normals)],
+            work,
+            Program(inputs, values),
+            gradient,
+        )
+
+    @cached_property
+    def log_likelihood(self) -> Table:
+        terms = self.symbolic.terms
+        return self._table([(t.name, t.value) for t in terms if not t.wall], summed=True)
+
+    @cached_property
+    def walls(self) -> Table:
+        return self._table([(t.name, t.value) for t in self.symbolic.terms if t.wall])
+
+    @cached_property
+    def constants(self) -> Table:
+        """The R-variables, and the deterministics that follow from them alone."""
+        symbolic, named = self.symbolic, {}
+        known = {symbolic.translate.time, *self._fixed_normals}
+        for variable in (*(block.variable for block in symbolic.blocks), *symbolic.deterministics):
+            try:
+                value = symbolic.translate(variable)
+            except ModelError:
+                continue
+            roots = set(explicit_graph_inputs([value]))
+            if symbolic.translate.sources(variable) == {"R"} and roots <= known:
+                named[variable.name] = value
+        return self._table(list(named.items()))
 
     @cached_property
     def _named(self) -> tuple[dict[str, int], Program, list[Tensor]]:

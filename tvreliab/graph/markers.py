@@ -8,7 +8,7 @@ from typing import Any
 
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
-from pytensor.scalar.basic import Identity
+from pytensor.scalar.basic import Identity, Minimum
 
 from tvreliab.graph.compat import Tensor
 from tvreliab.graph.special import as_float
@@ -76,3 +76,18 @@ def unnamed(variable: Tensor) -> Tensor:
 
 def is_marked(variable: Tensor, kind: type[Marker]) -> bool:
     return variable.owner is not None and isinstance(variable.owner.op, kind)
+
+
+def members(g: Tensor) -> list[Tensor]:
+    """The expressions whose minimum `g` is."""
+    found, stack = [], [g]
+    while stack:
+        part = stack.pop()
+        inner = unnamed(part)
+        if is_marked(inner, LimitState) and part is g:
+            stack.append(inner.owner.inputs[0])
+        elif inner.owner and isinstance(getattr(inner.owner.op, "scalar_op", None), Minimum):
+            stack.extend(reversed(inner.owner.inputs))
+        else:
+            found.append(part)
+    return found

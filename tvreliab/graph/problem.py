@@ -5,13 +5,13 @@ Throughout, `u` is (N, size), `t` is (N,) or a number, `on` is (N, switches) or 
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from tvreliab.graph.layout import Layout, Rates
 from tvreliab.graph.occupancy import Occupancy
-from tvreliab.numeric.arrays import Array, chunks
+from tvreliab.numeric.arrays import Array, chunks, join, split
 
 SYSTEM = -1
 _STEP = 1e-6
@@ -25,14 +25,35 @@ class Slope(NamedTuple):
     dt: Array
 
 
+class Update(Protocol):
+    """A posterior over R, as a map from standard normal `r` (N, r_size) and a weight near one."""
+
+    def forward(self, r: Array) -> Array:
+        """The same points in the prior's normal space."""
+
+    def pull(self, r: Array, gradient: Array) -> Array:
+        """A gradient at `forward(r)`, as one in `r`."""
+
+    def weight(self, r: Array) -> Array:
+        """The posterior density over the standard normal one."""
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Points that need no weight."""
+
+
 class Problem:
-    """A compiled model with its `pm.Data` values of the moment. It counts its evaluations."""
+    """A compiled model with its `pm.Data` values of the moment. It counts its evaluations.
+
+    With an `update`, u is the posterior's normal space, and every sample must be multiplied by
+    its `weight`.
+    """
 
     def __init__(self, compiled: Any, data: Mapping[Any, Array]) -> None:
         self.layout: Layout = compiled.layout
         self.size = self.layout.size
         self.evaluations = 0
         self.occupancy: Occupancy | None = None
+        self.update: Update | None = None
         self.compiled = compiled
         self.data = data
         self._bound: dict[str, Callable[..., list[Array]] | None] = {}
@@ -52,9 +73,18 @@ class Problem:
             t = np.full(count, float(t))
         return t, on if on.ndim == 2 else np.broadcast_to(on, (count, len(on)))
 
-    def inputs(self, u: Array, t: Any, on: Array) -> list[Array]:
+    def weight(self, u: Array) -> Array:
+        """(N,): what makes samples of u, or of its R columns alone, follow the exact posterior."""
+        if self.update is None or not len(u):
+            return np.ones(len(u))
+        return self.update.weight(u[:, : self.layout.r_size])
+
+    def inputs(self, u: Array, t: Any, on: Array, mapped: bool = True) -> list[Array]:
         """A batch of points, cut into the inputs that the programs take."""
         t, on = self._per_row(u, t, on)
+        if self.update is not None and mapped:
+            r_size = self.layout.r_size
+            u = np.hstack([self.update.forward(u[:, :r_size]), u[:, r_size:]])
         return [*split(u, self._shapes), t, *on.T]
 
     def margins(self, u: Array, t: Any, on: Array) -> Array:
@@ -63,7 +93,7 @@ class Problem:
         out = np.empty((len(u), len(self.layout.modes)))
         for rows in chunks(len(u), self._rows):
             parts = self._program("margins")(*self.inputs(u[rows], t[rows], on[rows]))
-            _join(parts, self.compiled.margin_shapes, out[rows])
+            join(parts, self.compiled.margin_shapes, out[rows])
         self.evaluations += len(u)
         return out
 
@@ -74,6 +104,7 @@ class Problem:
     def histories(self, r: Array, moving: list[Array], t: Array, on: list[Array]) -> Array:
         """(paths, times, modes), from `r` (paths, r_size) and each further column over both."""
         columns, inputs = iter(moving), []
+        r = r if self.update is None else self.update.forward(r)
         start = 0
         for shape in self._shapes:
             size = int(np.prod(shape))
@@ -84,7 +115,7 @@ class Problem:
                 inputs.append(np.stack(own, axis=-1).reshape(*t.shape, *shape) if shape else own[0])
             start += size
         out = np.empty((*t.shape, len(self.layout.modes)))
-        _join(self._program("histories")(*inputs, t, *on), self.compiled.margin_shapes, out)
+        join(self._program("histories")(*inputs, t, *on), self.compiled.margin_shapes, out)
         self.evaluations += t.size
         return out
 
@@ -114,8 +145,11 @@ class Problem:
             for rows in chunks(len(u), self._rows):
                 inputs = self.inputs(u[rows], t[rows], on[rows])
                 parts = program(*inputs, *split(weights[rows], shapes))
-                _join(parts[: len(shapes)], shapes, margins[rows])
-                _join(parts[len(shapes) :], [*self._shapes, ()], slopes[rows])
+                join(parts[: len(shapes)], shapes, margins[rows])
+                join(parts[len(shapes) :], [*self._shapes, ()], slopes[rows])
+            if self.update is not None:
+                r = slice(self.layout.r_size)
+                slopes[:, r] = self.update.pull(u[:, r], slopes[:, r])
             g = _select(margins, member)
             self.evaluations += len(u)
         if not np.isfinite(slopes).all():
@@ -143,7 +177,7 @@ class Problem:
         """(N, k, size): the Hessian at each point times each of `directions` (k, size)."""
         t, on = self._per_row(u, t, on)
         weights, count = self._weights(u, t, on, mode), len(directions)
-        program = self._program("hessian_product")
+        program = self._program("hessian_product") if self.update is None else None
         out = np.full((len(u) * count, self.size), np.nan)
         for rows in chunks(len(out), self._rows):
             i, j = np.divmod(np.arange(rows.start, rows.stop), count)
@@ -153,7 +187,7 @@ class Problem:
                     *split(weights[i], self.compiled.margin_shapes),
                     *split(directions[j], self._shapes),
                 )
-                _join(parts, self._shapes, out[rows])
+                join(parts, self._shapes, out[rows])
             bad = ~np.isfinite(out[rows]).all(axis=1)
             if bad.any():
                 i, step = i[bad], 1e-4 * directions[j[bad]]
@@ -187,8 +221,9 @@ class Problem:
         t, on = self._per_row(u, t, self.all_on)
         out = np.empty((len(u) if self.layout.rate_sources else 1, count + 2 * switches))
         for rows in chunks(min(len(out), len(u)) if count else 0, self._rows):
-            parts = self._program("rates")(*self.inputs(u[rows], t[rows], on[rows]))
-            _join(parts, [()] * len(parts), out[rows])
+            inputs = self.inputs(u[rows], t[rows], on[rows], "R" in self.layout.rate_sources)
+            parts = self._program("rates")(*inputs)
+            join(parts, [()] * len(parts), out[rows])
         if not raw:
             out = np.fmax(out, 0.0)
             out[:, count + switches :] = np.minimum(out[:, count + switches :], 1.0)
@@ -204,32 +239,6 @@ class Problem:
         point = [x[0, ...] for x in self.inputs(np.zeros((1, self.size)), t, self.all_on)]
         names = [name for name, _ in self.compiled.symbolic.checks]
         return [n for n, ok in zip(names, self._program("checks")(*point), strict=True) if not ok]
-
-
-def split(columns: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
-    """Cut (N, columns) into one array for each shape."""
-    if not any(shapes):
-        return list(np.ascontiguousarray(columns.T))
-    parts, start = [], 0
-    for shape in shapes:
-        size = int(np.prod(shape))
-        parts.append(columns[:, start : start + size].reshape(len(columns), *shape))
-        start += size
-    return parts
-
-
-def _join(parts: list[Array], shapes: list[tuple[int, ...]], out: Array) -> None:
-    """The reverse of `split`, into `out`. A part that no input affects has no batch axes."""
-    start, batch = 0, out.shape[:-1]
-    for part, shape in zip(parts, shapes, strict=True):
-        if shape:
-            size = int(np.prod(shape))
-            whole = np.broadcast_to(part, (*batch, *shape))
-            out[..., start : start + size] = whole.reshape(*batch, size)
-            start += size
-        else:
-            out[..., start] = part
-            start += 1
 
 
 def _select(margins: Array, mode: Any) -> Array:

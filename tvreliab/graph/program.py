@@ -159,6 +159,10 @@ class Program:
             for i, (kernel, slots, out) in enumerate(steps)
         ]
 
+    @property
+    def shared(self) -> list[Tensor]:
+        return list(self._shared)
+
     def _new_slot(self, value: Any = None) -> int:
         self._start.append(value)
         return len(self._start) - 1

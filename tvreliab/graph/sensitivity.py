@@ -22,6 +22,9 @@ class Sensitivity:
 
     def __init__(self, nudged: Symbolic, data: Mapping[str, Tensor]) -> None:
         self._wrt = {**data, **{name: zero for name, (zero, _) in nudged.translate.nudges.items()}}
+        # What the likelihood rests on moves the whole posterior, which no fixed u can show.
+        in_data = set(ancestors([term.value for term in nudged.terms]))
+        self._wrt = {name: v for name, v in self._wrt.items() if v not in in_data}
         self._sizes = {name: size for name, (_, size) in nudged.translate.nudges.items()}
         in_rates = set(ancestors(nudged.rates))
         self.timing = {name for name, v in self._wrt.items() if v in in_rates}  # what sets a rate

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
-from pytensor.scalar.basic import Minimum
 
 from tvreliab.errors import ModelError
 from tvreliab.graph import markers as mk
@@ -14,6 +13,7 @@ from tvreliab.graph.compat import Tensor
 from tvreliab.graph.layout import Layout, Mode, Process, Variable
 from tvreliab.graph.recognise import is_random
 from tvreliab.graph.special import as_float
+from tvreliab.graph.terms import Term, observations
 from tvreliab.graph.translate import Block, Translator, processes, refuse_past_limit
 
 MAX_INTERMITTENT = 14
@@ -27,7 +27,10 @@ _MOTIONS: dict[type, Any] = {
 
 
 class Symbolic:
-    """The translated `targets` (name -> g), with the rates of the processes that they use."""
+    """The translated `targets` (name -> g), with the rates of the processes that they use.
+
+    The variables that `terms` rest on get their columns too, whether or not g uses them.
+    """
 
     def __init__(
         self,
@@ -37,13 +40,17 @@ class Symbolic:
         *,
         split: bool = True,
         nudged: bool = False,
+        terms: Sequence[Term] = (),
     ) -> None:
-        _refuse_large(list(targets.values()))
-        self.translate = translate = Translator(model, fixed, nudged)
-        members = {name: _members(g) if split else [g] for name, g in targets.items()}
+        _refuse_large([*targets.values(), *(term.value for term in terms)])
+        _refuse_observed(model, targets)
+        self.deterministics = list(model.deterministics)
+        self.translate = translate = Translator(model, {**observations(model), **fixed}, nudged)
+        members = {name: mk.members(g) if split else [g] for name, g in targets.items()}
         parts = [part for own in members.values() for part in own]
         self.margins = [as_float(translate(part)) for part in parts]
         timing = self._translate_rates()
+        self.terms = [self._translate_term(term) for term in terms]
         self.blocks = sorted(translate.blocks.values(), key=lambda b: "RQS".index(b.kind))
         self.normals = [u for block in self.blocks for u in block.inputs]
         waves = [block for block in self.blocks if block.switch is not None]
@@ -81,6 +88,18 @@ class Symbolic:
             rate_sources=frozenset().union(*map(translate.sources, timing)),
         )
 
+    def _translate_term(self, term: Term) -> Term:
+        value = as_float(self.translate(term.value))
+        if moving := self.translate.sources(term.value) - {"R"}:
+            raise ModelError(
+                f"The data {term.name!r} depend on "
+                + ("time, so it is unclear when they were seen. " * (moving == {"t"}))
+                + ("a process. For a load record, use tv.observe_maxima or tv.observe_pulses. ")
+                * (moving != {"t"})
+                + "For something seen at one time, write tv.at(expr, time)."
+            )
+        return term._replace(value=value)
+
     def _translate_rates(self) -> list[Tensor]:
         """A rate can bring in further variables, and further sequences with rates of their own."""
         translate, timing = self.translate, []
@@ -105,25 +124,20 @@ def _check_timing(block: Block, sources: frozenset[str]) -> None:
         )
 
 
+def _refuse_observed(model: Any, targets: Mapping[str, Tensor]) -> None:
+    for name, g in targets.items() if model.observed_RVs else ():
+        for rv in set(ancestors([g], blockers=model.free_RVs)) & set(model.observed_RVs):
+            raise ModelError(
+                f"{name!r} uses the observed variable {rv.name!r}, which could mean its data or "
+                "a future value. Use the data themselves, or declare a second variable with the "
+                "same parameters and no `observed`."
+            )
+
+
 def _refuse_large(targets: list[Tensor]) -> None:
     """Count what has a known size before any work is spent on it."""
     named = [v for v in ancestors(targets) if is_random(v.owner) and v.name]
     refuse_past_limit(sum(int(np.prod([n or 1 for n in v.type.shape])) for v in named))
-
-
-def _members(g: Tensor) -> list[Tensor]:
-    """The expressions whose minimum `g` is."""
-    found, stack = [], [g]
-    while stack:
-        part = stack.pop()
-        inner = mk.unnamed(part)
-        if mk.is_marked(inner, mk.LimitState) and part is g:
-            stack.append(inner.owner.inputs[0])
-        elif inner.owner and isinstance(getattr(inner.owner.op, "scalar_op", None), Minimum):
-            stack.extend(reversed(inner.owner.inputs))
-        else:
-            found.append(part)
-    return found
 
 
 def _modes(members: Mapping[str, list[Tensor]], shapes: Sequence[Any]) -> tuple[Mode, ...]:

@@ -15,6 +15,7 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant
 from pytensor.ifelse import IfElse
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape
 
@@ -208,6 +209,9 @@ class Translator:
             return self._random(key, inputs)
         if isinstance(node.op, IfElse):  # in a batch, both branches are needed anyway
             return pt.switch(inputs[0], *inputs[1 + variable.index :: len(node.outputs)])
+        if isinstance(node.op, CheckAndRaise) and hasattr(node.op, "can_be_replaced_by_ninf"):
+            valid = pt.all([pt.all(condition) for condition in inputs[1:]])
+            return pt.switch(valid, inputs[0], -np.inf)  # as PyMC's own samplers read a logp
         if node.op == pt.add and _is_short_sum(inputs[0]):
             # Python's sum() nests its terms, too deeply for PyTensor's recursive gradient.
             return pt.add(*inputs[0].owner.inputs, *inputs[1:])
@@ -225,7 +229,8 @@ class Translator:
         if len(block.contexts) > 1 or (intermittent and context is not LIVE):
             raise ModelError(
                 f"tv.at cannot hold the process {block.name!r} here: it is intermittent, or is "
-                "also used at another time. Ask failure_probability(model, at=...) instead."
+                "also used at another time. Ask failure_probability(model, at=...) instead; or, "
+                "for data, use tv.observe_pulses or survived=."
             )
         if context is not LIVE:
             return value

@@ -110,6 +110,7 @@ def _shares(points: list[Point], factors: list[Array]) -> list[Array]:
         own = [i for i, point in enumerate(points) if point.case == case]
         each, fraction = union_shares([_polyhedron(points[i]) for i in own])
         chance = np.array([points[i].chance for i in own])
+        fraction = fraction * [points[i].weight for i in own]
         for share, factor in zip(shares, factors, strict=True):
             beyond = each * fraction * factor[own]
             if beyond.sum() > 1:
@@ -133,7 +134,7 @@ def approximate(
     problem: Problem, t: float, found: Survey, correction: str | None = None
 ) -> Approximation:
     """FORM, or SORM with the named `correction`."""
-    points = _design_points(found)
+    points = [point.weighed(8192) for point in _design_points(found)]
     names = CORRECTIONS if correction else ()
     first, *second = _shares(points, [np.ones(len(points)), *(_factors(points, c) for c in names)])
     certain = sum(case.chance for case in found.blank if not case.safe)

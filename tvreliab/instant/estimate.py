@@ -208,7 +208,9 @@ def binomial(tally: Tally, method: str, run: Run) -> Estimate:
     from scipy.special import betaincinv
 
     result = tally.estimate(method, run)
-    n, k = tally.count, round(tally.mean * tally.count)
+    n, k = tally.count, min(round(tally.mean * tally.count), tally.count)
+    if tally.total and not k:  # a posterior's weights
+        return result
     low = float(betaincinv(k, n - k + 1, 0.025)) if k else 0.0
     high = float(betaincinv(k + 1, n - k, 0.025 + 0.95)) if k < n else 1.0
     result.interval = low, high

@@ -27,6 +27,12 @@ class Peak(NamedTuple):
     log_height: float  # log h - |u|^2 / 2
     stiffness: Array
 
+    def weight(self, of: Callable[[Array], Array]) -> float:
+        """The mean of a problem's weight under the normal that stands for this peak."""
+        z = np.random.default_rng(0).standard_normal((2048, len(self.u)))
+        offsets = np.linalg.solve(np.linalg.cholesky(self.stiffness).T, z.T).T
+        return float(of(self.u + np.vstack([offsets, -offsets])).mean())
+
     @property
     def first_order(self) -> float:
         return float(np.exp(self.log_height))
@@ -110,7 +116,7 @@ def signed_peaks(problem: Problem, t: float) -> list[tuple[float, Peak]]:
     return sorted(both, key=lambda item: -item[1].log_height)
 
 
-def laplace(found: list[tuple[float, Peak]], second_order: bool) -> float:
+def laplace(problem: Problem, found: list[tuple[float, Peak]], second_order: bool) -> float:
     """The sum over the peaks. One under 1% of the largest is lost in the method's own error."""
     if not found:
         raise ConvergenceError(
@@ -118,6 +124,8 @@ def laplace(found: list[tuple[float, Peak]], second_order: bool) -> float:
             "method='importance'."
         )
     terms = [sign * (p.second_order if second_order else p.first_order) for sign, p in found]
+    if problem.update is not None:
+        terms = [x * p.weight(problem.weight) for x, (_, p) in zip(terms, found, strict=True)]
     return sum(term for term in terms if abs(term) >= 0.01 * max(map(abs, terms)))
 
 
@@ -172,7 +180,8 @@ def _integrand(problem: Problem, t: float) -> Callable[[States], Array]:
                 "The expression is NaN or infinite for likely values of its variables, so it has "
                 "no expectation. Look for a root or a logarithm of a negative number."
             )
-        return np.where(undefined, 0.0, h) * problem.rates(states.u, t).chance(states.on)
+        chance = problem.rates(states.u, t).chance(states.on) * problem.weight(states.u)
+        return np.where(undefined, 0.0, h) * chance
 
     return integrand
 

@@ -106,5 +106,6 @@ def explored_survey(
 
 
 def instant_survey(problem: Problem, t: float) -> Survey:
-    """In a few dimensions the rays of a plain survey see as much as an exploration would."""
-    return (explored_survey if problem.size > 4 else survey)(problem, np.array([t]))
+    """In a few dimensions rays see as much as an exploration would, but they see no weights."""
+    explores = problem.size > 4 or problem.update is not None
+    return (explored_survey if explores else survey)(problem, np.array([t]))

@@ -1,6 +1,6 @@
 """A design point, and the shape of the surface around it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy.special import log_ndtr
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.kinks import Corner
 from tvreliab.numeric.arrays import Array, unit
+from tvreliab.numeric.normal import quantile_between
 
 FLAT = 2e-3  # 1 + beta * curvature within this of zero: the surface follows a sphere
 _DENSE = 600  # up to this many variables, curvatures are cheap enough to take unasked
@@ -19,6 +20,7 @@ class Point:
     """A point of the surface at time `t`, for one on/off combination of probability `chance`.
 
     It is a local design point if `converged`, and otherwise just a place where failure was found.
+    `weight` is the mean of the problem's weight beyond its tangent plane.
     """
 
     problem: Problem = field(repr=False)
@@ -31,6 +33,7 @@ class Point:
     chance: float
     converged: bool = True
     corner: Corner | None = None
+    weight: float = 1.0
 
     @property
     def case(self) -> tuple[float, bytes]:
@@ -39,7 +42,25 @@ class Point:
     @property
     def log_probability(self) -> float:
         """To first order, with the chance of its combination."""
-        return float(np.log(max(self.chance, 1e-300)) + log_ndtr(-self.beta))
+        return float(np.log(max(self.chance, 1e-300)) + log_ndtr(-self.beta)) + self.log_weight
+
+    @property
+    def log_weight(self) -> float:
+        """Of the failed side. A few samples cannot show that it is zero."""
+        return float(np.log(max(self.weight, 1e-4))) if self.beta > 0 else 0.0
+
+    def weighed(self, count: int) -> "Point":
+        """With its `weight`, from `count` repeatable samples."""
+        if self.problem.update is None:
+            return self
+        rng, own = np.random.default_rng(0), self.alpha[: self.problem.layout.r_size]
+        z = rng.standard_normal((count // 2, len(own) + 1))
+        z = np.vstack([z, -z])
+        share = (rng.permutation(len(z)) + 0.5) / len(z)
+        depth = quantile_between(np.array([abs(self.beta)]), np.array([np.inf]), share)
+        along = z @ np.append(own, np.sqrt(max(1 - own @ own, 0.0)))
+        r = z[:, :-1] + (np.copysign(depth, self.beta) - along)[:, None] * own
+        return replace(self, weight=float(self.problem.weight(r).mean()))
 
     @cached_property
     def principal(self) -> tuple[Array, Array]:

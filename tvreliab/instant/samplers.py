@@ -36,8 +36,9 @@ def monte_carlo(problem: Problem, t: float, run: Run, patience: float = np.inf) 
         u, on, _ = _prior_states(problem, t, count, run.rng)
         margins = problem.margins(u, t, on)
         failed = ~(margins > 0).all(axis=1)
-        tally.add(failed.astype(float))
-        tally.note_states(u[failed], on[failed], margins[failed], np.ones(failed.sum()))
+        values = problem.weight(u[failed])
+        tally.add(values, count)
+        tally.note_states(u[failed], on[failed], margins[failed], values)
 
     most = _batch_size(problem)
     patience = min(patience, 2e8 / max(problem.size, 1) * (1 if np.isfinite(patience) else 5))
@@ -45,8 +46,16 @@ def monte_carlo(problem: Problem, t: float, run: Run, patience: float = np.inf) 
     return binomial(tally, "monte-carlo", run)
 
 
-def _indicator(problem: Problem, t: float) -> Callable[[States], Array]:
-    return lambda s: ~(problem.g(s.u, t, s.on) > 0) * problem.rates(s.u, t).chance(s.on)
+def indicator_of(problem: Problem, t: float) -> Callable[[States], Array]:
+    """What each state adds, before it is weighted by phi(u) over the proposal."""
+
+    def indicator(states: States) -> Array:
+        failed = ~(problem.g(states.u, t, states.on) > 0)
+        values = failed * problem.rates(states.u, t).chance(states.on)
+        values[failed] *= problem.weight(states.u[failed])
+        return np.asarray(values)
+
+    return indicator
 
 
 def _seeds(problem: Problem, t: float, found: Survey) -> tuple[list[Component], list[Component]]:
@@ -73,7 +82,7 @@ def _weighted(problem: Problem, t: float, proposal: Mixture, run: Run, least: in
         margins = problem.margins(states.u, t, states.on)
         failed = np.flatnonzero(~(margins > 0).all(axis=1))
         u, on, _ = hits = states.take(failed)
-        values = proposal.weights(hits) * problem.rates(u, t).chance(on)
+        values = proposal.weights(hits) * problem.rates(u, t).chance(on) * problem.weight(u)
         tally.add(values, count)
         tally.note_states(u, on, margins[failed], values)
 
@@ -83,7 +92,9 @@ def _weighted(problem: Problem, t: float, proposal: Mixture, run: Run, least: in
 
 def _is_common(problem: Problem, t: float, run: Run) -> bool:
     u, on, _ = _prior_states(problem, t, 500, run.rng)
-    return not problem.size or bool(np.mean(~(problem.g(u, t, on) > 0)) > _COMMON)
+    return not problem.size or bool(
+        problem.weight(u[~(problem.g(u, t, on) > 0)]).sum() > _COMMON * len(u)
+    )
 
 
 def _pilot(seeds: list[Component], run: Run) -> int:
@@ -95,7 +106,7 @@ def importance(problem: Problem, t: float, found: Survey, run: Run) -> Estimate:
     if _is_common(problem, t, run):
         return replace(monte_carlo(problem, t, run), method="importance")
     seeds, wide = _seeds(problem, t, found)
-    proposal = adapt(_indicator(problem, t), seeds, wide, run.rng, count=_pilot(seeds, run))
+    proposal = adapt(indicator_of(problem, t), seeds, wide, run.rng, count=_pilot(seeds, run))
     tally = _weighted(problem, t, proposal, run, least=4000)
     if not tally.total:
         return replace(monte_carlo(problem, t, run, _PATIENCE), method="importance")
@@ -108,7 +119,7 @@ def quick_estimate(problem: Problem, t: float, found: Survey) -> Tally:
     proposal = Mixture(scaled(seeds, 0.8, power=0.7) + scaled(wide, 0.2))
     states = proposal.draw(min(3000, 2**21 // problem.size), np.random.default_rng(0))
     tally = Tally()
-    tally.add(_indicator(problem, t)(states) * proposal.weights(states))
+    tally.add(indicator_of(problem, t)(states) * proposal.weights(states))
     return tally
 
 
@@ -143,7 +154,7 @@ def automatic(problem: Problem, t: float, found: Survey, run: Run) -> Estimate:
     seeds, wide = _seeds(problem, t, found)
     start, taught, states, weights = taught_by(explored, seeds, run.rng)
     seeds = scaled(seeds, 0.5) + scaled([c.widened() for c in taught], 0.5)
-    indicator, count = _indicator(problem, t), _pilot(seeds, run)
+    indicator, count = indicator_of(problem, t), _pilot(seeds, run)
     proposal = adapt(
         indicator, seeds, wide, run.rng, count=count, start=taught + scaled(start, 0.1)
     )
@@ -152,7 +163,8 @@ def automatic(problem: Problem, t: float, found: Survey, run: Run) -> Estimate:
     seen = indicator(states) * proposal.weights(states) / rough
     variance = float(weights @ seen / weights.sum())  # of one sample, relative to pf squared
     affordable = variance / run.rtol**2 < run.max_evaluations - problem.evaluations
-    if variance > 3000 or (variance > 300 and not affordable):
+    # A posterior's weights hinder the chains of subset simulation more than they do this sampler.
+    if problem.update is None and (variance > 3000 or (variance > 300 and not affordable)):
         return subset(problem, t, found, run)
     least = int(np.clip(variance * min(1000, 0.4 / run.rtol**2), 4000, 1e6))
     tally = _weighted(problem, t, proposal, run, least)

@@ -128,7 +128,8 @@ class _Search:
             chance = case.chance
             if self.problem.layout.rate_sources:
                 chance = self.problem.rates(u[None], case.t).chance(case.on[None])[0]
-            own.append(Point(self.problem, case.t, case.on, mode, u, alpha, beta, chance, **rest))
+            point = Point(self.problem, case.t, case.on, mode, u, alpha, beta, chance, **rest)
+            own.append(point.weighed(128))
 
     def descend(self, starts: list[tuple[Case, int, Array]]) -> None:
         """Solve from each (case, mode, u), and keep the new points."""

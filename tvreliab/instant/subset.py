@@ -53,8 +53,13 @@ def _descend(
         return np.where(np.isnan(g), -np.inf, g).reshape(u.shape[:-1])
 
     u = rng.standard_normal((runs, count, size))
+    mass, spread, weighted = np.ones(runs), 0.6, problem.update is not None
+    if weighted:  # the chains then follow the exact posterior
+        w: Array = problem.weight(u.reshape(-1, size)).reshape(runs, count)
+        total, levels = np.cumsum(w, axis=1), (np.arange(count) + rng.random((runs, 1))) / count
+        rows = [np.searchsorted(c[:-1], c[-1] * x) for c, x in zip(total, levels, strict=True)]
+        u, mass = u[np.arange(runs)[:, None], rows], w.mean(axis=1)
     g, label = margin(u), np.arange(runs)
-    mass, spread = np.ones(runs), 0.6
     for _ in range(LEVELS):
         threshold = np.partition(g.ravel(), g.size // LENGTH)[g.size // LENGTH]
         below = (g < threshold).sum(axis=1)
@@ -66,6 +71,7 @@ def _descend(
         seeds = np.take_along_axis(np.argsort(g[go], axis=1), ranks.astype(int), axis=1)
         label, mass = label[go], mass[go] * below[go] / count
         chain_u, chain_g = [u[go[:, None], seeds]], [g[go[:, None], seeds]]
+        w = problem.weight(chain_u[0].reshape(-1, size)).reshape(seeds.shape)
         for _ in range(LENGTH - 1):
             # Mixing step sizes serves both narrow and wide parts of one failure region.
             step = np.minimum(spread * np.exp(0.6 * rng.standard_normal(seeds.shape)), 1.0)
@@ -73,6 +79,11 @@ def _descend(
             moved = np.sqrt(1 - step**2)[..., None] * chain_u[-1] + step[..., None] * noise
             value = margin(moved)
             taken = value < threshold
+            if weighted:
+                new = np.zeros_like(w)
+                new[taken] = problem.weight(moved[taken])
+                taken = new > w * rng.random(w.shape)
+                w = np.where(taken, new, w)
             chain_u.append(np.where(taken[..., None], moved, chain_u[-1]))
             chain_g.append(np.where(taken, value, chain_g[-1]))
             spread = min(spread * np.exp(0.5 * (taken.mean() - 0.42)), 2.0)

@@ -56,3 +56,29 @@ def pick(weights: Array, rng: np.random.Generator) -> Array:
     total = np.cumsum(weights, axis=1)
     level = rng.random(len(total))[:, None] * total[:, -1:]
     return np.minimum((total <= level).sum(axis=1), weights.shape[1] - 1)
+
+
+def split(columns: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
+    """Cut (N, columns) into one array for each shape."""
+    if not any(shapes):
+        return list(np.ascontiguousarray(columns.T))
+    parts, start = [], 0
+    for shape in shapes:
+        size = int(np.prod(shape))
+        parts.append(columns[:, start : start + size].reshape(len(columns), *shape))
+        start += size
+    return parts
+
+
+def join(parts: list[Array], shapes: list[tuple[int, ...]], out: Array) -> None:
+    """The reverse of `split`, into `out`. A part that no input affects has no batch axes."""
+    start, batch = 0, out.shape[:-1]
+    for part, shape in zip(parts, shapes, strict=True):
+        if shape:
+            size = int(np.prod(shape))
+            whole = np.broadcast_to(part, (*batch, *shape))
+            out[..., start : start + size] = whole.reshape(*batch, size)
+            start += size
+        else:
+            out[..., start] = part
+            start += 1

@@ -26,9 +26,9 @@ class Slots:
 
     @classmethod
     def of(cls, plan: Plan, scene: Scenario) -> "Slots":
-        edges = np.array([scene.start, scene.end])
+        edges = scene.curve_times[[0, -1]]
         if not scene.problem.layout.stationary:
-            edges = np.union1d(scene.curve_times, scene.knots)
+            edges = np.union1d(scene.curve_times, scene.knots[scene.knots > edges[0]])
         return cls(plan, edges)
 
     @cached_property
@@ -43,7 +43,8 @@ class Slots:
     def bounds(self) -> Array:
         """Slot j has the fixed check times from bounds[j] up to bounds[j + 1]."""
         times = self.plan.fixed[0]
-        return np.concatenate([[0, 1], np.searchsorted(times, self.edges[1:]), [len(times)]])
+        first, *rest = np.searchsorted(times, self.edges)
+        return np.array([first, first + 1, *rest, len(times)])
 
     def _intensities(self, u: Array, on: Array, t: Array) -> Array:
         """(N, processes, roles): how often a check point of each kind comes, in this state."""

@@ -6,10 +6,12 @@ variance that does not grow as Pf falls.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from tvreliab.graph.problem import Problem
 from tvreliab.instant.adaptive import adapt
 from tvreliab.instant.estimate import Estimate, Run, Tally, sample_until
 from tvreliab.numeric.arrays import Array, ratio
@@ -56,6 +58,7 @@ class Estimator:
         margins = scene.problem.margins(anchors.u, anchors.t, anchors.on)
         hits = np.flatnonzero(~(margins > 0).all(axis=1) & (weights > 0))
         anchors, weights, count = anchors.take(hits), weights[hits], len(hits)
+        weights = weights * scene.problem.weight(anchors.u)
         values, lost = np.zeros(count), np.zeros((count, len(STRIDES)))
         by_first, by_anchor = np.zeros((2, count, CURVE_POINTS))
         skipped, slack = np.ones(count, dtype=bool), 1e-9 * np.diff(scene.curve_times)[0]
@@ -69,20 +72,24 @@ class Estimator:
             by_anchor[rows] = weight[:, None] * reached / np.maximum(failures, 1)
         return Samples(hits, values, lost, by_first, by_anchor, margins[hits], skipped)
 
+    def integrand(self, states: States, rng: np.random.Generator) -> Array:
+        samples = self(states, rng)
+        return np.bincount(samples.hits, samples.values, len(states.u))
+
     def on_grid(self, intervals: int) -> "Estimator":
         plan = replace(self.slots.plan, intervals=intervals)
         return replace(self, slots=replace(self.slots, plan=plan))
+
+    def on_problem(self, problem: Problem) -> "Estimator":
+        """The same check points, for the same model under another map."""
+        plan = replace(self.slots.plan, calendar=replace(self.slots.plan.calendar, problem=problem))
+        return Estimator(replace(self.scene, problem=problem), replace(self.slots, plan=plan))
 
     def proposal(self, rng: np.random.Generator) -> Mixture:
         start, curve, wide = seeds(self.scene, self.slots)
         long = points_in(self.slots.plan, self.scene.branches[0].u) > 1500
         count = (400 if long else 1000) + 20 * min(len(start), 100)
-
-        def integrand(states: States) -> Array:
-            samples = self(states, rng)
-            return np.bincount(samples.hits, samples.values, len(states.u))
-
-        seeded = self.scene.curve_share
+        seeded, integrand = self.scene.curve_share, partial(self.integrand, rng=rng)
         return adapt(integrand, curve, wide, rng, count=count, start=start, seeded=seeded)
 
     def losses(self, proposal: Mixture, rng: np.random.Generator) -> Array:

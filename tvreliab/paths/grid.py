@@ -25,7 +25,8 @@ def first_plan(scene: Scenario, rtol: float) -> Plan:
         pace = max(pace, float(norm(omega0[:, smooth] * level).max()))
     steps = scene.span * pace / min(np.sqrt(18 * rtol), 0.8)
     calendar = Calendar(scene.problem, scene.start, scene.end, scene.knots)
-    return Plan(calendar, _BASE * max(1, int(np.ceil(min(steps, 1e15) / _BASE))))
+    intervals = _BASE * max(1, int(np.ceil(min(steps, 1e15) / _BASE)))
+    return Plan(calendar, intervals, window=scene.window)
 
 
 def points_in(plan: Plan, u: Array) -> float:

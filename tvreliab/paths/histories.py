@@ -16,6 +16,7 @@ from tvreliab.numeric.arrays import Array, chunks
 from tvreliab.paths.gaussian import gaussian_path
 from tvreliab.paths.timing import Calendar, Timing, gather
 from tvreliab.paths.waves import Pulses, Wave, jumps
+from tvreliab.period.scenario import CURVE_POINTS, Window
 
 ESSENTIAL, PADDING = -1, -2  # marks of check points that are not on the grid
 LONGEST = 4_000_000  # jumps in a single history, past which memory would run short
@@ -29,11 +30,17 @@ class Plan:
     calendar: Calendar
     intervals: int
     extra: Array | None = None
+    window: Window | None = None
 
     @cached_property
     def moving(self) -> bool:
         layout = self.calendar.problem.layout
         return "t" in layout.g_sources or bool(layout.indices("smooth")) or self.extra is not None
+
+    @property
+    def instant(self) -> float:
+        """A time within which two events are at the same moment."""
+        return 1e-9 * (self.calendar.end - self.calendar.start)
 
     @cached_property
     def fixed(self) -> tuple[Array, Array]:
@@ -49,6 +56,12 @@ class Plan:
             grid = np.linspace(calendar.start, calendar.end, self.intervals + 1)
         if self.extra is not None:
             essential.append(self.extra)
+        if self.window is not None:
+            curve = np.linspace(self.window.opens, calendar.end, CURVE_POINTS)
+            essential.append(curve if self.moving else curve[:1])
+            essential.append(
+                np.array([max(self.window.survived - 100 * self.instant, calendar.start)])
+            )
         times, first = np.unique(np.concatenate([*essential, grid]), return_index=True)
         return times, np.maximum(first - sum(map(len, essential)), ESSENTIAL)
 
@@ -151,6 +164,10 @@ def _assembled(
     t = np.broadcast_to(times, (count, times.shape[1]))
     margins = problem.histories(timing.r, columns, t, switches)
     failed = ~(margins > 0).all(axis=2) & (marks != PADDING)
+    if plan.window is not None:  # a redraw at the very end of the service history is still to come
+        alive = ~(failed & (times < plan.window.survived - plan.instant)).any(axis=1)
+        failed &= alive[:, None] & (times >= plan.window.opens - plan.instant)
+        weights *= alive
     return Histories(times, marks, margins, failed, weights, columns, switches)
 
 

@@ -17,9 +17,10 @@ def plain(scene: Scenario, plan: Plan, run: Run, patience: float) -> Estimate:
         for rows, paths in histories(plan, u, None, run.rng):
             hits = np.flatnonzero(paths.failed.any(axis=1))
             failures, lost = counts(paths, scene.curve_times, hits)
-            values = 1 + lost[:, 0] / 3
+            weights = problem.weight(u[rows[hits]])
+            values = weights * (1 + lost[:, 0] / 3)
             tally.add(values, len(rows))
-            tally.note("lost", lost[:, 0].sum())
+            tally.note("lost", weights @ lost[:, 0])
             tally.note_curve(values[:, None] * (failures > 0))
             first = paths.failed[hits].argmax(axis=1)
             state, on = paths.state(hits, first, u[rows[hits], :r_size])
@@ -38,5 +39,5 @@ def is_common(scene: Scenario, plan: Plan, run: Run) -> bool:
     if max(exposure(branch, scene.span).log_estimate for branch in scene.branches) < np.log(0.05):
         return False
     u = run.rng.standard_normal((100, scene.problem.size))
-    failed = [paths.failed.any(axis=1) for _, paths in histories(plan, u, None, run.rng)]
-    return bool(np.concatenate(failed).mean() > 0.3)
+    failed = [rows[paths.failed.any(axis=1)] for rows, paths in histories(plan, u, None, run.rng)]
+    return bool(scene.problem.weight(u[np.concatenate(failed)]).sum() > 0.3 * len(u))

@@ -37,6 +37,8 @@ def simulate(
     values, lowest, highest = np.empty((3, draws, len(times), len(margins)))
     failure_time = np.empty(draws)
     u = rng.standard_normal((draws, problem.size))
+    if problem.update is not None:
+        u[:, : problem.layout.r_size] = problem.update.draw(draws, rng)
     for rows, paths in histories(plan, u, None, rng):
         when, real = np.broadcast_arrays(paths.times, paths.marks != PADDING, paths.failed)[:2]
         failed = ~(paths.margins[:, :, margins] > 0).all(axis=2) & real

@@ -84,7 +84,7 @@ def exposure(point: Point, span: float) -> Exposure:
     centre = float(np.exp(terms - total) @ _Z)
     return Exposure(
         point.log_probability + float(np.log1p(span * arrivals.sum())),
-        total - float(log_sum_exp(-0.5 * _Z**2)),
+        total - float(log_sum_exp(-0.5 * _Z**2)) + point.log_weight,
         centre * point.alpha[:r_size] / max(fixed, 1e-300),
     )
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,13 @@ from tvreliab.period.knots import beta_in_time, knots, margin_in_time
 CURVE_POINTS = 51
 
 
+class Window(NamedTuple):
+    """Only histories with no failure before `survived` count, and only from `opens` on."""
+
+    survived: float
+    opens: float
+
+
 @dataclass(frozen=True)
 class Scenario:
     """What is known of a period before any sampling.
@@ -30,6 +38,7 @@ class Scenario:
     end: float
     found: Survey
     branches: list[Point]
+    window: Window | None = None
 
     @property
     def span(self) -> float:
@@ -37,7 +46,7 @@ class Scenario:
 
     @property
     def curve_times(self) -> Array:
-        return np.linspace(self.start, self.end, CURVE_POINTS)
+        return np.linspace(self.window.opens if self.window else self.start, self.end, CURVE_POINTS)
 
     @property
     def curve_share(self) -> float:

@@ -8,15 +8,33 @@ import pandas as pd
 import xarray as xr
 
 from tvreliab.results.display import Displayed, Rows, shares
+from tvreliab.results.draws import Draws
 from tvreliab.results.mappings import ByName, Importance, plain
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class ProbabilityResult(Displayed):
+class _Updated(Displayed):
+    data: tuple[str, ...] = ()
+    _posterior: Any = None
+
+    @property
+    def posterior(self) -> Any:
+        """Draws for ArviZ of the variables that the `data` inform. None without data."""
+        own = self._posterior
+        return own.for_arviz() if isinstance(own, Draws) else own
+
+    def _items(self) -> dict[str, Any]:
+        names = (f.name for f in fields(self) if f.name != "_posterior")
+        return {name.lstrip("_"): getattr(self, name) for name in names}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ProbabilityResult(_Updated):
     """A failure probability.
 
     `beta` is -Phi^-1(pf). `std_error` and the 95% `interval` cover the sampling error, and are None
-    for an approximation. `seed` repeats the run, even if none was given.
+    for an approximation. `seed` repeats the run, even if none was given. `data` names the
+    observations that it is conditional on.
     """
 
     pf: float
@@ -30,7 +48,20 @@ class ProbabilityResult(Displayed):
     period: tuple[float, float] | None = None
     at: float | None = None
     seed: int | None = None
+    survived: tuple[float, float] | None = None
     _curve: ByName | None = None
+    _distribution: Draws | None = None
+
+    @property
+    def distribution(self) -> Any:
+        """Draws for ArviZ of `pf` and `beta` given the variables named in `over`, or None."""
+        return self._distribution and self._distribution.for_arviz()
+
+    def _quantiles(self) -> dict[str, float] | None:
+        if self._distribution is None:
+            return None
+        levels = np.quantile(self._distribution.chains["pf"], [0.05, 0.5, 0.95])
+        return dict(zip(("5%", "50%", "95%"), levels, strict=True))
 
     @property
     def combinations(self) -> ByName:
@@ -68,8 +99,8 @@ class ProbabilityResult(Displayed):
         return pd.DataFrame(figures, index=pd.Index([self.method], name="method"))
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything in the result, ready for `json.dumps`. What is not finite becomes None."""
-        items = {f.name.lstrip("_"): getattr(self, f.name) for f in fields(self)}
+        """The result without its draws, ready for `json.dumps`. What is not finite becomes None."""
+        items = self._items() | {"distribution": self._quantiles()}
         return dict(plain(items | {"combinations": self.combinations, "modes": self.modes}))
 
     def _title(self) -> str:
@@ -80,11 +111,15 @@ class ProbabilityResult(Displayed):
     def _describe(self) -> tuple[str, Rows]:
         interval = "" if self.interval is None else "{:.3e} to {:.3e}".format(*self.interval)
         seed = "" if self.seed is None else f", seed {self.seed}"
+        history = self.survived and "no failure from {:g} to {:g}".format(*self.survived)
+        levels = (self._quantiles() or {}).items()
         return self._title(), [
             ("pf", f"{self.pf:.3e}"),
             ("95% interval", interval),
             ("beta", f"{self.beta:.3f}"),
             ("method", f"{self.method} ({self.n_evaluations:,} evaluations{seed})"),
+            ("given", ", ".join([*self.data, *([history] if history else [])])),
+            ("quantiles of pf", ", ".join(f"{pf:.1e} ({level})" for level, pf in levels)),
             ("driven by", shares(self.importance)),
             ("loads on", shares(self.combinations)),
             ("modes", shares(self.modes) if len(self.modes) > 1 else ""),
@@ -117,8 +152,8 @@ class DesignPointResult(ProbabilityResult):
 
     `pf` counts all `design_points`; `design_point`, `alpha` and `curvatures` describe the first.
     From `form`, `beta` is that point's distance, the Hasofer-Lind index. From `sorm`, and where
-    loads are intermittent, it is -Phi^-1(pf). `beta_form` is always the one that `form` gives.
-    `corrections` has the pf of each second-order formula, and is empty from `form`.
+    loads are intermittent or there are data, it is -Phi^-1(pf). `beta_form` is always the one that
+    `form` gives. `corrections` has the pf of each second-order formula, and is empty from `form`.
     """
 
     beta_form: float
@@ -167,7 +202,7 @@ class DesignPointResult(ProbabilityResult):
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class ExpectationResult(Displayed):
+class ExpectationResult(_Updated):
     """An expectation. `critical_point` holds the variables' values where the integrand peaks."""
 
     value: float
@@ -180,7 +215,7 @@ class ExpectationResult(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """Everything in the result, ready for `json.dumps`."""
-        return dict(plain(vars(self)))
+        return dict(plain(self._items()))
 
     def _describe(self) -> tuple[str, Rows]:
         scalars = [(n, x) for n, x in self.critical_point.items() if not np.ndim(x)][:12]
@@ -188,5 +223,6 @@ class ExpectationResult(Displayed):
             ("value", f"{self.value:.5g}"),
             ("95% interval", "{:.5g} to {:.5g}".format(*self.interval) if self.interval else ""),
             ("method", f"{self.method} ({self.n_evaluations:,} evaluations)"),
+            ("given", ", ".join(self.data)),
             ("critical point", ", ".join(f"{name} = {x:.5g}" for name, x in scalars)),
         ]

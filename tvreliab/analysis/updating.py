@@ -1,0 +1,141 @@
+"""Give a problem its posterior, and say what is doubtful about that."""
+
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from tvreliab.analysis.sampled import check_sampled
+from tvreliab.bayes.posterior import CHAINS, MISSED, Posterior, posterior_of
+from tvreliab.errors import ModelError, OptionError
+from tvreliab.graph.likelihood import Functions
+from tvreliab.graph.problem import Problem
+from tvreliab.graph.program import evaluate
+from tvreliab.graph.terms import has_data, observations
+from tvreliab.instant.estimate import Estimate, interval_of
+from tvreliab.instant.points import Point
+from tvreliab.numeric.arrays import Array
+from tvreliab.results.draws import Draws
+
+_CONFLICT = 4.5  # prior standard deviations by which data may move a variable unremarked
+_LAST: WeakKeyDictionary[Any, tuple[Any, Posterior]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Updating:
+    """The names of the `data`; the `draws` to show; the relative `error` that they add."""
+
+    data: tuple[str, ...] = ()
+    draws: Any = None
+    error: float = 0.0
+    warnings: tuple[str, ...] = ()
+
+    def widen(self, estimate: Estimate) -> None:
+        """Add the error of the weights' normalisation, and the warnings."""
+        estimate.warnings += self.warnings
+        if self.data and estimate.std_error is not None and estimate.value:
+            estimate.std_error = float(np.hypot(estimate.std_error, self.error * estimate.value))
+            estimate.interval = interval_of(estimate.value, estimate.std_error)
+
+
+def is_prior(model: Any, posterior: Any) -> bool:
+    """Whether the analysis leaves the model's data out, or there are none."""
+    if isinstance(posterior, str):
+        if posterior != "prior":
+            raise OptionError(f"posterior must be 'prior' or from pm.sample, not {posterior!r}.")
+        return True
+    if posterior is not None and not has_data(model):
+        raise OptionError(
+            "This model has no observed data, so the posterior is from a different model. Declare "
+            "the data and the limit state in one model."
+        )
+    return not has_data(model)
+
+
+def _posterior(problem: Problem, tolerance: float, seed: int) -> Posterior:
+    compiled, data = problem.compiled, problem.data
+    likelihood, margins = Functions(compiled.log_likelihood, data), Functions(compiled.walls, data)
+    key = tolerance, seed, [x.tobytes() for f in (likelihood, margins) for x in f.data_values()]
+    if compiled not in _LAST or _LAST[compiled][0] != key:
+        _LAST[compiled] = (
+            key,
+            posterior_of(likelihood, margins, problem.layout.r_size, tolerance, seed),
+        )
+    return _LAST[compiled][1]
+
+
+def draws_of(model: Any, values: dict[str, Array], observed: bool = False) -> Draws:
+    """`values` (draws, ...) in chains, with the model's own dimensions."""
+    data = observations(model) if observed else {}
+    seen = dict(zip((rv.name for rv in data), evaluate(list(data.values())), strict=True))
+    dims = {name: tuple(model.named_vars_to_dims.get(name) or ()) for name in values | seen}
+    coords = {dim: list(labels) for dim, labels in model.coords.items() if labels}
+    chains = {name: x.reshape(CHAINS, -1, *x.shape[1:]) for name, x in values.items()}
+    return Draws(chains, seen, dims, coords)
+
+
+def _informed(problem: Problem, posterior: Posterior, seed: int) -> dict[str, Array]:
+    """Draws of everything that rests on a variable that the data inform."""
+    functions = Functions(problem.compiled.constants, problem.data)
+    values = functions.by_name(posterior.forward(posterior.draw(None, np.random.default_rng(seed))))
+    moved = [reach[posterior.informed].any() for reach in functions.table.reach]
+    return {name: x for (name, x), keep in zip(values.items(), moved, strict=True) if keep}
+
+
+def _doubts(problem: Problem, posterior: Posterior) -> list[str]:
+    doubts, layout = [], problem.layout
+
+    def names(columns: Array) -> str:
+        hit = (v.name for v in layout.variables if np.isin(np.r_[v.columns], columns).any())
+        return ", ".join(map(repr, hit))
+
+    centre = posterior.forward(posterior.draw(400, np.random.default_rng(0))).mean(axis=0)
+    if len(far := np.flatnonzero(np.abs(centre) > _CONFLICT)):
+        doubts.append(
+            f"The data contradict the prior of {names(far)}: they move it by "
+            f"{np.abs(centre).max():.1f} of its standard deviations. Check the units of both."
+        )
+    missed = [fit.columns for fit in posterior.fits if fit.missed > MISSED]
+    if not posterior.regular:
+        where = names(np.concatenate(missed) if missed else posterior.informed)
+        doubts.append(
+            f"The posterior of {where} is too irregular to be followed closely (an effective "
+            f"sample size of {posterior.effective:.0f}), so the result and its error are "
+            "unreliable. Use fewer or better identified parameters."
+        )
+    return doubts
+
+
+def update(problem: Problem, model: Any, given: Any, seed: int = 0, rtol: float = 0.02) -> Updating:
+    """Set `problem.update`. `given` is None, "prior", or draws to check and to show."""
+    if is_prior(model, given):
+        return Updating()
+    for name in problem.invalid(0.0)[:1]:
+        raise ModelError(
+            f"{name!r} has invalid parameters. Check its declaration, and any pm.Data that it uses."
+        )
+    posterior = _posterior(problem, min(0.2 * rtol, 0.004), seed)
+    doubts, values = _doubts(problem, posterior), _informed(problem, posterior, seed)
+    draws = draws_of(model, values, observed=True)
+    if given is not None:
+        informed = (
+            v
+            for v in problem.layout.variables
+            if np.isin(np.r_[v.columns], posterior.informed).any()
+        )
+        needed = [v.name for v in informed if v.name in values]
+        doubts += check_sampled(given, draws, needed, posterior.effective * posterior.regular)
+    problem.update = posterior
+    data = tuple(v.name for v in (*model.observed_RVs, *model.potentials))
+    return Updating(data, draws if given is None else given, posterior.error, tuple(doubts))
+
+
+def tail_doubts(points: list[Point]) -> list[str]:
+    """For a method that stays near the design points, whatever the weights say."""
+    if not points or points[0].beta <= 0 or 0.1 < points[0].weight < 10:
+        return []
+    return [
+        "The posterior's tail is far from the shape that the design points assume, so this "
+        "method may miss a part of it. Compare with failure_probability and method='auto'."
+    ]
