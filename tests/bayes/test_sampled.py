@@ -68,7 +68,7 @@ def test_poor_draws_give_a_warning_and_the_right_answer(draws, words):
     [
         (cases.sea_wall, exact_draws, "different model: it has no 'location'"),
         (cases.existing_member, exact_draws, "no observed data"),
-        (lambda: cases.measured_load(prior_mean=-150), exact_draws, "different model.*'mu' at"),
+        (lambda: cases.measured_load(prior_mean=-35), exact_draws, "different model.*'mu' at"),
         (lambda: cases.measured_load(cases.SAMPLE[:6]), exact_draws, "different model"),
         (cases.measured_load, lambda: exact_draws().expand_dims("k"), "another shape"),
         (cases.measured_load, lambda: tree(prior=exact_draws()), "what pm.sample returns"),

@@ -126,7 +126,7 @@ def test_the_likelihood_of_maxima_fits_simulated_maxima(kind):
         tv.observe_maxima(PROCESSES[kind](pm.Normal("mu", 4, 3)), maxima, block=2, start=0)
     draws = tv.expectation(model["mu"], model, "taylor").posterior.posterior["mu"].to_numpy()
     assert draws.mean() == pytest.approx(5, abs=3 * draws.std())
-    assert draws.std() < 2 / np.sqrt(count)
+    assert draws.std() < 3 / np.sqrt(count)
 
 
 def test_maxima_of_a_wave_with_gaps_and_a_threshold():

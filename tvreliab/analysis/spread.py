@@ -56,19 +56,28 @@ def held_columns(problem: Problem, names: Any) -> Array:
     return held
 
 
+def _mass(problem: Problem, r: Array, held: Array, count: int, rng: np.random.Generator) -> Array:
+    """The mean weight over the other columns, for each row's `held` ones."""
+    mass = np.empty(len(r))
+    for rows in chunks(len(r), 2**20 // (count * len(held))):
+        own = np.repeat(r[rows], count, axis=0)
+        own = np.where(held, own, rng.standard_normal(own.shape))
+        mass[rows] = problem.weight(own).reshape(-1, count).mean(axis=1)
+    return mass
+
+
 def _draws(problem: Problem, held: Array, rng: np.random.Generator) -> tuple[Problem, Array, Array]:
     """A problem in which fixing the `held` columns fixes their variables; draws; their mass."""
-    u, mass = rng.standard_normal((DRAWS, problem.size)), np.ones(DRAWS)
-    if isinstance(problem.update, Posterior):
-        r_size, problem = problem.layout.r_size, copy(problem)
-        assert isinstance(problem.update, Posterior)
-        problem.update, u[:, :r_size] = problem.update.parted(held[:r_size], DRAWS, rng)
-        count = 400 if (~held[problem.update.informed]).any() else 1
-        for rows in chunks(DRAWS, 2**20 // (count * r_size)):
-            r = np.repeat(u[rows, :r_size], count, axis=0)
-            r = np.where(held[:r_size], r, rng.standard_normal(r.shape))
-            mass[rows] = problem.weight(r).reshape(-1, count).mean(axis=1)
-    return problem, u * held, mass
+    u, posterior = rng.standard_normal((DRAWS, problem.size)), problem.update
+    if not isinstance(posterior, Posterior):
+        return problem, u * held, np.ones(DRAWS)
+    own, problem = held[: posterior.r_size], copy(problem)
+    problem.update, r = posterior.parted(own, DRAWS, rng)
+    u[:, : len(own)] = r
+    if any(np.ptp(own[fit.columns].astype(int)) for fit in posterior.fits):
+        return problem, u * held, _mass(problem, r, own, 400, rng)
+    factors = problem.weight(np.where(own, r, r[0]))  # the weight is then a product of two
+    return problem, u * held, factors / factors[0] * _mass(problem, r[:1], own, 20_000, rng)
 
 
 def _proposals(problem: Problem, points: list[Point], u: Array, held: Array) -> Proposals:
