@@ -90,7 +90,9 @@ def test_the_flags_for_updating_reach_the_analysis(capsys):
     assert main(["init", "sea_wall"]) == 0
     assert "sea_wall.py and port_pirie.csv" in capsys.readouterr().out
     assert run_json(capsys, "sea_wall.py", "--prior")["data"] == []
-    result = run_json(capsys, "sea_wall.py", "--survived", "40", "--over", "scale", "--over", "location")
+    result = run_json(
+        capsys, "sea_wall.py", "--survived", "40", "--over", "scale", "--over", "location"
+    )
     assert result["period"] == [40, 50]
     assert result["distribution"]["5%"] < result["pf"] < result["distribution"]["95%"]
 

@@ -1,14 +1,23 @@
 """The public names."""
 
+from tvreliab.analysis.bounds import bounds
+from tvreliab.analysis.comparison import compare
 from tvreliab.analysis.crossings import expected_crossings, outcrossing_rate
 from tvreliab.analysis.design_point import form, sorm
 from tvreliab.analysis.expectation import expectation
 from tvreliab.analysis.probability import failure_probability
 from tvreliab.analysis.simulation import simulate
+from tvreliab.classical.closed_forms import box_rate, plane_rate, sphere_rate
 from tvreliab.declare.correlated import Correlated
 from tvreliab.declare.limit_states import limit_state, parallel, series
 from tvreliab.declare.observations import evidence, observe_maxima, observe_pulses
-from tvreliab.declare.processes import ErgodicSequence, GaussianProcess, RectangularWave
+from tvreliab.declare.processes import ErgodicSequence, FerryBorges, PoissonPulses, RectangularWave
+from tvreliab.declare.smooth import (
+    GaussianProcess,
+    HermiteProcess,
+    TranslationProcess,
+    VectorGaussianProcess,
+)
 from tvreliab.declare.time import at, time
 from tvreliab.declare.variables import (
     GEV,
@@ -31,6 +40,7 @@ from tvreliab.errors import (
     ReliabilityWarning,
 )
 from tvreliab.records.reading import read_record
+from tvreliab.results.bounds import BoundsResult
 from tvreliab.results.types import (
     DesignPoint,
     DesignPointResult,
@@ -41,6 +51,7 @@ from tvreliab.results.types import (
 __all__ = [
     "GEV",
     "Beta",
+    "BoundsResult",
     "ConvergenceError",
     "Correlated",
     "DesignPoint",
@@ -48,22 +59,30 @@ __all__ = [
     "ErgodicSequence",
     "ExpectationResult",
     "Exponential",
+    "FerryBorges",
     "Frechet",
     "Gamma",
     "GaussianProcess",
     "Gumbel",
+    "HermiteProcess",
     "LogNormal",
     "ModelError",
     "Normal",
     "OptionError",
+    "PoissonPulses",
     "ProbabilityResult",
     "RecordError",
     "RectangularWave",
     "ReliabilityError",
     "ReliabilityWarning",
+    "TranslationProcess",
     "Uniform",
+    "VectorGaussianProcess",
     "Weibull",
     "at",
+    "bounds",
+    "box_rate",
+    "compare",
     "evidence",
     "expectation",
     "expected_crossings",
@@ -74,9 +93,11 @@ __all__ = [
     "observe_pulses",
     "outcrossing_rate",
     "parallel",
+    "plane_rate",
     "read_record",
     "series",
     "simulate",
     "sorm",
+    "sphere_rate",
     "time",
 ]

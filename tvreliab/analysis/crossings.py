@@ -8,6 +8,7 @@ import numpy as np
 from tvreliab.analysis import guards, options, updating
 from tvreliab.analysis.premises import lagging_doubts
 from tvreliab.analysis.running import running
+from tvreliab.classical import counting
 from tvreliab.crossing.rates import mean_crossings, mean_rate
 from tvreliab.errors import OptionError, announce
 from tvreliab.graph.build import model_of, problem_of
@@ -20,7 +21,7 @@ _MOST_TIMES, _GROUPS = 10_000, 24
 
 
 def _run(method: str, rtol: float | None, seed: Any) -> Run:
-    if options.choice("method", method, ("auto", "form", "sorm")) != "auto":
+    if options.choice("method", method, ("auto", "form", "sorm", *counting.METHODS)) != "auto":
         options.unused(method, rtol=rtol)
     return Run(options.rtol_of(rtol, _RTOL), np.random.default_rng(options.seed_of(seed)), _BUDGET)
 
@@ -53,7 +54,8 @@ def outcrossing_rate(
     """The mean number of entries into failure per unit time: a float, or an array like `at`.
 
     It is averaged over every variable that `given` (name -> value) does not fix. "auto" samples
-    to the relative error `rtol` (0.005 by default); "form" and "sorm" use the design points alone.
+    to the relative error `rtol` (0.005 by default); "form" and "sorm" use the design points alone,
+    and so do "asymptotic", "hasofer-lind", "max-mean-rate" and "max-local-rate".
     `posterior` is as for `failure_probability`.
     """
     run = _run(method, rtol, seed)
@@ -76,7 +78,9 @@ def outcrossing_rate(
         for group in np.array_split(times, min(len(times), _GROUPS)):
             problem.evaluations = 0  # each group has the whole budget
             scene, own = _scene(problem, group[0], group[-1])
-            rate, more = mean_rate(scene, group, method, run)
+            solve = counting.rate if method in counting.METHODS else mean_rate
+            rate, more = solve(scene, group, method, run)
+            more += guards.overflow_doubts(problem, group[0], group[0] + 1, float(rate.max()))
             rates.append(rate)
             doubts += own + more
     announce({text[:30]: text for text in reversed(doubts)}.values())  # one of each kind
@@ -105,6 +109,13 @@ def expected_crossings(
     with running():
         announce(updating.update(problem, model, posterior, rtol=run.rtol).warnings)
         scene, doubts = _scene(problem, start, end)
-        value, more = mean_crossings(scene, method, run) if end > start else (0.0, [])
+        if end == start:
+            value, more = 0.0, list[str]()
+        elif method in counting.METHODS:
+            estimate = counting.crossings(scene, method, run)
+            value, more = estimate.value, estimate.warnings
+        else:
+            value, more = mean_crossings(scene, method, run)
+        more += guards.overflow_doubts(problem, start, end, value)
     announce(doubts + more)
     return value

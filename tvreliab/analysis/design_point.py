@@ -68,6 +68,7 @@ def _analysed(
         estimate, lead = result.estimate, result.points[0]
         estimate.warnings += guards.nan_doubts(problem, [t], result.points, estimate.value)
         estimate.warnings += lagging_doubts(problem, t, t) + updating.tail_doubts(result.points)
+        estimate.warnings += guards.overflow_doubts(problem, t, t, estimate.value)
         updated.widen(estimate)
         slopes: dict[str, Array] = {}
         differentiate = sensitivity_of(model, limit_state, prior)

@@ -11,6 +11,8 @@ from tvreliab.instant.points import Point
 from tvreliab.instant.undefined import refuse_undefined_median, undefined_doubts
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.normal import index_of
+from tvreliab.numeric.vectors import fault
+from tvreliab.period.velocity import moments
 
 _LIKELY = 3.7  # a rate must be valid out to this many standard deviations of each variable
 
@@ -30,8 +32,36 @@ def check_parameters(problem: Problem, start: float, end: float) -> None:
                 "a little to its diagonal), or a logcdf that does not rise over all x. "
                 "Check its declaration, and any pm.Data that it uses."
             )
+    _check_vectors(problem, start, end)
     _check_rates(problem, start, end)
     problem.look_back(start, end)
+
+
+def _check_vectors(problem: Problem, start: float, end: float) -> None:
+    t, layout = _times(problem, start, end, 257), problem.layout
+    u = np.zeros((len(t), layout.size))
+    for i, process in enumerate(layout.processes):
+        if process.form == "vector" and (reason := fault(*moments(problem, i, u, t))):
+            raise ModelError(f"VectorGaussianProcess {process.name!r}: {reason}")
+
+
+def overflow_doubts(problem: Problem, start: float, end: float, pf: float) -> list[str]:
+    """Overlapping pulses are counted up to a limit, which must be far out of reach."""
+    layout, doubts = problem.layout, []
+    for i in layout.indices("pulses"):
+        process, count = layout.processes[i], 257
+        u = 2 * np.random.default_rng(0).standard_normal((count, layout.size))  # likely extremes
+        rates = problem.rates(u, np.linspace(start, end, count))
+        full = rates.on_fraction[:, process.switches][:, -1] * (
+            1 + (end - start) * rates.rate[:, i]
+        )
+        if (chance := float(np.quantile(full, 0.9))) > max(0.005 * pf, 1e-30):
+            doubts.append(
+                f"{process.name!r} is followed up to {process.lanes} pulses at once, and more "
+                f"have a probability of up to {min(chance, 1):.1g}. The result may be low: raise "
+                "its max_pulses."
+            )
+    return doubts
 
 
 def _check_rates(problem: Problem, start: float, end: float) -> None:
@@ -44,16 +74,21 @@ def _check_rates(problem: Problem, start: float, end: float) -> None:
         t = np.concatenate([t, np.repeat([start, end], 2 * len(axes))])
     rates = problem.momentary_rates(u, t, raw=True)
     regular = np.array([p.motion == "regular" for p in layout.processes], dtype=bool)
-    labels = {"smooth": "correlation_time or omega0", "regular": "duration", "poisson": "rate"}
+    labels = {"smooth": "correlation_time or omega0", "regular": "duration or interval"}
     faults = [
-        (p.name, labels[p.motion], ~(np.isfinite(x) & (x >= 0)) | (is_regular & (x == 0)))
+        (
+            p.name,
+            labels.get(p.motion, "rate"),
+            ~(np.isfinite(x) & (x >= 0)) | (is_regular & (x == 0)),
+        )
         for p, x, is_regular in zip(layout.processes, rates.rate.T, regular, strict=True)
     ]
     for p, release, share in zip(
         layout.intermittent, rates.release.T, rates.on_fraction.T, strict=True
     ):
         valid = np.isfinite(release) & (release >= 0) & (share >= 0) & (share <= 1)
-        faults.append((p.name, "duration or on_fraction", ~valid))
+        label = "probability" if p.motion == "regular" else "duration or on_fraction"
+        faults.append((p.name, label, ~valid))
     for name, label, bad in faults:
         for i in np.flatnonzero(bad)[:1]:
             when = f" at time {t[i]:g}" * ("t" in layout.rate_sources)
@@ -85,7 +120,7 @@ def nan_doubts(
 ) -> list[str]:
     """`share` is the part of pf that a sampler took from states where g is NaN."""
     beta, lead = min(index_of(min(pf, 0.5)), 8.0), np.zeros(problem.size)
-    combinations = [problem.all_on]
+    combinations = [problem.each_on]
     if points:
         beta, lead = max(index_of(min(pf, 0.5)) if pf else 0.0, points[0].beta), points[0].alpha
         times, combinations = (

@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from tvreliab.analysis import guards
-from tvreliab.analysis.premises import formula_doubts, lagging_doubts
+from tvreliab.analysis.premises import formula_doubts, lagging_doubts, rule_doubts
 from tvreliab.analysis.updating import tail_doubts
+from tvreliab.classical import counting
+from tvreliab.classical.borges import rackwitz_fiessler
+from tvreliab.classical.nested_form import nested_form
 from tvreliab.crossing.laplace import laplace
 from tvreliab.crossing.nested import outcrossing, upper_bound
-from tvreliab.errors import ConvergenceError
+from tvreliab.errors import ConvergenceError, OptionError
 from tvreliab.graph.problem import Problem
 from tvreliab.instant import samplers
 from tvreliab.instant.approximations import approximate
@@ -30,12 +33,20 @@ AT_AN_INSTANT: dict[str, Callable[[Problem, float, Survey, Run], Estimate]] = {
     "subset": samplers.subset,
     "monte-carlo": lambda problem, t, found, run: samplers.monte_carlo(problem, t, run),
 }
-BY_OUTCROSSING = {"outcrossing": outcrossing, "laplace": laplace, "upper-bound": upper_bound}
 BY_HISTORIES = {
     "path-sampling": first_passage.path_sampling,
     "monte-carlo": first_passage.monte_carlo,
 }
-METHODS = tuple({**AT_AN_INSTANT, **BY_HISTORIES, **BY_OUTCROSSING})
+BY_OUTCROSSING = {
+    "outcrossing": outcrossing,
+    "laplace": laplace,
+    "nested-form": nested_form,
+    "upper-bound": upper_bound,
+}
+BY_RULE = (*counting.METHODS, "rackwitz-fiessler", "turkstra")  # these know of no service history
+OVER_A_PERIOD = ("auto", *BY_HISTORIES, *BY_OUTCROSSING, *BY_RULE)
+METHODS = tuple(dict.fromkeys([*AT_AN_INSTANT, *OVER_A_PERIOD]))
+SAMPLED = ("auto", "importance", "subset", *BY_HISTORIES, "outcrossing", "upper-bound", "turkstra")
 
 
 @dataclass(frozen=True)
@@ -52,6 +63,7 @@ class Question:
     method: str
     inner: str
     window: Window | None = None
+    checked: bool = True  # whether the outcrossing formula is compared with sampled histories
 
     @cached_property
     def scene(self) -> Scenario:
@@ -70,19 +82,21 @@ class Question:
             return survey(self.problem, np.array([self.start]))
         return instant_survey(self.problem, self.start)
 
-    def answer(self, run: Run) -> Estimate:
+    def vetted(self, solve: Callable[[], Estimate]) -> Estimate:
+        """The estimate, with the doubts that apply to any method."""
         problem, times, points = self.problem, [self.start, self.end], self.found.points
         with guards.blaming_nan(problem, times, points):
-            if self.lasting:
-                estimate = _over_a_period(self.scene, self.method, self.inner, run)
-            else:
-                solve = AT_AN_INSTANT.get(self.method, samplers.automatic)
-                estimate = solve(problem, self.start, self.found, run)
-                estimate.warnings += lagging_doubts(problem, *times)
+            estimate = solve()
         if estimate.std_error is None or estimate.method == "upper-bound":
             estimate.warnings += tail_doubts(points)
-        estimate.warnings += guards.nan_doubts(
-            problem, times, points, estimate.value, estimate.undefined
+        pf = estimate.value
+        estimate.warnings += guards.nan_doubts(problem, times, points, pf, estimate.undefined)
+        estimate.warnings += guards.overflow_doubts(problem, self.start, self.end, pf)
+        return estimate
+
+    def answer(self, run: Run) -> Estimate:
+        estimate = self.vetted(
+            partial(_over_a_period if self.lasting else _at_an_instant, self, run)
         )
         return estimate if self.past is None else _given_survival(estimate, self.past, run)
 
@@ -114,22 +128,61 @@ def _given_survival(joint: Estimate, past: Question, run: Run) -> Estimate:
     return result
 
 
-def _over_a_period(scene: Scenario, method: str, inner: str, run: Run) -> Estimate:
+def _at_an_instant(question: Question, run: Run) -> Estimate:
+    solve = AT_AN_INSTANT.get(question.method, samplers.automatic)
+    estimate = solve(question.problem, question.start, question.found, run)
+    estimate.warnings += lagging_doubts(question.problem, question.start, question.end)
+    return estimate
+
+
+def _turkstra(question: Question, run: Run) -> Estimate:
+    """The worst case of one load varying, while the others keep their values of the start."""
+    problem, cases = question.problem, {}
+    processes = problem.layout.processes
+    if not processes:
+        raise OptionError("method='turkstra' combines loads, and this model has no process.")
+    for i, leader in enumerate(processes):
+        own = problem.freezing([k for k in range(len(processes)) if k not in (i, *leader.drivers)])
+        budget = replace(
+            run, max_evaluations=own.evaluations + run.max_evaluations / len(processes)
+        )
+        cases[leader.name] = replace(question, problem=own, method="auto").answer(budget)
+        problem.evaluations = own.evaluations
+    worst = max(cases.values(), key=lambda case: case.value)
+    details = {f"led by {name}": case.value for name, case in cases.items()}
+    return replace(worst, method="turkstra", details=details)
+
+
+def _over_a_period(question: Question, run: Run) -> Estimate:
+    scene, method = question.scene, question.method
+    if method in BY_HISTORIES:
+        return BY_HISTORIES[method](scene, run)
     if method in BY_OUTCROSSING:
-        result = BY_OUTCROSSING[method](scene, inner, run)
-        result.warnings += formula_doubts(scene, result)
+        result = BY_OUTCROSSING[method](scene, question.inner, run)
+        result.warnings += formula_doubts(scene, result) if question.checked else []
+        return result
+    if method in counting.METHODS:
+        result = counting.upper_bound(scene, method, run)
+        result.warnings += lagging_doubts(scene.problem, scene.start, scene.end)
         return result
     if method != "auto":
-        return BY_HISTORIES[method](scene, run)
+        result = _turkstra(question, run) if method == "turkstra" else rackwitz_fiessler(scene)
+        result.warnings += rule_doubts(scene, result)
+        return result
     plan = grid.first_plan(scene, run.rtol)
     points = grid.points_in(plan, scene.branches[0].u)
-    if points <= grid.AUTO_POINTS:
+    reason = grid.obstacle(plan)
+    if points <= grid.AUTO_POINTS and not reason:
         common = is_common(scene, plan, run)
         return BY_HISTORIES["monte-carlo" if common else "path-sampling"](scene, run)
-    result = _over_a_period(scene, "outcrossing", inner, run)
-    note = (
+    result = outcrossing(scene, question.inner, run)
+    result.warnings += formula_doubts(scene, result)
+    reason = reason or (
         f"One history has about {points:.2g} check points, and method='auto' samples histories of "
-        f"up to {grid.AUTO_POINTS:,}. This is the outcrossing formula instead, which is "
-        "conservative: too high where crossings come in clumps."
+        f"up to {grid.AUTO_POINTS:,}."
+    )
+    note = (
+        f"{reason} This is the outcrossing formula instead, which is conservative: too high where "
+        "crossings come in clumps."
     )
     return replace(result, warnings=[note, *result.warnings])

@@ -38,11 +38,23 @@ def _clumped(scene: Scenario) -> bool:
     return bool(shares.sum() / (shares / sizes).sum() > TOLERATED)
 
 
+def _outlasting(problem: Problem, start: float) -> list[str]:
+    """The number of overlapping pulses is taken to follow their rate at once."""
+    lag = None if problem.occupancy is None else problem.occupancy.lag(start)
+    return [
+        f"The rate of {p.name!r} changes within the length of a pulse. Only path sampling over a "
+        "period follows that exactly; this result may be too high or too low."
+        for p in problem.layout.processes
+        if p.motion == "pulses" and lag is not None and lag[p.switches][:4].max() > 0.05
+    ]
+
+
 def lagging_doubts(problem: Problem, start: float, end: float) -> list[str]:
     """A wave's chance of being on is exact unless random rates change within a pulse."""
     layout = problem.layout
+    slow = _outlasting(problem, start)
     if not (layout.switches and layout.rate_sources - {"t"}):
-        return []
+        return slow
     times, u = np.linspace(start, end, 257), np.zeros((257, layout.size))
     now = problem.momentary_rates(u, times)
     memory = ratio(np.ones(1), now.rate[:, layout.switched] + now.release)
@@ -59,11 +71,11 @@ def lagging_doubts(problem: Problem, start: float, end: float) -> list[str]:
         error += ratio((step * lagging).mean(axis=0), now.on_fraction.mean(axis=0), 0.0)
         # A pulse that far outlasts its season is on where the stationary chance is zero.
         error += (lag > 1) * ((step > 0).any(axis=0) | ~now.on_fraction.any(axis=0))
-    return [
+    return slow + [
         f"The rate of {wave.name!r} is random and changes within the length of a pulse. Only path "
         "sampling over a period follows that exactly; this result may be too high or too low."
         for wave, own in zip(layout.intermittent, error, strict=True)
-        if own > 0.05
+        if own > 0.05 and wave.motion != "regular"
     ]
 
 
@@ -85,3 +97,16 @@ def formula_doubts(scene: Scenario, result: Estimate) -> list[str]:
     if blamed:  # a warning already names the approximation that is at fault
         return []
     return [*lagging, f"The outcrossing formula is unreliable here: {found}"]
+
+
+def rule_doubts(scene: Scenario, result: Estimate) -> list[str]:
+    """Compare a rule of load combination with sampled histories."""
+    check, name = quick_estimate(scene), f"method={result.method!r}"
+    if check is None:
+        return [f"{name} could not be checked here, and can be far too low. Use method='auto'."]
+    if not differs(result.value, check.mean, np.hypot(check.std_error, result.std_error or 0.0)):
+        return []
+    return [
+        f"{name} is unreliable here: it gives {result.value:.3g}, and a quick run of path sampling "
+        f"gives {check.mean:.2g} ± {check.std_error:.1g}. Use method='auto'."
+    ]

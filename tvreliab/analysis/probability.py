@@ -12,7 +12,9 @@ from tvreliab.analysis.methods import (
     AT_AN_INSTANT,
     BY_HISTORIES,
     BY_OUTCROSSING,
+    BY_RULE,
     METHODS,
+    OVER_A_PERIOD,
     Question,
 )
 from tvreliab.analysis.running import running
@@ -57,8 +59,9 @@ def failure_probability(
         T, or (t1, t2). With neither `period` nor `at`, the model must not vary in time.
     method
         "auto" is the most accurate one that applies at a sensible cost. Over a period:
-        "path-sampling", "outcrossing", "laplace", "upper-bound" or "monte-carlo". At an instant:
-        "form", "sorm", "importance", "subset" or "monte-carlo".
+        "path-sampling", "monte-carlo", "outcrossing", "laplace", "nested-form", "upper-bound",
+        "asymptotic", "hasofer-lind", "max-mean-rate", "max-local-rate", "rackwitz-fiessler" or
+        "turkstra". At an instant: "form", "sorm", "importance", "subset" or "monte-carlo".
     rtol
         The target of std_error / pf.
     seed
@@ -74,7 +77,7 @@ def failure_probability(
         Names of the variables that are unknown rather than random. `result.distribution` then
         holds draws of pf given them.
     inner
-        For "outcrossing", "laplace" and "upper-bound": "auto", "form" or "sorm".
+        For "outcrossing", "laplace", "nested-form" and "upper-bound": "auto", "form" or "sorm".
     max_evaluations
         Sampling stops, with a warning, after about this many evaluations of g: by default 5e7,
         or 5e8 where histories are sampled.
@@ -110,7 +113,8 @@ def failure_probability(
             found = spread(problem, held, where, past, estimate.method in BY_OUTCROSSING, run)
             draws = _pf_draws(model, found)
             estimate.warnings += found.warnings
-    times = None if span is None else np.linspace(*span, CURVE_POINTS)
+    no_curve = question.lasting and estimate.curve is None
+    times = None if span is None or no_curve else np.linspace(*span, CURVE_POINTS)
     sampled = estimate.std_error is not None or updated.data or draws
     result = ProbabilityResult(
         **probability_fields(problem, estimate, times),
@@ -139,11 +143,11 @@ def _check_options(method: str, inner: Any, rtol: Any, max_evaluations: Any) -> 
     elif inner is not None:
         raise OptionError(
             f"method={method!r} does not use inner. Leave inner out, or choose "
-            "method='outcrossing', 'laplace' or 'upper-bound'."
+            "method='outcrossing', 'laplace', 'nested-form' or 'upper-bound'."
         )
-    if method == "laplace":
+    if method in ("laplace", "nested-form"):
         options.unused(method, max_evaluations=max_evaluations)
-    if method in ("form", "sorm"):
+    if method in ("form", "sorm", *BY_RULE) and method != "turkstra":
         given = None if rtol == options.RTOL else rtol
         options.unused(method, rtol=given, max_evaluations=max_evaluations)
 
@@ -154,7 +158,7 @@ def _question(
     cure = "Give period= for failure at least once in it, or at= for one instant."
     start, end = span or (options.instant_of(problem.layout, at, cure),) * 2
     lasting = end > start and (problem.layout.time_variant or method not in AT_AN_INSTANT)
-    if lasting and method not in ("auto", *BY_HISTORIES, *BY_OUTCROSSING):
+    if lasting and method not in OVER_A_PERIOD:
         raise OptionError(
             f"method={method!r} is for one instant, and this model varies in time. Give at= in "
             "place of period, or use method='auto' or 'outcrossing'."
@@ -179,6 +183,8 @@ def _after(question: Question, history: tuple[float, float]) -> Question:
             f"The structure has survived to time {last:g}, and the question ends at {end:g}. Both "
             f"are on the model's clock: for the next 50, give period=({last:g}, {last + 50:g})."
         )
+    if question.method in BY_RULE:
+        raise OptionError(f"method={question.method!r} cannot use survived. Use method='auto'.")
     if not question.lasting:
         if question.method not in ("auto", *BY_HISTORIES):
             raise OptionError(

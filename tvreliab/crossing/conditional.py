@@ -1,5 +1,6 @@
 """The failure probability over time given R, for a batch of samples of R."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from tvreliab.crossing.planes import plane_fields
 from tvreliab.errors import ConvergenceError
 from tvreliab.instant.approximations import minima
 from tvreliab.instant.estimate import Run
+from tvreliab.instant.points import Point
 from tvreliab.numeric.arrays import Array, chunks, ratio
 from tvreliab.period.scenario import Scenario
 
@@ -25,6 +27,17 @@ class Outcome(NamedTuple):
     branches: Array  # (N, branches): shares that sum to one
     centres: Array  # (N, branches, inner size): the inner design points
     doubtful: Array  # (N,): a share
+
+
+def design_branches(scene: Scenario, user: str, others: Sequence[Point] = ()) -> list[Point]:
+    """The branches that are true design points, and `others`. They must include the lead."""
+    branches, lead = [*minima(scene.branches), *others], scene.branches[0]
+    if not (branches and (lead.converged or branches[0].beta < lead.beta + 0.02)):
+        raise ConvergenceError(
+            f"The search for a design point did not converge, so {user} has nothing to "
+            "linearise. Leave the choice at 'auto'."
+        )
+    return branches
 
 
 @dataclass(frozen=True)
@@ -44,13 +57,8 @@ class Conditional:
         fixed = layout.r_size if nested else 0
         branches = scene.branches
         if level != "auto":
-            branches = minima(branches) + [b for b in branches if not b.converged and b.beta <= -8]
-            lead = scene.branches[0]
-            if not (branches and (lead.converged or branches[0].beta < lead.beta + 0.02)):
-                raise ConvergenceError(
-                    f"The search for a design point did not converge, so {level.upper()} has "
-                    "nothing to linearise. Leave the choice at 'auto'."
-                )
+            certain = [b for b in branches if not b.converged and b.beta <= -8]
+            branches = design_branches(scene, level.upper(), certain)
         nodes = scene.knots
         if not layout.stationary:
             # Where beta falls steeply, no pilot sample can vouch for the early part of the curve.

@@ -34,7 +34,7 @@ class History:
     @classmethod
     def of(cls, fields: Fields, times: Array, nested: bool) -> "History":
         p = np.minimum(fields.failed.sum(axis=-1), _ALMOST)
-        rate = (fields.jumps + np.minimum(fields.out, fields.back)).sum(axis=-1)
+        rate = (fields.jumps + np.minimum(fields.out, fields.back)).sum(axis=-1).clip(0)
         chance = ratio(_ends(fields.failed, -2), _ends(fields.bare, -2))
         rises = (chance * np.maximum(np.diff(fields.bare, axis=-2), 0.0)).sum(axis=-1)
         if nested:

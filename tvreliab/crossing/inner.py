@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvreliab.graph.layout import Rates
+from tvreliab.crossing.clocks import Clocks
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.points import Point
 from tvreliab.instant.solver import Solution, nearest_points
-from tvreliab.numeric.arrays import Array, ratio
-from tvreliab.period.exposure import activity, arrival_rates, exposure, redraws
+from tvreliab.numeric.arrays import Array, distinct_rows, ratio
+from tvreliab.period.exposure import activity, exposure
 from tvreliab.period.scenario import Scenario
 
 _BUSY, _EXAMINED = 5, 12
@@ -32,15 +32,6 @@ class Fields(NamedTuple):
     out: Array
     back: Array
     doubtful: Array
-
-
-class Clock(NamedTuple):
-    """Columns of u that are redrawn together. `scale` corrects a regular clock's mean rate."""
-
-    process: int
-    columns: Array
-    switch: int | None
-    scale: float
 
 
 @dataclass(frozen=True)
@@ -68,7 +59,7 @@ class Inner:
     @cached_property
     def group(self) -> Array:
         """(branches,): the index of each one's combination."""
-        return np.unique(self.on @ 2 ** np.arange(self.on.shape[1]), return_inverse=True)[1]
+        return distinct_rows(self.on)[1]
 
     @cached_property
     def combinations(self) -> Array:
@@ -81,41 +72,13 @@ class Inner:
         return np.add.reduceat(values[..., order], starts, axis=-1)
 
     @cached_property
-    def clocks(self) -> list[Clock]:
-        layout, scene = self.problem.layout, self.scene
-        rates = self.problem.rates(np.zeros((1, layout.size)), scene.start).rate[0]
-        clocks: dict[object, Clock] = {}
-        for i, process in enumerate(layout.processes):
-            columns = np.arange(layout.size)[process.columns]
-            if process.motion == "poisson":
-                clocks[process.name] = Clock(i, columns, process.switch, 1.0)
-            elif process.motion == "regular":  # sequences of one duration are redrawn together
-                key, scale = f"{rates[i]:.9e}", 1.0
-                if self.counted:
-                    count = len(redraws(rates[i], scene.start, scene.end))
-                    scale = count / (rates[i] * scene.span)
-                if (key,) in clocks:
-                    columns = np.concatenate([clocks[key,].columns, columns])
-                clocks[key,] = Clock(i, columns, None, scale)
-        return list(clocks.values())
-
-    @cached_property
-    def clock_tables(self) -> tuple[Array, Array, Array]:
-        """Masks of the inner columns and switches of each clock; each column's place in its own."""
-        columns = np.zeros((len(self.clocks), self.size), dtype=bool)
-        switches = np.zeros((len(self.clocks), self.problem.layout.switches), dtype=bool)
-        place = np.zeros(self.size, dtype=int)
-        for k, clock in enumerate(self.clocks):
-            columns[k, clock.columns - self.fixed] = True
-            place[clock.columns - self.fixed] = np.arange(len(clock.columns))
-            if clock.switch is not None:
-                switches[k, clock.switch] = True
-        return columns, switches, place
+    def clocks(self) -> Clocks:
+        return Clocks.of(self.scene, self.fixed, self.counted)
 
     @cached_property
     def clock_chances(self) -> Array:
         """(branches, clocks): a guess at each clock's share of the jumps; none is left out."""
-        which = [clock.process for clock in self.clocks]
+        which = [clock.process for clock in self.clocks.each]
         crossings = np.array([activity(branch)[1][which] for branch in self.branches])
         shares = ratio(crossings, crossings.sum(axis=1, keepdims=True)) + 0.2 / len(which)
         return shares / shares.sum(axis=1, keepdims=True)
@@ -153,11 +116,6 @@ class Inner:
     def weight(self, v: Array) -> Array:
         """The problem's weight of inner points, unless that belongs to the fixed columns."""
         return np.ones(len(v)) if self.fixed else self.problem.weight(v)
-
-    def arrivals(self, rates: Rates, on: Array) -> Array:
-        """(N, clocks): the rate at which each clock jumps into the present state."""
-        arrivals = arrival_rates(self.problem.layout, rates, on)
-        return arrivals[:, [c.process for c in self.clocks]] * [c.scale for c in self.clocks]
 
     @cached_property
     def _tracks(self) -> tuple[Array, Array]:

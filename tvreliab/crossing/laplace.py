@@ -1,7 +1,7 @@
 """The expectation over R by Laplace's method (Rackwitz 1993, equation 16)."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -38,7 +38,7 @@ def _basis(scene: Scenario) -> Array:
         basis = basis[sizes > 1e-6 * sizes[0]]
     if len(basis) > MAX_DIRECTIONS:
         raise OptionError(
-            f"method='laplace' is limited to {MAX_DIRECTIONS} directions of R that matter, and "
+            f"This method is limited to {MAX_DIRECTIONS} directions of R that matter, and "
             "this model has more. Use method='outcrossing'."
         )
     return basis
@@ -58,11 +58,62 @@ def _expansion(log_f: Callable[[Array], Array], y: Array) -> tuple[float, Array,
     return float(values[0]), (up - down)[:size] / (2 * _STEP), hessian
 
 
-def _peaks(shape: Conditional, basis: Array) -> list[Peak]:
-    scene = shape.inner.scene
+@dataclass(frozen=True)
+class Integrand:
+    """The probability given R, as a smooth function of the coordinates y along `basis`.
+
+    With `level` "auto", FORM gives its shape, and sampled inner problems its `height`.
+    """
+
+    shape: Conditional
+    basis: Array
+    level: str
+    doubts: list[str]
+
+    @classmethod
+    def of(cls, scene: Scenario, level: str, run: Run) -> "Integrand":
+        first = Conditional.of(scene, "form" if level == "auto" else level, nested=True)
+        sampler, doubts = prepared(first, run, adapted=False)
+        return cls(sampler.conditional, _basis(scene), level, doubts)
+
+    @staticmethod
+    def without_r(scene: Scenario, level: str, run: Run, method: str) -> Estimate:
+        """There is then nothing to approximate."""
+        result = outcrossing(scene, level, replace(run, rtol=0.005))
+        return replace(result, method=method, std_error=None, interval=None, curve_error=None)
+
+    @property
+    def scene(self) -> Scenario:
+        return self.shape.inner.scene
+
+    def __call__(self, y: Array) -> Array:
+        return self.shape(y @ self.basis, np.array([self.scene.end]), 0).curve[:, 0]
+
+    def height(self, y: Array) -> float:
+        """The factor that makes the value at one point right."""
+        if self.level != "auto":
+            return 1.0
+        exact = Conditional.of(self.scene, "auto", nested=True)
+        exact = replace(exact, nodes=self.shape.nodes, draws=256)
+        sampled = exact(np.tile(y @ self.basis, (32, 1)), np.array([self.scene.end]), 0)
+        return float(sampled.curve.mean() / self(y[None])[0])
+
+
+def checked(integrand: Integrand, value: float, method: str, name: str, run: Run) -> Estimate:
+    """A short run of the sampled formula checks the value, and gives the shape of the curve."""
+    check, doubts = outcrossing(integrand.scene, "auto", replace(run, rtol=0.04)), integrand.doubts
+    if differs(value, check.value, check.std_error or 0.0):
+        doubts = [*doubts, unreliable(name, value, check.value, check.std_error or 0.0)]
+    curve = None if check.curve is None or not check.value else check.curve * value / check.value
+    unsampled = replace(check, std_error=None, interval=None, curve_error=None, warnings=doubts)
+    return replace(unsampled, value=min(value, 1.0), method=method, curve=curve)
+
+
+def _peaks(integrand: Integrand) -> list[Peak]:
+    scene, basis = integrand.scene, integrand.basis
 
     def log_f(y: Array) -> Array:
-        return np.log(shape(y @ basis, np.array([scene.end]), 0).curve[:, 0])
+        return np.log(integrand(y))
 
     starts: list[Array] = []
     peaks: list[Peak] = []
@@ -82,30 +133,13 @@ def _peaks(shape: Conditional, basis: Array) -> list[Peak]:
 
 
 def laplace(scene: Scenario, level: str, run: Run) -> Estimate:
-    """With `level` "auto", FORM gives the peak's shape, and sampled inner problems its height.
-
-    A short run of the sampled formula checks the value, and gives the shape of the curve.
-    """
     run = replace(run, rng=np.random.default_rng(0))
     if not scene.problem.layout.r_size:
-        result = outcrossing(scene, level, replace(run, rtol=0.005))
-        return replace(result, method="laplace", std_error=None, interval=None, curve_error=None)
-    first = Conditional.of(scene, "form" if level == "auto" else level, nested=True)
-    sampler, doubts = prepared(first, run, adapted=False)
-    shape, basis = sampler.conditional, _basis(scene)
-    exact = replace(Conditional.of(scene, "auto", nested=True), nodes=shape.nodes, draws=256)
-    value, end = 0.0, np.array([scene.end])
-    for peak in _peaks(shape, basis):
-        height = 1.0
-        if level == "auto":
-            r = np.tile(peak.u @ basis, (32, 1))
-            height = exact(r, end, 0).curve.mean() / shape(r[:1], end, 0).curve[0, 0]
+        return Integrand.without_r(scene, level, run, "laplace")
+    integrand, value = Integrand.of(scene, level, run), 0.0
+    for peak in _peaks(integrand):
+        weight = 1.0
         if scene.problem.update is not None:
-            height *= peak.weight(lambda y: scene.problem.weight(y @ basis))
-        value += peak.second_order * height
-    check = outcrossing(scene, "auto", replace(run, rtol=0.04))
-    if differs(value, check.value, check.std_error or 0.0):
-        doubts.append(unreliable("Laplace's method", value, check.value, check.std_error or 0.0))
-    curve = None if check.curve is None or not check.value else check.curve * value / check.value
-    unsampled = replace(check, std_error=None, interval=None, curve_error=None, warnings=doubts)
-    return replace(unsampled, value=min(value, 1.0), method="laplace", curve=curve)
+            weight = peak.weight(lambda y: scene.problem.weight(y @ integrand.basis))
+        value += peak.second_order * integrand.height(peak.u) * weight
+    return checked(integrand, value, "laplace", "Laplace's method", run)

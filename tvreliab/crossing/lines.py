@@ -18,6 +18,7 @@ from tvreliab.graph.layout import Rates
 from tvreliab.numeric.arrays import Array, chunks, dot, log_sum_exp, norm, ratio, unit
 from tvreliab.numeric.normal import FAR, between, density, hazard, positive_part, quantile_between
 from tvreliab.numeric.roots import bracketed_roots
+from tvreliab.period.velocity import Velocity
 
 _SCAN = np.array([-1.8, -0.5, 0.1, 0.8, 2.5])  # about the design point
 _CLOCKS = 3  # the most that are tried on one line
@@ -151,16 +152,15 @@ def _clock_choices(
 def _jumps(lines: _Lines, found: _Intervals, noise: Noise, draw: Array, clock: Array) -> Array:
     """Per mass of each interval: the rate at which its `clock` jumps into it from a safe state."""
     rows, inner, row = lines.rows, lines.rows.inner, lines.row[found.line]
-    redrawn, thrown, place = inner.clock_tables
-    redrawn, thrown, on = redrawn[clock], thrown[clock], rows.on[row]
-    random = noise.uniform(row, draw, place.max() + 3)
-    earlier = ndtri(random[:, 2:])[:, place]
+    (place, throw), on = inner.clocks.places, rows.on[row]
+    throws = throw.max(initial=0) + 1
+    random = noise.uniform(row, draw, 1 + throws + place.max() + 1)
+    earlier = ndtri(random[:, 1 + throws :])[:, place]
 
     def margin_before(v: Array, rates: Rates) -> Array:
-        stayed = random[:, 1:2] < rates.on_fraction
-        return lines.g(
-            np.where(redrawn, earlier, v), found.line, np.where(thrown, stayed | ~on, on)
-        )
+        lit = random[:, 1 + throw] < rates.on_fraction
+        v_before, on_before = inner.clocks.before(clock, v, on, earlier, lit)
+        return lines.g(v_before, found.line, on_before)
 
     # A weak wave can only cross from just inside the surface. Half the draws go to that sliver.
     edge = lines.at(found.near.clip(-FAR, FAR), found.line)
@@ -170,7 +170,7 @@ def _jumps(lines: _Lines, found: _Intervals, noise: Noise, draw: Array, clock: A
     share = np.where(random[:, 0] < 0.5, 2 * random[:, 0], (2 * random[:, 0] - 1) * sliver)
     v = lines.at(_depth(found, share), found.line)
     rates = lines.rates(v, found.line)
-    rate = rates.chance(on) * inner.arrivals(rates, on)[np.arange(len(clock)), clock]
+    rate = rates.chance(on) * inner.clocks.arrivals(rates, on)[np.arange(len(clock)), clock]
     weight = lines.ownership(v, found.line) / (0.5 + 0.5 * (share <= sliver) / sliver)
     return weight * rate * (margin_before(v, rates) > 0)
 
@@ -212,12 +212,14 @@ def _smooth(lines: _Lines, line: Array, s: Array) -> Array:
     drift = np.where(stepped, 0.0, ratio(dt, length))
     if stepped.any() and "t" in layout.g_sources:
         drift[stepped] = _step_drift(lines, line[stepped], s[stepped])
-    rates, smooth = inner.problem.rates(u, rows.t[row]), layout.indices("smooth")
-    columns = layout.smooth_columns - inner.fixed
-    speed = norm(rates.rate[:, smooth] * normal[:, columns])
+    rates, velocity = inner.problem.rates(u, rows.t[row]), Velocity(inner.problem, u, rows.t[row])
+    whole = np.hstack([np.zeros((len(u), inner.fixed)), normal])
+    speed, turn = velocity.speed(whole), dot(whole, velocity.mean(u))
     flux = density(s) * lines.ownership(v, line) * rates.chance(rows.on[row])
     flux /= np.maximum(np.abs(dot(normal, lines.direction[row])), 1e-3)
-    out, back = flux * positive_part(-drift, speed), flux * positive_part(drift, speed)
+    # A rotation carries as much out as back, so its sampled net flow is noise, and is left out.
+    out = flux * (positive_part(-drift - turn, speed) + turn / 2)
+    back = flux * (positive_part(drift + turn, speed) - turn / 2)
     return np.array([out, back, inner.scene.span * out * stepped * (inner.size > 1)])
 
 

@@ -202,12 +202,18 @@ def outcrossing(scene: Scenario, level: str, run: Run) -> Estimate:
     return result
 
 
-def upper_bound(scene: Scenario, level: str, run: Run) -> Estimate:
+def unclipped_bound(scene: Scenario, level: str, run: Run) -> tuple[Estimate, Sampler]:
+    """P(t1) + E[N+], even where that exceeds one."""
     conditional = Conditional.of(scene, level, nested=False)
     result, sampler, total = _estimated(conditional, "upper-bound", run)
+    return replace(result, value=max(total, 0.0)), sampler
+
+
+def upper_bound(scene: Scenario, level: str, run: Run) -> Estimate:
+    result, sampler = unclipped_bound(scene, level, run)
     if level != "auto":
         result.std_error = result.interval = result.curve_error = None
-        result.warnings += _approximation_doubts(sampler, total, f"inner={level!r}")
-    if total > 1:
-        result.warnings.append(f"P(t1) + E[N+] is {total:.3g}, so the bound says nothing.")
-    return result
+        result.warnings += _approximation_doubts(sampler, result.value, f"inner={level!r}")
+    if result.value > 1:
+        result.warnings.append(f"P(t1) + E[N+] is {result.value:.3g}, so the bound says nothing.")
+    return replace(result, value=min(result.value, 1.0))

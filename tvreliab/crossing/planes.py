@@ -3,23 +3,11 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from tvreliab.crossing.curved import SOFTEST, Surface
 from tvreliab.crossing.inner import Fields, Inner, Rows
 from tvreliab.numeric.arrays import Array, dot, norm, ratio, unit
 from tvreliab.numeric.normal import FAR, both_exceed, density, hazard, positive_part
 from tvreliab.period.exposure import renewal_crossing
-
-_SOFTEST = 0.1  # the least 1 + psi * curvature that the second-order factor is allowed to see
-
-
-def _second_order(rows: Rows, u: Array, alpha: Array, beta: Array, length: Array) -> Array:
-    """(rows, size): Hohenbichler's 1 + psi * curvature, for the side away from the origin."""
-    inner = rows.inner
-    directions = np.eye(inner.problem.size)[inner.fixed :]
-    hessian = inner.problem.hessian(u, rows.t, rows.on, rows.mode, directions)[:, :, inner.fixed :]
-    tangent = np.eye(inner.size) - alpha[:, :, None] * alpha[:, None, :]
-    scale = ratio(np.sign(beta) * hazard(np.abs(beta)), length)
-    bend = np.nan_to_num(tangent @ hessian @ tangent * scale[:, None, None], posinf=0, neginf=0)
-    return 1 + np.linalg.eigvalsh(bend)
 
 
 def _also_failed(beta: Array, alpha: Array, own: int, other: int) -> Array:
@@ -72,11 +60,8 @@ def _intensities(rows: Rows, v: Array, alpha: Array) -> tuple[Array, Array, Arra
             rows.whole(v + offset - (alpha @ offset)[:, None] * alpha), rows.t
         )
         chance = rates.chance(rows.on)[:, None]
-        arrivals = chance * inner.arrivals(rates, rows.on)
-        stayed = np.ones(arrivals.shape)
-        for i, clock in enumerate(inner.clocks):
-            if clock.switch is not None:
-                stayed[:, i] = rows.on[:, clock.switch] * rates.on_fraction[:, clock.switch]
+        arrivals = chance * inner.clocks.arrivals(rates, rows.on)
+        stayed = inner.clocks.kept(rates, rows.on)
         speeds = chance * rates.rate[:, layout.indices("smooth")]
         parts = chance, arrivals * stayed, arrivals * (1 - stayed), speeds
         total = [a + b / len(offsets) for a, b in zip(total, parts, strict=True)]
@@ -94,30 +79,42 @@ def plane_fields(inner: Inner, r: Array, times: Array, second_order: bool) -> tu
     cornered = reached & ~solved.converged & (beta > 0)  # one piece's plane would be far too near
     beta, alpha = np.where(cornered, distance, beta), np.where(cornered[:, None], radial, alpha)
     doubtful = reached & ~solved.converged & (np.abs(beta) < FAR)
-    _, du, dt = inner.problem.slope(u, rows.t, rows.on, rows.mode)
-    length, factor = unit(du[:, inner.fixed :])[1], np.ones(len(beta))
-    if second_order and inner.size > 1:
-        terms = _second_order(rows, u, alpha, beta, length)
-        doubtful |= reached & (terms.min(axis=1) < _SOFTEST)
-        factor = np.where(reached, np.maximum(terms, _SOFTEST).prod(axis=1) ** -0.5, 1.0)
-        factor = np.minimum(factor, ratio(np.full(1, 0.5), ndtr(-np.abs(beta)), 1.0))
+    surface = Surface(inner.problem, u, rows.t, rows.on, rows.mode, alpha, beta, inner.fixed)
+    factor = flow = np.ones(len(beta))
+    second_order &= inner.size > 1
+    if second_order:  # Hohenbichler's factor for a probability, and Breitung's for a flow
+        terms = surface.stiffness(np.sign(beta) * hazard(np.abs(beta)))
+        doubtful |= reached & (terms.min(axis=1) < SOFTEST)
+        most = ratio(np.full(1, 0.5), ndtr(-np.abs(beta)), 1.0)
+        factor, flow = (
+            np.minimum(np.where(reached, np.maximum(own, SOFTEST).prod(axis=1) ** -0.5, 1.0), most)
+            for own in (terms, surface.stiffness(beta))
+        )
     new, safe = _overlaps(rows, beta, alpha)
     if inner.problem.update is not None and not inner.fixed:
         offsets = _offsets(inner.size)
         across = (solved.u + offset - (alpha @ offset)[:, None] * alpha for offset in offsets)
-        factor = factor * np.where(reached, sum(map(inner.weight, across)) / len(offsets), 1.0)
+        mean = np.where(reached, sum(map(inner.weight, across)) / len(offsets), 1.0)
+        factor, flow = factor * mean, flow * mean
     beyond = factor * ndtr(-np.abs(beta))
     bare = new * np.where(beta < 0, 1 - beyond, beyond)
     chance, redrawn, switched, speeds = _intensities(rows, solved.u, alpha)
     jumps = np.zeros(len(beta))
-    for i, clock in enumerate(inner.clocks):
+    for i, clock in enumerate(inner.clocks.each):
         influence = norm(alpha[:, clock.columns - inner.fixed])
         jumps += redrawn[:, i] * new * factor * renewal_crossing(beta, influence)
-        if clock.switch is not None:
-            jumps += switched[:, i] * bare * safe[:, clock.switch]
-    smooth = layout.smooth_columns - inner.fixed
-    speed, drift = norm(speeds * alpha[:, smooth]), chance * ratio(dt, length)
-    flux = np.where(reached, new * factor * density(beta), 0.0)
+        if len(clock.switches):
+            was_safe = np.where(inner.clocks.thrown(i, rows.on), safe, 0.0).max(axis=1)
+            # A redraw changes more than the switch, so even a load that goes off can cross.
+            others = ratio(renewal_crossing(beta, influence), ndtr(-beta)) * (
+                clock.kind == "redraw"
+            )
+            jumps += switched[:, i] * bare * np.maximum(was_safe, others)
+    speed, drift = np.zeros(len(beta)), chance * surface.drift
+    if layout.indices("smooth"):
+        speed = norm(speeds * surface.velocity.spreads(surface.normal))
+        speed = np.hypot(speed, chance * reached * surface.swing(second_order))
+    flux = np.where(reached, new * flow * density(beta), 0.0)
     out, back = flux * positive_part(-drift, speed), flux * positive_part(drift, speed)
     weight = chance * bare + inner.scene.span * (jumps + out)
     values = np.array([bare, chance * bare, jumps, out, back, doubtful * weight])

@@ -16,6 +16,7 @@ from tvreliab.graph.markers import Marker
 from tvreliab.graph.program import evaluate
 from tvreliab.graph.recognise import is_random
 from tvreliab.graph.special import as_float
+from tvreliab.graph.translate import Translator
 from tvreliab.numeric.arrays import Array
 
 
@@ -45,6 +46,18 @@ def present_value(tensor: Tensor) -> Array | None:
     return evaluate([tensor])[0]
 
 
+def typical_value(owner: str, tensor: Tensor) -> Array:
+    """The value of `tensor` at time zero, with each random variable at its median."""
+    translate = Translator(open_model(owner).root, {})
+    return translate.at_median([translate(tensor)])[0]
+
+
+def is_fixed(tensor: Tensor) -> bool:
+    """Whether `tensor` follows from numbers alone."""
+    shared = any(isinstance(v, SharedVariable) for v in ancestors([tensor]))
+    return not shared and present_value(tensor) is not None
+
+
 def is_constant(*tensors: Tensor) -> bool:
     return all(isinstance(tensor, Constant) for tensor in tensors)
 
@@ -64,6 +77,10 @@ def positive(owner: str, label: str, tensor: Tensor, *, or_zero: bool = False) -
     else:
         require(owner, label, tensor, lambda x: x > 0, "positive")
     return tensor
+
+
+def positive_scalar(owner: str, label: str, value: Any, *, or_zero: bool = False) -> Tensor:
+    return positive(owner, label, parameter(owner, label, value, scalar=True), or_zero=or_zero)
 
 
 def same_shape(owner: str, parameters: dict[str, Tensor], shape: Any) -> None:

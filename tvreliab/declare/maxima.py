@@ -34,7 +34,8 @@ class Marginal:
     def _of(self, function: Any) -> Tensor:
         rv, value = self.node.inputs[1], pt.dscalar()
         owner = repr(rv.name.removesuffix(mk.AMPLITUDE))
-        return self._spread(log_of(function, self.model, rv, value, owner), {value: self.x})
+        logs = log_of(function, self.model, rv, value, owner)
+        return self._spread(logs.ravel()[0] if logs.ndim else logs, {value: self.x})
 
     @cached_property
     def log_cdf(self) -> Tensor:
@@ -47,6 +48,14 @@ class Marginal:
     @property
     def exceedance(self) -> Tensor:
         return -pt.expm1(self.log_cdf)
+
+    @property
+    def of_a_draw(self) -> tuple[Tensor, Tensor]:
+        """The log CDF and density of one value of a regular process, which may be absent."""
+        if not self.node.op.switched:
+            return self.log_cdf, self.log_pdf
+        share = self.parameter(self.node.inputs[4])
+        return pt.log1p(-share * self.exceedance), pt.log(share) + self.log_pdf
 
     def parameter(self, tensor: Tensor) -> Tensor:
         return self._spread(tensor, {})
@@ -67,7 +76,7 @@ def _wave(marginal: Marginal, widths: Tensor) -> tuple[Tensor, Tensor]:
     """The pulse that is carried into the block, and a Poisson number of fresh ones."""
     counts, node = marginal.rate * widths, marginal.node
     log_start, log_share = marginal.log_cdf[:, :1], pt.constant(0.0)
-    if isinstance(node.op, mk.IntermittentWave):
+    if node.op.switched:
         share = marginal.parameter(node.inputs[4])[:, :1]
         log_start, log_share = pt.log1p(-share * marginal.exceedance[:, :1]), pt.log(share)
     fresh = log_start + pt.log(counts + 1e-300) + marginal.log_pdf
@@ -78,25 +87,28 @@ def _wave(marginal: Marginal, widths: Tensor) -> tuple[Tensor, Tensor]:
 
 def _sequence(marginal: Marginal, widths: Tensor) -> tuple[Tensor, Tensor]:
     """A fixed number of independent values."""
-    counts = marginal.rate * widths
-    log_cdf = (counts * marginal.log_cdf).sum(axis=1)
-    return log_cdf, log_cdf + _log_sum(pt.log(counts) + marginal.log_pdf - marginal.log_cdf)
+    counts, (each_cdf, each_pdf) = marginal.rate * widths, marginal.of_a_draw
+    log_cdf = (counts * each_cdf).sum(axis=1)
+    return log_cdf, log_cdf + _log_sum(pt.log(counts) + each_pdf - each_cdf)
 
 
 def _smooth(marginal: Marginal, widths: Tensor) -> tuple[Tensor, Tensor]:
     """Rice's upcrossings, taken to be independent."""
-    rv = marginal.node.inputs[1].owner
-    mean, std = map(marginal.parameter, rv.op.dist_params(rv))
-    log_ratio = marginal.log_pdf - marginal.log_cdf
-    hazard, counts = std * pt.exp(log_ratio), marginal.rate * widths / np.sqrt(2 * np.pi)
+    side = pt.switch(marginal.exceedance < 0.5, 1.0, -1.0)
+    tail = pt.switch(side > 0, marginal.exceedance, pt.exp(marginal.log_cdf))
+    z = side * np.sqrt(2) * pt.erfcinv(2 * pt.maximum(tail, 1e-300))
+    hazard = np.sqrt(2 / np.pi) / pt.erfcx(-z / np.sqrt(2))
+    log_ratio, counts = (
+        marginal.log_pdf - marginal.log_cdf,
+        marginal.rate * widths / np.sqrt(2 * np.pi),
+    )
     log_cdf = marginal.log_cdf[:, 0] - (counts * hazard).sum(axis=1)
-    fresh = log_ratio + pt.log(counts * pt.maximum((marginal.x - mean) / std + hazard, 1e-300))
+    fresh = log_ratio + pt.log(counts * pt.maximum(z + hazard, 1e-300))
     return log_cdf, log_cdf + _log_sum(pt.concatenate([log_ratio[:, :1], fresh], axis=1))
 
 
-MAXIMA: dict[type, Callable[[Marginal, Tensor], tuple[Tensor, Tensor]]] = {
-    mk.Wave: _wave,
-    mk.IntermittentWave: _wave,
-    mk.Sequence: _sequence,
-    mk.Smooth: _smooth,
+MAXIMA: dict[str, Callable[[Marginal, Tensor], tuple[Tensor, Tensor]]] = {
+    "poisson": _wave,
+    "regular": _sequence,
+    "smooth": _smooth,
 }

@@ -73,7 +73,10 @@ class _Record:
 
     @property
     def parameters(self) -> list[Tensor]:
-        return [*self.node.inputs[1].owner.inputs, *self.node.inputs[2:]]
+        return [
+            *self.node.inputs[1].owner.inputs,
+            *self.node.inputs[2 : 5 if self.node.op.switched else 3],
+        ]
 
     @property
     def time_steps(self) -> set[str]:
@@ -159,7 +162,7 @@ def _starts(record: _Record, values: Any, block: float, start: Any, times: Any) 
 def _block_nodes(record: _Record, block: float) -> tuple[Array, Array]:
     """Times within a block, and the width that each stands for."""
     steps, most = record.time_steps, _PER_BLOCK
-    if isinstance(record.node.op, mk.Sequence):
+    if record.node.op.motion == "regular":
         draws = block * float(checks.present_value(record.node.inputs[2]) or 0.0)
         if draws < 20 and (draws < 0.5 or abs(draws - round(draws)) > 1e-6):
             raise ModelError(
@@ -199,6 +202,10 @@ def observe_maxima(
         isinstance(block, int | float | np.number) and 0 < block < np.inf
     ):
         raise ModelError(f"{owner}: block must be a positive number, not {block!r}.")
+    if node.op.motion not in MAXIMA:
+        raise ModelError(
+            f"{owner}: overlapping pulses have no such formula. Use tv.observe_pulses."
+        )
     if np.isnan(record.now).all():
         raise ModelError(f"{owner}: the record has no values.")
     ties = int((np.diff(record.now[record.now > np.nanmin(record.now)]) == 0).sum())
@@ -210,13 +217,13 @@ def observe_maxima(
                 "blocks, or tv.observe_pulses."
             ]
         )
-    floor = as_float(0.0 if isinstance(node.op, mk.IntermittentWave) else -np.inf)
+    floor = as_float(0.0 if node.op.switched else -np.inf)
     if threshold is not None:
         floor = pt.maximum(floor, _threshold(record, threshold))
     offsets, widths = _block_nodes(record, float(block))
     t = _starts(record, values, float(block), start, times)[:, None] + offsets
     marginal = record.marginal(pt.maximum(record.filled, floor)[:, None], t)
-    log_cdf, log_pdf = MAXIMA[type(node.op)](marginal, as_float(widths))
+    log_cdf, log_pdf = MAXIMA[node.op.motion](marginal, as_float(widths))
     each = pt.switch(record.filled > floor, log_pdf, log_cdf)
     return record.declare("maxima", pt.switch(pt.isnan(record.values), 0.0, each).sum())
 
@@ -298,7 +305,7 @@ def observe_pulses(
         checks.require(owner, "times", t, watched, "within the exposure")
     nodes, widths = _exposure_nodes(record, spans)
     watch = record.marginal(0.0 if level is None else level, nodes)
-    if isinstance(node.op, mk.Sequence):
+    if node.op.motion == "regular":
         rest = _unrecorded(record, watch, widths, level, t)
     else:
         above = 1.0 if level is None else watch.exceedance
@@ -307,13 +314,17 @@ def observe_pulses(
 
 
 def _unrecorded(record: _Record, watch: Marginal, widths: Array, level: Any, t: Tensor) -> Tensor:
-    """A sequence's other values were all below the threshold."""
+    """A sequence's other values were all absent, or below the threshold."""
     draws = widths.sum() * float(checks.present_value(record.node.inputs[2]) or 0.0)
     if len(record.now) > draws + 1:
         raise ModelError(
             f"{record.owner}: the exposure holds {draws:.4g} of its values, but the record has "
             f"{len(record.now)}."
         )
-    if level is None:
-        return as_float(0.0)
-    return (watch.rate * widths * watch.log_cdf).sum() - record.marginal(level, t).log_cdf.sum()
+    seen, counts = record.marginal(0.0 if level is None else level, t), watch.rate * widths
+    share = record.node.inputs[4] if record.node.op.switched else as_float(1.0)
+    present = t.shape[0] * pt.log(share)
+    if level is not None:
+        return present + (counts * watch.of_a_draw[0]).sum() - seen.of_a_draw[0].sum()
+    absent = (counts.sum() - t.shape[0]) * pt.log1p(-share)
+    return present + absent if record.node.op.switched else as_float(0.0)

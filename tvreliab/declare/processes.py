@@ -1,32 +1,32 @@
-"""Loads and conditions that vary randomly in time."""
+"""Loads and conditions that jump at regular or at random times."""
 
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from scipy.special import gammainc
 
 from tvreliab.declare import checks
+from tvreliab.errors import ModelError
 from tvreliab.graph import markers as mk
 from tvreliab.graph.compat import Tensor
 
+MAX_PULSES = 64
 
-def _amplitude(owner: str, name: str, dist: Any) -> Tensor:
+
+def amplitude(owner: str, name: str, dist: Any, size: tuple[int, ...] = ()) -> Tensor:
     """Register a copy of `dist`, so that two processes given the same one stay independent."""
-    fresh = change_dist_size(checks.unnamed_distribution(owner, dist), (), expand=True)
+    fresh = change_dist_size(checks.unnamed_distribution(owner, dist), size, expand=True)
     return checks.open_model(owner).register_rv(fresh, name + mk.AMPLITUDE)
-
-
-def _positive(owner: str, label: str, value: Any, *, or_zero: bool = False) -> Tensor:
-    tensor = checks.parameter(owner, label, value, scalar=True)
-    return checks.positive(owner, label, tensor, or_zero=or_zero)
 
 
 def ErgodicSequence(name: str, dist: Any, duration: Any) -> Tensor:
     """A Q-variable: redrawn from `dist` at 0, `duration`, 2 `duration`, ..., like a sea state."""
     owner = checks.new_name(name, "ErgodicSequence")
-    rate = 1 / _positive(owner, "duration", duration)
-    value = _amplitude(owner, name, dist)
+    rate = 1 / checks.positive_scalar(owner, "duration", duration)
+    value = amplitude(owner, name, dist)
     return pm.Deterministic(name, mk.Sequence.mark(value, value, rate))
 
 
@@ -44,36 +44,75 @@ def RectangularWave(
     the pulse keeps its quantile. The elements of a vector `dist` are renewed together.
     """
     owner = checks.new_name(name, "RectangularWave")
-    rate = _positive(owner, "rate", rate, or_zero=True)
+    rate = checks.positive_scalar(owner, "rate", rate, or_zero=True)
     checks.one_of(owner, required=False, duration=duration, on_fraction=on_fraction)
     timing = [rate]
     if duration is not None:
-        release = 1 / _positive(owner, "duration", duration)
+        release = 1 / checks.positive_scalar(owner, "duration", duration)
         timing += [release, rate / (rate + release)]
     elif on_fraction is not None:
-        share = _positive(owner, "on_fraction", on_fraction)
+        share = checks.positive_scalar(owner, "on_fraction", on_fraction)
         checks.require(owner, "on_fraction", share, lambda x: x <= 1, "at most 1")
         timing += [rate * (1 - share) / share, share]
-    value = _amplitude(owner, name, dist)
+    value = amplitude(owner, name, dist)
     marker = mk.Wave if len(timing) == 1 else mk.IntermittentWave
     return pm.Deterministic(name, marker.mark(value, value, *timing))
 
 
-def GaussianProcess(
-    name: str, mean: Any, std: Any, correlation_time: Any = None, omega0: Any = None
-) -> Tensor:
-    """A smooth Gaussian process with the correlation exp(-(lag / correlation_time)^2).
+def FerryBorges(name: str, dist: Any, interval: Any, probability: Any = 1) -> Tensor:
+    """A load that is redrawn from `dist` at 0, `interval`, 2 `interval`, and so on.
 
-    Give `correlation_time`, or `omega0` = sqrt(2) / correlation_time: the standard deviation of
-    the standardised derivative, which is 2 pi over the mean period between zero upcrossings.
+    In each interval it is present with `probability`, and otherwise zero.
     """
-    owner = checks.new_name(name, "GaussianProcess")
-    mean = checks.parameter(owner, "mean", mean, scalar=True)
-    std = _positive(owner, "std", std, or_zero=True)
-    checks.one_of(owner, required=True, correlation_time=correlation_time, omega0=omega0)
-    if omega0 is None:
-        speed = np.sqrt(2) / _positive(owner, "correlation_time", correlation_time)
-    else:
-        speed = _positive(owner, "omega0", omega0)
-    value = pm.Normal(name + mk.AMPLITUDE, mean, std)
-    return pm.Deterministic(name, mk.Smooth.mark(value, value, speed))
+    owner = checks.new_name(name, "FerryBorges")
+    rate = 1 / checks.positive_scalar(owner, "interval", interval)
+    share = checks.positive_scalar(owner, "probability", probability, or_zero=True)
+    checks.require(owner, "probability", share, lambda x: x <= 1, "at most 1")
+    value = amplitude(owner, name, dist)
+    if checks.is_constant(share) and share.data == 1:
+        return pm.Deterministic(name, mk.Borges.mark(value, value, rate))
+    return pm.Deterministic(name, mk.IntermittentBorges.mark(value, value, rate, 0.0, share))
+
+
+def _lanes(owner: str, mean_count: Tensor, max_pulses: Any) -> int:
+    """Enough that more pulses at once are out of reach, also if the mean is later trebled."""
+    if max_pulses is not None:
+        if type(max_pulses) is not int or not 2 <= max_pulses <= MAX_PULSES:
+            raise ModelError(f"{owner}: max_pulses must be a whole number from 2 to {MAX_PULSES}.")
+        return max_pulses
+    typical = float(checks.typical_value(owner, mean_count))
+    needed = [
+        int(np.argmax(np.append(gammainc(np.arange(1, MAX_PULSES + 1), mean) < chance, True))) + 1
+        for mean, chance in (
+            (typical, 1e-12),
+            (typical * (1 if checks.is_fixed(mean_count) else 3), 1e-16),
+        )
+    ]
+    if needed[0] > MAX_PULSES:
+        raise ModelError(
+            f"{owner}: {typical:.3g} pulses overlap on average, and at most {MAX_PULSES} at once "
+            "can be followed. So many add up to a nearly smooth load: use tv.HermiteProcess."
+        )
+    return int(np.clip(needed[1], 3, MAX_PULSES))
+
+
+def PoissonPulses(
+    name: str, dist: Any, rate: Any, duration: Any, *, max_pulses: int | None = None
+) -> Tensor:
+    """Pulses that begin at Poisson times and add up where they overlap, like vehicles on a bridge.
+
+    Each has an amplitude from `dist`, and an exponential length with the mean `duration`. The
+    process starts in its stationary state. Up to `max_pulses` are followed at once; by default,
+    enough that more have a probability below 1e-16.
+    """
+    owner = checks.new_name(name, "PoissonPulses")
+    rate = checks.positive_scalar(owner, "rate", rate, or_zero=True)
+    duration = checks.positive_scalar(owner, "duration", duration)
+    if checks.unnamed_distribution(owner, dist).ndim:
+        raise ModelError(
+            f"{owner}: dist must be a scalar. Multiply the process by a vector instead."
+        )
+    lanes = _lanes(owner, rate * duration, max_pulses)
+    shares = pt.gammainc(np.arange(1.0, lanes + 1), rate * duration)
+    values = amplitude(owner, name, dist, (lanes,))
+    return pm.Deterministic(name, mk.Pulses.mark(values[0], values, rate, 1 / duration, shares))

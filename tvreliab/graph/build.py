@@ -103,13 +103,24 @@ def _compile(model: Any, symbolic: Symbolic, fixed: dict[Tensor, Tensor]) -> _En
     return entry
 
 
-def _entry(model: Any, limit_state: str | None, given: Mapping[str, Array], prior: bool) -> _Entry:
+def _entry(
+    model: Any,
+    limit_state: str | None,
+    given: Mapping[str, Array],
+    prior: bool,
+    spiked: bool = False,
+) -> _Entry:
     targets = _limit_states(model, limit_state)
     entries = _CACHE.setdefault(model, {})
-    key = (tuple(targets), prior, tuple((name, value.shape) for name, value in given.items()))
+    key = (
+        tuple(targets),
+        prior,
+        spiked,
+        tuple((name, value.shape) for name, value in given.items()),
+    )
     if key not in entries or not entries[key].fits(model):
         fixed = {model[name]: pytensor.shared(value) for name, value in given.items()}
-        symbolic = Symbolic(model, targets, fixed, terms=_terms(model, prior))
+        symbolic = Symbolic(model, targets, fixed, spiked=spiked, terms=_terms(model, prior))
         _check_given(symbolic, list(fixed))
         entries[key] = _compile(model, symbolic, fixed)
     return entries[key]
@@ -120,13 +131,15 @@ def problem_of(
     limit_state: str | None = None,
     given: Mapping[str, Any] | None = None,
     prior: bool = False,
+    spiked: bool = False,
 ) -> Problem:
     """The model's limit states as a problem, with the variables in `given` fixed.
 
-    Unless it is for the `prior`, it has the model's likelihood, and still needs its `update`.
+    Unless it is for the `prior`, it has the model's likelihood, and still needs its `update`. With
+    `spiked`, each pulse of a wave ends at once.
     """
     values = _given_values(model, {} if given is None else given)
-    entry = _entry(model, limit_state, values, prior)
+    entry = _entry(model, limit_state, values, prior, spiked)
     data = {shared: shared.get_value() for shared in entry.shared}
     data.update(zip(entry.fixed.values(), values.values(), strict=True))
     return Problem(entry.compiled, data)

@@ -83,6 +83,12 @@ class Compiled:
         return Program(self._inputs, self._batched(self.symbolic.rates))
 
     @cached_property
+    def descriptions(self) -> Program:
+        """What describes the correlation of each smooth process, one after the other."""
+        parts = [part for own in self.symbolic.descriptions for part in own]
+        return Program(self._inputs, self._batched(parts))
+
+    @cached_property
     def histories(self) -> Program:
         """The margins over (paths, times). What depends on R alone is computed once a path."""
         inputs = [
@@ -171,7 +177,7 @@ class Compiled:
             except ModelError:
                 continue  # an unsupported variable does no harm where it is not used
         others = [b for b in symbolic.translate.blocks.values() if b not in set(symbolic.blocks)]
-        idle = [v for b in others for v in (*b.inputs, b.switch) if v is not None]
+        idle = [v for b in others for v in (*b.inputs, *b.switches)]
         program = Program([*self._inputs, *idle], self._batched(list(values.values())))
         return {name: value.ndim for name, value in values.items()}, program, idle
 

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions import Beta, transforms
+from pymc.distributions import Beta, Normal, transforms
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
@@ -99,6 +99,34 @@ class ShiftedExponentialRV(_Derived):
         return rng, lower + scale * z
 
 
+def _cubic(z: Tensor, h3: Tensor, h4: Tensor) -> Tensor:
+    return z + h3 * (z * z - 1) + h4 * z * (z * z - 3)
+
+
+def _cubic_root(y: Tensor, h3: Tensor, h4: Tensor) -> Tensor:
+    shift = h3 / (3 * h4)
+    p = (1 - 3 * h4 - h3 * shift) / (3 * h4)
+    q = (y - _cubic(-shift, h3, h4)) / (2 * h4)
+    return 2 * pt.sqrt(p) * pt.sinh(pt.arcsinh(q / p**1.5) / 3) - shift
+
+
+def hermite(z: Tensor, h3: Tensor, h4: Tensor, softening: Tensor) -> Tensor:
+    """A rising cubic of `z` if `softening` is positive, and else the inverse of one."""
+    return pt.switch(softening > 0, _cubic(z, h3, h4), _cubic_root(z, h3, h4))
+
+
+class HermiteRV(_Derived):
+    name = "hermite"
+    extended_signature = "[rng],[size],(),(),(),(),()->[rng],()"
+    _print_name = ("Hermite", "\\operatorname{Hermite}")
+
+    @staticmethod
+    def draw(size: Tensor, rng: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
+        loc, scale, *shape = parameters
+        rng, z = _basic(random.normal, size, rng, 0, 1)
+        return rng, loc + scale * hermite(z, *shape)
+
+
 class _Family(Continuous):
     rv_type: ClassVar[Any] = None
 
@@ -172,6 +200,24 @@ class ShiftedExponential(_Family):
     def logcdf(value: Any, lower: Tensor, scale: Tensor) -> Tensor:
         total = pt.switch(value > lower, pt.log1mexp((lower - value) / scale), -np.inf)
         return check_parameters(total, scale > 0, msg="scale > 0")
+
+
+class Hermite(_Family):
+    rv_type = HermiteRV
+    rv_op = HermiteRV.rv_op
+
+    def support_point(rv: Any, size: Tensor, loc: Tensor, *others: Tensor) -> Tensor:
+        return _filled(rv, loc)
+
+    def logp(value: Any, loc: Any, scale: Any, h3: Any, h4: Any, softening: Any) -> Tensor:
+        y = (value - loc) / scale
+        z = hermite(y, h3, h4, -softening)
+        at = pt.switch(softening > 0, z, y)
+        slope = pt.log(1 + 2 * h3 * at + 3 * h4 * (at * at - 1))
+        return logp(Normal.dist(), z) - softening * slope - pt.log(scale)
+
+    def logcdf(value: Any, loc: Any, scale: Any, h3: Any, h4: Any, softening: Any) -> Tensor:
+        return logcdf(Normal.dist(), hermite((value - loc) / scale, h3, h4, -softening))
 
 
 # The transforms keep `pm.sample` inside each support.

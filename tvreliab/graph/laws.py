@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 
 from tvreliab.graph import special as sp
 from tvreliab.graph.compat import Tensor
-from tvreliab.graph.families import gev_from_gumbel
+from tvreliab.graph.families import gev_from_gumbel, hermite
 from tvreliab.graph.inversion import Standard, inverse, skew_normal_tails
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.normal import score_of
@@ -158,6 +158,10 @@ LAWS: dict[str, Law] = {
     "gev": Law(
         lambda u, loc, scale, xi: loc + scale * gev_from_gumbel(sp.gumbel(u), xi),
         lambda loc, scale, xi: scale >= 0,
+    ),
+    "hermite": Law(
+        lambda u, loc, scale, *shape: loc + scale * hermite(u, *shape),
+        lambda loc, scale, *shape: scale >= 0,
     ),
     "uniform": Law(
         lambda u, lower, upper: lower * sp.ndtr(-u) + upper * sp.ndtr(u),

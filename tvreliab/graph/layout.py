@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from tvreliab.numeric.arrays import Array
+from tvreliab.numeric.arrays import Array, ratio
 
 
 @dataclass(frozen=True)
@@ -21,12 +22,23 @@ class Variable:
 
 @dataclass(frozen=True)
 class Process:
-    """How some columns of u move in time. `switch` is an intermittent wave's column of `on`."""
+    """How some columns of u move in time.
+
+    An intermittent one has `lanes` columns of `on`, from `switch`. Overlapping pulses have a lane
+    each, and the first so many are on. `drivers` index the processes that set its parameters.
+    """
 
     name: str
-    motion: Literal["regular", "poisson", "smooth"]
+    motion: Literal["regular", "poisson", "pulses", "smooth"]
     columns: slice
     switch: int | None = None
+    lanes: int = 0
+    form: Literal["plain", "kernel", "vector"] = "plain"
+    drivers: tuple[int, ...] = ()
+
+    @property
+    def switches(self) -> slice:
+        return slice(self.switch or 0, (self.switch or 0) + self.lanes)
 
 
 class Mode(NamedTuple):
@@ -39,16 +51,40 @@ class Mode(NamedTuple):
 class Rates(NamedTuple):
     """`rate` (N, processes): renewals per unit time, or omega0 for a smooth process.
 
-    `release` (N, switches): the rate at which pulses end. `on_fraction` (N, switches).
+    `release` (N, switches): the rate at which pulses end. `on_fraction` (N, switches). A switch
+    that is `chained` can be on only if the one before it is.
     """
 
     rate: Array
     release: Array
     on_fraction: Array
+    chained: Array
+
+    @property
+    def table(self) -> Array:
+        return np.hstack([self.rate, self.release, self.on_fraction])
+
+    def _given_before(self) -> Array:
+        before = np.where(self.chained, np.roll(self.on_fraction, 1, axis=1), 1.0)
+        return np.minimum(ratio(self.on_fraction, before), 1.0)
 
     def chance(self, on: Array) -> Array:
         """The probability of each row's on/off combination."""
-        return np.where(on, self.on_fraction, 1 - self.on_fraction).prod(axis=1)
+        share = self.on_fraction
+        if self.chained.any():
+            share = self._given_before() * (np.roll(on, 1, axis=1) | ~self.chained)
+        return np.where(on, share, 1 - share).prod(axis=1)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """(N, switches): a combination for each row."""
+        levels = rng.random(self.on_fraction.shape)
+        heads = np.maximum.accumulate(np.arange(len(self.chained)) * ~self.chained)
+        return np.asarray(levels[:, heads] < self.on_fraction)
+
+    def explored(self) -> Array:
+        """(switches,): chances of being on under which no likely combination is rare."""
+        own, chain = self.on_fraction[0], self.chained | np.roll(self.chained, -1)
+        return np.where(chain, own.clip(0.01, 0.99), 0.5 * own + 0.25)
 
 
 @dataclass(frozen=True)
@@ -72,11 +108,12 @@ class Layout:
 
     @cached_property
     def intermittent(self) -> tuple[Process, ...]:
-        return tuple(p for p in self.processes if p.switch is not None)
+        """The process of each switch."""
+        return tuple(p for p in self.processes for _ in range(p.lanes))
 
     @cached_property
     def switched(self) -> list[int]:
-        """The position in `processes` of each intermittent wave."""
+        """The position in `processes` of each switch's process."""
         return [self.processes.index(wave) for wave in self.intermittent]
 
     @property
@@ -91,23 +128,32 @@ class Layout:
     def stationary(self) -> bool:
         return "t" not in self.g_sources | self.rate_sources
 
-    def indices(self, motion: str) -> list[int]:
-        """The positions in `processes` of those that move in this way."""
-        return [i for i, p in enumerate(self.processes) if p.motion == motion]
+    def indices(self, *motions: str) -> list[int]:
+        """The positions in `processes` of those that move in one of these ways."""
+        return [i for i, p in enumerate(self.processes) if p.motion in motions]
 
     @cached_property
-    def smooth_columns(self) -> Array:
-        """The column of u of each smooth process."""
-        return np.array([self.processes[i].columns.start for i in self.indices("smooth")], int)
+    def chained(self) -> Array:
+        """(switches,): the lanes of overlapping pulses, but for the first of each."""
+        return np.array([p.switch != k for k, p in enumerate(self.intermittent)], dtype=bool)
+
+    def combinations(self) -> Array:
+        """(count, switches): every state of the switches, from all on to all off."""
+        own = [p for p in self.processes if p.lanes]
+        counts = np.array(list(product(*(range(p.lanes, -1, -1) for p in own))), dtype=int)
+        lanes = [counts[:, [k]] > np.arange(p.lanes) for k, p in enumerate(own)]
+        return np.hstack([np.zeros((len(counts), 0), dtype=bool), *lanes])
 
     def active(self, on: Array) -> Array:
         """(N, size): False in the columns of waves that are off."""
         mask = np.ones((len(on), self.size), dtype=bool)
-        for wave in self.intermittent:
-            mask[:, wave.columns] = on[:, wave.switch, None]
+        for process in self.processes:
+            if process.lanes:
+                mask[:, process.columns] = on[:, process.switches]
         return mask
 
     def combination(self, on: Array) -> str:
         """A label for one on/off combination."""
-        names = [wave.name for wave, state in zip(self.intermittent, on, strict=True) if state]
+        counts = [(p.name, int(on[p.switches].sum())) for p in self.processes]
+        names = [name if n == 1 else f"{n} of {name}" for name, n in counts if n]
         return " + ".join(names) or "no intermittent load"

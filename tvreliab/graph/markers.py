@@ -4,7 +4,7 @@ To PyMC each marker is the identity on its first input. Being part of the graph,
 `pm.do`, `model.copy()` and pickling, which a side table on the model would not.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
@@ -45,11 +45,34 @@ class Marginal(Marker):
 
 
 class Process(Marker):
-    """(value, random variable, rate, ...): something that is redrawn or moves in time."""
+    """(value, random variable, rate, ...): something that is redrawn or moves in time.
+
+    One that is `switched` on and off goes on with (release, on_fraction). Any further inputs
+    describe a smooth process's correlation.
+    """
+
+    kind: ClassVar[str] = "S"
+    motion: ClassVar[Any] = "poisson"
+    form: ClassVar[Any] = "plain"
+    switched: ClassVar[bool] = False
 
 
 class Sequence(Process):
     """Redrawn every 1 / rate."""
+
+    kind, motion = "Q", "regular"
+
+
+class Borges(Process):
+    """A load that is redrawn every 1 / rate."""
+
+    motion = "regular"
+
+
+class IntermittentBorges(Borges):
+    """One that is present at each redraw with the probability `on_fraction`."""
+
+    switched = True
 
 
 class Wave(Process):
@@ -57,11 +80,33 @@ class Wave(Process):
 
 
 class IntermittentWave(Process):
-    """(..., release, on_fraction): a wave whose pulses also end, at the rate `release`."""
+    """A wave whose pulses also end, at the rate `release`."""
+
+    switched = True
+
+
+class Pulses(Process):
+    """The sum of the first N elements of a vector. `on_fraction[k]` is P(N > k)."""
+
+    motion, switched = "pulses", True
 
 
 class Smooth(Process):
     """A function of a Gaussian process whose derivative has the standard deviation `rate`."""
+
+    motion = "smooth"
+
+
+class KernelSmooth(Smooth):
+    """(..., correlation): the last is a function of the lag, which is written as the time."""
+
+    form = "kernel"
+
+
+class VectorSmooth(Smooth):
+    """(..., covariance, derivative covariance, cross covariance); `rate` is a typical one."""
+
+    form = "vector"
 
 
 def unnamed(variable: Tensor) -> Tensor:

@@ -35,7 +35,9 @@ class Occupancy:
         times = np.unique(times)
         stationary = rates_at(times).on_fraction
         cells = rates_at(0.5 * (times[1:] + times[:-1]))
-        forgotten = -np.expm1(-(cells.rate[:, waves] + cells.release) * np.diff(times)[:, None])
+        # A renewal ends a wave's pulse, but not one of those that overlap.
+        ending = cells.rate[:, waves] * ~(cells.chained | np.roll(cells.chained, -1))
+        forgotten = -np.expm1(-(ending + cells.release) * np.diff(times)[:, None])
         # Each cell maps p to kept * p + added. Doubling composes them all without a long loop.
         kept, added = 1 - forgotten, forgotten * cells.on_fraction
         for shift in 2 ** np.arange(len(kept).bit_length()):

@@ -5,6 +5,7 @@ Throughout, `u` is (N, size), `t` is (N,) or a number, `on` is (N, switches) or 
 """
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -15,6 +16,7 @@ from tvreliab.numeric.arrays import Array, chunks, join, split
 
 SYSTEM = -1
 _STEP = 1e-6
+_STILL = 1e-30  # what is left of the rates of a frozen process
 
 
 class Slope(NamedTuple):
@@ -54,12 +56,14 @@ class Problem:
         self.evaluations = 0
         self.occupancy: Occupancy | None = None
         self.update: Update | None = None
+        self.frozen: list[int] = []  # columns of the table of rates
         self.compiled = compiled
         self.data = data
         self._bound: dict[str, Callable[..., list[Array]] | None] = {}
         self._shapes = compiled.input_shapes
         self._rows = int(np.clip(2**21 // max(self.size, len(self.layout.modes)), 256, 8192))
         self.all_on = np.ones(self.layout.switches, dtype=bool)
+        self.each_on = ~self.layout.chained  # one pulse of each load
 
     def _program(self, name: str) -> Any:
         if name not in self._bound:
@@ -227,8 +231,31 @@ class Problem:
         if not raw:
             out = np.fmax(out, 0.0)
             out[:, count + switches :] = np.minimum(out[:, count + switches :], 1.0)
+            out[:, self.frozen] *= _STILL
         out = np.broadcast_to(out, (len(u), out.shape[1]))
-        return Rates(*np.split(out, [count, count + switches], axis=1))
+        rate, release, on_fraction = np.split(out, [count, count + switches], axis=1)
+        return Rates(rate, release, on_fraction, self.layout.chained)
+
+    def freezing(self, processes: list[int]) -> "Problem":
+        """A copy in which these processes stay as they are at the start."""
+        other, layout = copy(self), self.layout
+        switches = [
+            len(layout.processes) + k for k, i in enumerate(layout.switched) if i in processes
+        ]
+        other.frozen = [*processes, *switches]
+        return other
+
+    def description(self, process: int, u: Array, t: Any) -> list[Array]:
+        """(N, ...) each: a kernel's correlation at the lags `t`, or a vector's three matrices."""
+        every = self.compiled.symbolic.descriptions
+        first, parts = (
+            sum(map(len, every[:process])),
+            self._program("descriptions")(*self.inputs(u, t, self.all_on)),
+        )
+        return [
+            np.broadcast_to(x, (len(u), *np.shape(x)[np.ndim(x) - own.ndim :]))
+            for x, own in zip(parts[first:], every[process], strict=False)
+        ]
 
     def values(self, u: Array, t: Any, on: Array) -> dict[str, Array]:
         """Each variable's own value at these points, by name."""

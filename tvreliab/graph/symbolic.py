@@ -1,6 +1,7 @@
 """A model's limit state in normal space, still symbolic and for a single point."""
 
 from collections.abc import Mapping, Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -18,18 +19,15 @@ from tvreliab.graph.translate import Block, Translator, processes, refuse_past_l
 
 MAX_INTERMITTENT = 14
 MAX_MODES = 5000
-_MOTIONS: dict[type, Any] = {
-    mk.Sequence: "regular",
-    mk.Wave: "poisson",
-    mk.IntermittentWave: "poisson",
-    mk.Smooth: "smooth",
-}
+MAX_COMBINATIONS = 2**MAX_INTERMITTENT
+_SPIKE = 1e-40  # the share of time for which a spike is on
 
 
 class Symbolic:
     """The translated `targets` (name -> g), with the rates of the processes that they use.
 
     The variables that `terms` rest on get their columns too, whether or not g uses them.
+    With `spiked`, each pulse of a wave ends at once.
     """
 
     def __init__(
@@ -40,12 +38,15 @@ class Symbolic:
         *,
         split: bool = True,
         nudged: bool = False,
+        spiked: bool = False,
         terms: Sequence[Term] = (),
     ) -> None:
         _refuse_large([*targets.values(), *(term.value for term in terms)])
         _refuse_observed(model, targets)
         self.deterministics = list(model.deterministics)
-        self.translate = translate = Translator(model, {**observations(model), **fixed}, nudged)
+        self.translate = translate = Translator(
+            model, {**observations(model), **fixed}, nudged, spiked
+        )
         members = {name: mk.members(g) if split else [g] for name, g in targets.items()}
         parts = [part for own in members.values() for part in own]
         self.margins = [as_float(translate(part)) for part in parts]
@@ -53,15 +54,17 @@ class Symbolic:
         self.terms = [self._translate_term(term) for term in terms]
         self.blocks = sorted(translate.blocks.values(), key=lambda b: "RQS".index(b.kind))
         self.normals = [u for block in self.blocks for u in block.inputs]
-        waves = [block for block in self.blocks if block.switch is not None]
-        if len(waves) > MAX_INTERMITTENT:
-            raise ModelError(
-                f"The model has {len(waves)} intermittent waves; the limit is {MAX_INTERMITTENT}. "
-                "Merge similar loads, or declare the smallest as always on."
-            )
-        self.inputs = [*self.normals, translate.time, *(wave.switch for wave in waves)]
-        self.rates = [translate(block.marker.inputs[2]) for block in processes(self.blocks)]
-        self.rates += [translate(wave.marker.inputs[i]) for i in (3, 4) for wave in waves]
+        moving = processes(self.blocks)
+        _refuse_many(moving)
+        switches = [switch for block in moving for switch in block.switches]
+        self.inputs = [*self.normals, translate.time, *switches]
+        pairs = [pair for block in moving for pair in self._switching(block, spiked)]
+        self.rates = [translate(block.marker.inputs[2]) for block in moving]
+        self.rates += [pair[i] for i in (0, 1) for pair in pairs]
+        self.descriptions = [
+            [translate(part) for part in block.marker.inputs[3:] if not block.marker.op.switched]
+            for block in moving
+        ]
         self.checks = list(translate.checks)
         self.shapes = [m.type.shape for m in self.margins]
         if any(None in shape for shape in self.shapes):
@@ -77,11 +80,7 @@ class Symbolic:
         self.unused = [variable for variable in shown if variable not in used]
         self.layout = Layout(
             variables=variables,
-            processes=tuple(
-                Process(v.name, _MOTIONS[type(b.marker.op)], v.columns, _index(waves, b))
-                for b, v in zip(self.blocks, variables, strict=True)
-                if b.marker is not None
-            ),
+            processes=self._processes(variables),
             modes=_modes(members, self.shapes),
             unused=tuple(variable.name for variable in self.unused),
             g_sources=frozenset().union(*map(translate.sources, parts)),
@@ -107,16 +106,56 @@ class Symbolic:
         while waiting := [b for b in processes(translate.blocks.values()) if b not in done]:
             for block in waiting:
                 done.add(block)
-                for tensor in block.marker.inputs[2:]:
+                for place, tensor in enumerate(block.marker.inputs[2:], 2):
                     translate(tensor)
-                    _check_timing(block, translate.sources(tensor))
-                    timing.append(tensor)
+                    _check_timing(block, place, translate.sources(tensor))
+                    timing += [tensor] * (place == 2 or block.marker.op.form != "kernel")
         return timing
 
+    def _switching(self, block: Block, spiked: bool) -> list[tuple[Tensor, Tensor]]:
+        """The release rate and the chance of being on, for each of a process's switches."""
+        if not block.switches:
+            return []
+        rate, *own = map(self.translate, block.marker.inputs[2:])
+        lanes = range(len(block.switches))
+        if spiked and block.marker.op.motion != "regular":
+            return [(rate / _SPIKE, as_float(_SPIKE * (k == 0))) for k in lanes]
+        return [(own[0], own[1][k] if own[1].ndim else own[1]) for k in lanes]
 
-def _check_timing(block: Block, sources: frozenset[str]) -> None:
-    if block.kind == "Q" and sources:
-        raise ModelError(f"The duration of {block.name!r} must be a number or a pm.Data.")
+    def _processes(self, variables: tuple[Variable, ...]) -> tuple[Process, ...]:
+        found, first, moving = [], 0, processes(self.blocks)
+        for block, variable in zip(self.blocks, variables, strict=True):
+            if block.marker is not None:
+                op, count = block.marker.op, len(block.switches)
+                above = set(ancestors(block.marker.inputs))
+                drivers = [i for i, other in enumerate(moving) if other.marker.outputs[0] in above]
+                switch = first if count else None
+                own = variable.columns, switch, count, op.form, tuple(drivers)
+                found.append(Process(block.name, op.motion, *own))
+                first += count
+        return tuple(found)
+
+
+def _refuse_many(moving: list[Block]) -> None:
+    waves = sum(len(block.switches) == 1 for block in moving)
+    if waves > MAX_INTERMITTENT:
+        raise ModelError(
+            f"The model has {waves} intermittent waves; the limit is {MAX_INTERMITTENT}. "
+            "Merge similar loads, or declare the smallest as always on."
+        )
+    if (count := prod(len(block.switches) + 1 for block in moving)) > MAX_COMBINATIONS:
+        raise ModelError(
+            f"The loads can be on in {count:,} combinations; the limit is {MAX_COMBINATIONS:,}. "
+            "Merge similar loads, or lower max_pulses of each tv.PoissonPulses."
+        )
+
+
+def _check_timing(block: Block, place: int, sources: frozenset[str]) -> None:
+    if block.marker.op.motion == "regular" and place == 2 and sources:
+        label = "duration" if block.kind == "Q" else "interval"
+        raise ModelError(f"The {label} of {block.name!r} must be a number or a pm.Data.")
+    if block.marker.op.motion == "regular" and sources - {"R"}:
+        raise ModelError(f"The probability of {block.name!r} must not change in time.")
     if "S" in sources:
         raise ModelError(
             f"The rate or duration of {block.name!r} depends on a wave or a Gaussian process. It "
@@ -163,14 +202,12 @@ def _variables(blocks: list[Block]) -> tuple[Variable, ...]:
     return tuple(variables)
 
 
-def _index(items: list[Block], item: Block) -> int | None:
-    return items.index(item) if item in items else None
-
-
 def log_chance(symbolic: Symbolic) -> Tensor:
     """The log probability of the on/off combination that the switches describe."""
-    count = symbolic.layout.switches
-    if not count:
-        return as_float(0.0)
-    pairs = zip(symbolic.inputs[-count:], symbolic.rates[-count:], strict=True)
-    return sum(pt.log(pt.switch(on, fraction, 1 - fraction)) for on, fraction in pairs)
+    count, total = symbolic.layout.switches, as_float(0.0)
+    switches, shares = symbolic.inputs[-count:], symbolic.rates[-count:]
+    for k, chained in enumerate(symbolic.layout.chained):
+        reached, before = (switches[k - 1], shares[k - 1]) if chained else (True, 1.0)
+        share = pt.switch(reached, shares[k], 0.5) / pt.switch(reached, before, 1.0)
+        total += pt.switch(reached, pt.log(pt.switch(switches[k], share, 1 - share)), 0.0)
+    return total

@@ -42,30 +42,31 @@ class Block:
     variable: Tensor
     inputs: list[Tensor] = field(default_factory=list)
     marker: Any = None  # the node of a process that moves in time
-    switch: Tensor = None
+    switches: list[Tensor] = field(default_factory=list)
     contexts: set[Any] = field(default_factory=set)
 
     @property
     def kind(self) -> str:
-        if self.marker is None:
-            return "R"
-        return "Q" if isinstance(self.marker.op, mk.Sequence) else "S"
+        return "R" if self.marker is None else str(self.marker.op.kind)
 
 
 class Translator:
     """Translates on demand, so `blocks` holds just what the translated expressions need.
 
     `fixed` replaces variables by values. With `nudged`, each mean and standard deviation gets a
-    shared zero added to it, listed in `nudges`, to take sensitivities by.
+    shared zero added to it, listed in `nudges`, to take sensitivities by. With `spiked`, every
+    wave gets a switch.
     """
 
-    def __init__(self, model: Any, fixed: Mapping[Tensor, Tensor], nudged: bool = False) -> None:
+    def __init__(
+        self, model: Any, fixed: Mapping[Tensor, Tensor], nudged: bool = False, spiked: bool = False
+    ) -> None:
         self.time = pt.dscalar("t")
         self.blocks: dict[Tensor, Block] = {}
         self.checks: list[tuple[str, Tensor]] = []  # (name, whether its parameters are valid)
         self.nudges: dict[str, tuple[Tensor, Array]] = {}  # label -> (zero, a typical size)
         self.shaping: list[Tensor] = []  # expressions whose value sets a variable's shape
-        self._fixed, self._nudged = fixed, nudged
+        self._fixed, self._nudged, self._spiked = fixed, nudged, spiked
         self._done: dict[Key, Tensor] = {}
         self._sources: dict[Key, frozenset[str]] = {}
         self._plans: dict[Any, tuple[list[Tensor], Any]] = {}
@@ -100,7 +101,7 @@ class Translator:
 
     def at_median(self, tensors: list[Tensor]) -> list[Array]:
         """Translated expressions at u = 0 and t = 0, with every wave on."""
-        switches = [b.switch for b in self.blocks.values() if b.switch is not None]
+        switches = [switch for block in self.blocks.values() for switch in block.switches]
         inputs = [self.time, *self._normals.values(), *switches]
         values = [np.full(v.type.shape, v.dtype == "bool", v.dtype) for v in inputs]
         return Program(inputs, tensors).bind()(*values)
@@ -123,7 +124,7 @@ class Translator:
         if isinstance(node.op, mk.Marginal) and self._nudged:
             self._nudge_marginals(context)
         if isinstance(node.op, mk.Marker):
-            return [(node.inputs[0], context)]
+            return [(node.inputs[isinstance(node.op, mk.Pulses)], context)]
         if isinstance(node.op, Shape) and node.inputs[0] not in self._owner:
             return [(self._stand_in(node.inputs[0]), context)]
         inputs = self._plan(variable)[0] if is_random(node) else node.inputs
@@ -225,7 +226,7 @@ class Translator:
             raise ModelError(f"Fix the process itself with pm.do, not {node.inputs[1].name!r}.")
         block = self._block(node.inputs[1])
         block.contexts.add(context)
-        intermittent = isinstance(node.op, mk.IntermittentWave)
+        intermittent = node.op.switched
         if len(block.contexts) > 1 or (intermittent and context is not LIVE):
             raise ModelError(
                 f"tv.at cannot hold the process {block.name!r} here: it is intermittent, or is "
@@ -236,10 +237,15 @@ class Translator:
             return value
         block.marker = node
         self._sources[key] |= {block.kind}
-        if not intermittent:
+        if isinstance(node.op, mk.Pulses):
+            block.switches = [pt.scalar(dtype="bool") for _ in range(node.inputs[4].type.shape[0])]
+            return pt.add(
+                0.0, *(pt.switch(on, value[k], 0.0) for k, on in enumerate(block.switches))
+            )
+        if not (intermittent or (self._spiked and node.op.motion == "poisson")):
             return value
-        block.switch = pt.scalar(dtype="bool")
-        return pt.switch(block.switch, value, 0.0)
+        block.switches = [pt.scalar(dtype="bool")]
+        return pt.switch(block.switches[0], value, 0.0)
 
     def _random(self, key: Key, inputs: list[Tensor]) -> Tensor:
         rv, block = key[0], self._block(key[0])

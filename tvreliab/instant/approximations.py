@@ -152,16 +152,24 @@ def approximate(
             warnings.append("A design point lies on a kink, where SORM adds nothing to FORM.")
     value = float(min(shares.sum() + certain, 1.0))
     warnings += _doubts(problem, t, found, points, shares, value, label)
-    estimate = Estimate(value, label.lower(), warnings=warnings)
-    estimate.influence = shares @ np.square([point.alpha for point in points])
-    estimate.modes = np.bincount([mode_of(p) for p in points], shares, len(problem.layout.modes))
-    for point, share in zip(points, shares, strict=True):
-        key = point.on.tobytes()
-        estimate.combinations[key] = estimate.combinations.get(key, 0.0) + share
+    estimate = described(problem, Estimate(value, label.lower(), warnings=warnings), points, shares)
     for case in found.blank:
         estimate.combinations[case.on.tobytes()] = 0.0 if case.safe else case.chance
     totals = {name: float(own.sum() + certain) for name, own in by_name.items()}
     return Approximation(estimate, points, shares, float(first.sum() + certain), totals)
+
+
+def described(problem: Problem, estimate: Estimate, points: list[Point], shares: Array) -> Estimate:
+    """With what the points, each adding its share, say about the causes."""
+    if points:
+        estimate.influence = shares @ np.square([point.alpha for point in points])
+        estimate.modes = np.bincount(
+            [mode_of(p) for p in points], shares, len(problem.layout.modes)
+        )
+    for point, share in zip(points, shares, strict=True):
+        key = point.on.tobytes()
+        estimate.combinations[key] = estimate.combinations.get(key, 0.0) + share
+    return estimate
 
 
 def mode_of(point: Point) -> int:

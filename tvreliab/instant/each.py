@@ -30,7 +30,8 @@ class Proposals:
         """A state for each of `draws`, phi over its density, and (N, k) the parts of that."""
         size, count = int(self.free.sum()), self.means.shape[1]
         shares = 0.9 * self.shares[draws] + 0.1 / count
-        chances = 0.94 * self.on + 0.03
+        doubt = 0.1 / max(self.on.shape[1], 3)
+        chances = (1 - 2 * doubt) * self.on + doubt
         slots = 0.9 * self.slots + 0.1 / self.slots.shape[1]
         k, wide = pick(shares, rng), np.sqrt(1 + 3 / max(size, 2))
         u = self.means[draws, k]

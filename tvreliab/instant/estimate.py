@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tvreliab.graph.problem import Problem
-from tvreliab.numeric.arrays import Array
+from tvreliab.numeric.arrays import Array, distinct_rows
 
 _Z95 = 1.959964
 _LEAST_EFFECTIVE = 300  # effective failures below which a standard error is itself unreliable
@@ -29,6 +29,7 @@ class Estimate:
     curve: Array | None = None
     curve_error: Array | None = None
     undefined: float = 0.0  # the share of `value` that comes from NaN
+    details: dict[str, float] = field(default_factory=dict)  # what only this method finds
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class Tally:
         self.note("modes", (values / np.maximum(failed.sum(axis=1), 1)) @ failed)
         self.note("undefined", values @ (np.isnan(margins).any(axis=1) & ~(margins <= 0).any(1)))
         if on.shape[1]:
-            _, first, group = np.unique(on @ 2 ** np.arange(on.shape[1]), True, True)
+            first, group = distinct_rows(on)
             for row, amount in zip(on[first], np.bincount(group, values), strict=True):
                 self.note(row.tobytes(), amount)
 

@@ -164,7 +164,7 @@ def _proposal_parts(
     problem: Problem, t: float, found: list[tuple[float, Peak]]
 ) -> tuple[list[Component], list[Component]]:
     size = problem.size
-    on = 0.5 * problem.rates(np.zeros((1, size)), t).on_fraction[0] + 0.25
+    on = problem.rates(np.zeros((1, size)), t).explored()
     top = found[0][1].log_height if found else 0.0
     seeds = [Component.plain(np.exp(p.log_height - top), p.u, on) for _, p in found]
     beyond = [Component.plain(1.0, u, on) for u in thresholds(problem, t)]

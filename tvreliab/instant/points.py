@@ -10,9 +10,24 @@ from tvreliab.graph.problem import Problem
 from tvreliab.instant.kinks import Corner
 from tvreliab.numeric.arrays import Array, unit
 from tvreliab.numeric.normal import quantile_between
+from tvreliab.numeric.polyhedra import union_shares
 
 FLAT = 2e-3  # 1 + beta * curvature within this of zero: the surface follows a sphere
 _DENSE = 600  # up to this many variables, curvatures are cheap enough to take unasked
+
+
+def weight_beyond(problem: Problem, alpha: Array, beta: float, count: int) -> float:
+    """The mean of the problem's weight on the far side of a plane. Only alpha's R part is read."""
+    if problem.update is None:
+        return 1.0
+    rng, own = np.random.default_rng(0), alpha[: problem.layout.r_size]
+    z = rng.standard_normal((count // 2, len(own) + 1))
+    z = np.vstack([z, -z])
+    share = (rng.permutation(len(z)) + 0.5) / len(z)
+    depth = quantile_between(np.array([abs(beta)]), np.array([np.inf]), share)
+    along = z @ np.append(own, np.sqrt(max(1 - own @ own, 0.0)))
+    r = z[:, :-1] + (np.copysign(depth, beta) - along)[:, None] * own
+    return float(problem.weight(r).mean())
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,16 +66,7 @@ class Point:
 
     def weighed(self, count: int) -> "Point":
         """With its `weight`, from `count` repeatable samples."""
-        if self.problem.update is None:
-            return self
-        rng, own = np.random.default_rng(0), self.alpha[: self.problem.layout.r_size]
-        z = rng.standard_normal((count // 2, len(own) + 1))
-        z = np.vstack([z, -z])
-        share = (rng.permutation(len(z)) + 0.5) / len(z)
-        depth = quantile_between(np.array([abs(self.beta)]), np.array([np.inf]), share)
-        along = z @ np.append(own, np.sqrt(max(1 - own @ own, 0.0)))
-        r = z[:, :-1] + (np.copysign(depth, self.beta) - along)[:, None] * own
-        return replace(self, weight=float(self.problem.weight(r).mean()))
+        return replace(self, weight=weight_beyond(self.problem, self.alpha, self.beta, count))
 
     @cached_property
     def principal(self) -> tuple[Array, Array]:
@@ -100,3 +106,18 @@ class Point:
     def explains(self, u: Array, margin: float) -> Array:
         """Whether each row of `u` lies beyond this point's tangent plane, give or take `margin`."""
         return np.copysign(1.0, self.beta) * (u @ self.alpha - self.beta) > -margin
+
+
+def new_shares(points: list[Point], same_time: float = 0.0) -> Array:
+    """The part of each point's half-space that counts, beside those of its time and combination."""
+    shares, left = np.ones(len(points)), list(range(len(points)))
+    while left:
+        lead = points[left[0]]
+        own = [
+            i
+            for i in left
+            if abs(points[i].t - lead.t) <= same_time and (points[i].on == lead.on).all()
+        ]
+        planes = [(points[i].alpha[None], np.array([min(points[i].beta, 30.0)])) for i in own]
+        shares[own], left = union_shares(planes)[1], [i for i in left if i not in own]
+    return shares

@@ -25,7 +25,7 @@ def _batch_size(problem: Problem, width: int = 1) -> int:
 
 def _prior_states(problem: Problem, t: float, count: int, rng: np.random.Generator) -> States:
     u = rng.standard_normal((count, problem.size))
-    on = rng.random((count, problem.layout.switches)) < problem.rates(u, t).on_fraction
+    on = problem.rates(u, t).draw(rng)
     return States(u, on, np.zeros(count, dtype=int))
 
 
@@ -72,8 +72,8 @@ def _seeds(problem: Problem, t: float, found: Survey) -> tuple[list[Component], 
             seeds.append(Component.plain(float(weight), np.zeros(problem.size), case.on))
     seeds = scaled(seeds, 1.0) + scaled([c.widened() for c in found.explored], 1.0)
     reach = abs(found.points[0].beta) if found.points else 4.0
-    fraction = problem.rates(np.zeros((1, problem.size)), t).on_fraction[0]
-    return seeds, broad(problem.size, reach, 0.5 * fraction + 0.25)
+    on = problem.rates(np.zeros((1, problem.size)), t).explored()
+    return seeds, broad(problem.size, reach, on)
 
 
 def _weighted(problem: Problem, t: float, proposal: Mixture, run: Run, least: int) -> Tally:

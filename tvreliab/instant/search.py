@@ -6,7 +6,6 @@ look for failure that those points do not explain, and further descents start fr
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,8 +97,7 @@ class _Search:
         self.kinks = _KINKS
 
     def cases(self, times: Array) -> list[Case]:
-        problem, switches = self.problem, self.problem.layout.switches
-        on = np.array(list(product([True, False], repeat=switches)), dtype=bool)
+        problem, on = self.problem, self.problem.layout.combinations()
         origin, cases = np.zeros((len(on), problem.size)), []
         for t in times:
             chance = problem.rates(origin, t).chance(on)

@@ -31,7 +31,7 @@ def _where(problem: Problem, u: Array, t: float, on: Array) -> str:
 
 def refuse_undefined_median(problem: Problem, times: Array) -> None:
     origin = np.zeros((len(times), problem.size))
-    for on in (problem.all_on, ~problem.all_on)[: 1 + bool(problem.layout.switches)]:
+    for on in (problem.each_on, ~problem.all_on)[: 1 + bool(problem.layout.switches)]:
         margins = problem.margins(origin, times, on)
         for i, k in np.argwhere(np.isnan(margins))[:1]:
             raise ModelError(

@@ -82,3 +82,14 @@ def join(parts: list[Array], shapes: list[tuple[int, ...]], out: Array) -> None:
         else:
             out[..., start] = part
             start += 1
+
+
+def distinct_rows(flags: Array) -> tuple[Array, Array]:
+    """For (N, k) booleans: where each distinct row first is, and which of those each row is."""
+    group = np.zeros(len(flags), dtype=int)
+    for start in range(0, max(flags.shape[1], 1), 30):
+        part = flags[:, start : start + 30]
+        _, first, group = np.unique(
+            group * 2**30 + part @ 2 ** np.arange(part.shape[1]), True, True
+        )
+    return first, group

@@ -59,12 +59,14 @@ class Slots:
             release = 0.0 if switch is None else rates.release[:, switch]
             # The chance of being on may be approximate, and no kind may ever be left out.
             spare = 0.01 * np.minimum(release, 1 / (calendar.end - calendar.start))
-            table[:, i, 0], table[:, i, 1] = (
-                lit * arrivals[:, i],
-                (1 - lit) * (arrivals[:, i] + spare),
-            )
-            if self.plan.moving:
-                table[:, i, 2], table[:, i, 3] = rate, lit * release
+            table[:, i, 0] = lit * arrivals[:, i]
+            table[:, i, 1] = (1 - lit) * (arrivals[:, i] + spare)
+            table[:, i, 2], table[:, i, 3] = rate, lit * release
+        for i in layout.indices("pulses"):
+            ending = (rates.release * on)[:, layout.processes[i].switches].sum(axis=1)
+            spare = 0.01 / (calendar.end - calendar.start)
+            table[:, i, [0, 3]], table[:, i, [1, 2]] = ending[:, None], rates.rate[:, [i]] + spare
+        table[:, :, 2:] *= self.plan.moving
         return table
 
     def measure(self, u: Array, on: Array, slot: Array) -> tuple[Array, Array]:
@@ -79,7 +81,9 @@ class Slots:
         layout, count = self.plan.calendar.problem.layout, len(u)
         fixed, random = self.measure(u, on, slot)
         share = ratio(fixed, fixed + random, 1.0).clip(0.02, 0.98)
-        share = np.where((self.width[slot] > 0) & bool(layout.indices("poisson")), share, 1.0)
+        share = np.where(
+            (self.width[slot] > 0) & bool(layout.indices("poisson", "pulses")), share, 1.0
+        )
         share = np.where(fixed > 0, share, 0.0)
         is_fixed, place = rng.random(count) < share, rng.random(count)
         index = np.minimum(self.bounds[slot] + (place * fixed).astype(int), self.bounds[-1] - 1)
@@ -143,6 +147,6 @@ def seeds(
     # The time at which a branch is dangerous may itself be random.
     timeless = [replace(c, slots=size / size.sum()) for c in start[:: 1 + len(start) // 8]]
     explored += scaled(timeless, 0.1 * ("t" in layout.g_sources))
-    fraction = scene.problem.rates(np.zeros((1, layout.size)), scene.start).on_fraction[0]
-    wide = broad(layout.size, abs(scene.branches[0].beta), 0.5 * fraction + 0.25, anywhere)
+    on = scene.problem.rates(np.zeros((1, layout.size)), scene.start).explored()
+    wide = broad(layout.size, abs(scene.branches[0].beta), on, anywhere)
     return scaled(start, 1.0) + explored, scaled(curve, 1.0) + explored, wide

@@ -23,6 +23,7 @@ from tvreliab.paths.grid import (
     allowed_loss,
     counts,
     first_plan,
+    obstacle,
     points_in,
     refuse_long,
     with_grid_error,
@@ -180,7 +181,7 @@ def path_sampling(scene: Scenario, run: Run) -> Estimate:
 def quick_estimate(scene: Scenario) -> Tally | None:
     """A rough, repeatable estimate by which to judge a formula, where histories are short."""
     plan, rng = first_plan(scene, 0.05), np.random.default_rng(0)
-    if points_in(plan, scene.branches[0].u) > _QUICK_POINTS:
+    if points_in(plan, scene.branches[0].u) > _QUICK_POINTS or obstacle(plan):
         return None
     estimator, tally = Estimator(scene, Slots.of(plan, scene)), Tally()
     proposal = estimator.proposal(rng)

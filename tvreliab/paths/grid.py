@@ -5,9 +5,11 @@ import numpy as np
 from tvreliab.errors import OptionError
 from tvreliab.instant.estimate import Estimate, Run, Tally, interval_of
 from tvreliab.numeric.arrays import Array, norm
+from tvreliab.paths.filters import Unsampled
 from tvreliab.paths.histories import ESSENTIAL, Histories, Plan
 from tvreliab.paths.timing import Calendar
 from tvreliab.period.scenario import CURVE_POINTS, Scenario
+from tvreliab.period.velocity import Velocity
 
 AUTO_POINTS = 50_000  # check points in one history, up to which "auto" samples histories
 MAX_POINTS = 1_000_000
@@ -20,9 +22,12 @@ def first_plan(scene: Scenario, rtol: float) -> Plan:
     layout, pace = scene.problem.layout, 0.0
     smooth = layout.indices("smooth")
     for branch in scene.branches[:8] if smooth else []:
-        omega0 = scene.problem.rates(np.tile(branch.u, (len(scene.knots), 1)), scene.knots).rate
-        level = np.hypot(branch.u[layout.smooth_columns], 1.5 / np.sqrt(len(smooth)))
-        pace = max(pace, float(norm(omega0[:, smooth] * level).max()))
+        u, alpha = (np.tile(x, (len(scene.knots), 1)) for x in (branch.u, branch.alpha))
+        omega0 = Velocity(scene.problem, u, scene.knots).paces(alpha)
+        own = [layout.processes[i] for i in smooth]
+        level = np.hypot([norm(branch.u[p.columns]) for p in own], 1.5 / np.sqrt(len(smooth)))
+        rough = [1.5 if p.form == "kernel" else 1.0 for p in own]
+        pace = max(pace, float(norm(omega0 * level * rough).max()))
     steps = scene.span * pace / min(np.sqrt(18 * rtol), 0.8)
     calendar = Calendar(scene.problem, scene.start, scene.end, scene.knots)
     intervals = _BASE * max(1, int(np.ceil(min(steps, 1e15) / _BASE)))
@@ -36,8 +41,23 @@ def points_in(plan: Plan, u: Array) -> float:
     states = np.zeros((len(times), layout.size))
     states[:, : layout.r_size] = u[: layout.r_size]
     jumps = calendar.problem.rates(states, times).rate.mean(axis=0) * (times[-1] - times[0])
-    jumps *= [(p.motion != "smooth") * (1 if p.switch is None else 2) for p in layout.processes]
+    jumps *= [
+        (p.motion != "smooth") * (2 if p.lanes and p.motion != "regular" else 1)
+        for p in layout.processes
+    ]
     return float(2 * jumps.sum() + plan.intervals if plan.moving else jumps.sum())
+
+
+def obstacle(plan: Plan) -> str | None:
+    """Why histories of some process cannot be drawn, if they cannot."""
+    calendar = plan.calendar
+    rates = calendar.problem.rates(np.zeros((1, calendar.problem.size)), calendar.start).rate[0]
+    try:
+        for i, own in plan.filters.items():
+            own.roots(int(min(rates[i] * (calendar.end - calendar.start) / own.step, 2e5)) + 6)
+    except Unsampled as error:
+        return str(error).removesuffix(" Use method='outcrossing'.")
+    return None
 
 
 def refuse_long(plan: Plan, u: Array, cure: str) -> None:

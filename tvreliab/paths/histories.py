@@ -13,9 +13,11 @@ import numpy as np
 
 from tvreliab.errors import OptionError
 from tvreliab.numeric.arrays import Array, chunks
+from tvreliab.paths.filters import Filter
 from tvreliab.paths.gaussian import gaussian_path
+from tvreliab.paths.pulses import Traffic
 from tvreliab.paths.timing import Calendar, Timing, gather
-from tvreliab.paths.waves import Pulses, Wave, jumps
+from tvreliab.paths.waves import Stream, Wave, stream_of
 from tvreliab.period.scenario import CURVE_POINTS, Window
 
 ESSENTIAL, PADDING = -1, -2  # marks of check points that are not on the grid
@@ -36,6 +38,16 @@ class Plan:
     def moving(self) -> bool:
         layout = self.calendar.problem.layout
         return "t" in layout.g_sources or bool(layout.indices("smooth")) or self.extra is not None
+
+    @cached_property
+    def filters(self) -> dict[int, Filter]:
+        """For each smooth process that has a correlation of its own."""
+        processes = enumerate(self.calendar.problem.layout.processes)
+        return {
+            i: Filter.of(self.calendar, i, self.intervals)
+            for i, p in processes
+            if p.form != "plain"
+        }
 
     @property
     def instant(self) -> float:
@@ -96,16 +108,12 @@ class Histories(NamedTuple):
         return u, on.T.reshape(len(rows), len(self.switches))
 
 
-def _merged(plan: Plan, waves: dict[int, Pulses]) -> tuple[Array, Array, dict[int, Array]]:
+def _merged(plan: Plan, waves: dict[int, Stream]) -> tuple[Array, Array, dict[int, Array]]:
     """The check points of each path in order, their marks, and each wave's state at them."""
     fixed, marks = plan.fixed
     if not waves:
         return fixed[None], marks[None], {}
-    layout, end = plan.calendar.problem.layout, plan.calendar.end
-    intermittent = [layout.processes[i].switch is not None for i in waves]
-    streams = [
-        jumps(pulses, kind, end) for pulses, kind in zip(waves.values(), intermittent, strict=True)
-    ]
+    end, streams = plan.calendar.end, [(own.times, own.after) for own in waves.values()]
     # Each jump is preceded by a check point that changes nothing. Where jumps outnumber the fixed
     # times, it is cheaper to add those after sorting.
     late = plan.moving and sum(len(after) for _, after in streams) > 4 * len(fixed)
@@ -133,34 +141,80 @@ def _merged(plan: Plan, waves: dict[int, Pulses]) -> tuple[Array, Array, dict[in
     return times, marks, current
 
 
+def _stream(
+    timing: Timing, index: int, anchors: Anchors | None, rng: np.random.Generator
+) -> tuple[Stream, Array | float]:
+    """The random jumps of a process, and the weight of its anchored state."""
+    process, count = timing.calendar.problem.layout.processes[index], len(timing.r)
+    if process.motion == "pulses":
+        traffic, initial = Traffic.of(timing, index, process), timing.mean_count(index)
+        if anchors is None:
+            return traffic.free(count, initial, rng), 1.0
+        state = anchors.on[:, process.switches], anchors.u[:, process.columns]
+        return traffic.through(anchors.t, *state, anchors.roles[:, index], initial, rng)
+    wave, weight = Wave.of(timing, index, process), np.ones(count)
+    if anchors is None:
+        pulses = wave.free(count, rng)
+    else:
+        state = anchors.on[:, process.switches].all(axis=1), anchors.u[:, process.columns]
+        pulses, weight = wave.through(anchors.t, *state, anchors.roles[:, index], rng)
+    return stream_of(pulses, bool(process.lanes), timing.calendar.end), weight
+
+
+def _presence(
+    timing: Timing, index: int, anchors: Anchors | None, rng: np.random.Generator
+) -> tuple[Array, Array | float]:
+    """(paths, values): whether a regular load is on; and the weight of its anchored state."""
+    own = timing.calendar.problem.layout.processes[index].switches
+    share = timing.initial[:, own]
+    lit = rng.random(timing.sequences[index].shape[:2]) < share
+    if anchors is None:
+        return lit, 1.0
+    on = anchors.on[:, own.start]
+    lit[np.arange(len(lit)), timing.calendar.draw_index(index, anchors.t)] = on
+    return lit, np.where(on, share[:, 0], 1 - share[:, 0])
+
+
+def _smooth(
+    plan: Plan,
+    timing: Timing,
+    index: int,
+    times: Array,
+    anchors: Anchors | None,
+    rng: np.random.Generator,
+) -> list[Array]:
+    process, count = plan.calendar.problem.layout.processes[index], len(timing.r)
+    through = None if anchors is None else (anchors.t, anchors.u[:, process.columns])
+    if index in plan.filters:
+        return plan.filters[index].path(timing.rate(index), times, count, rng, through)
+    through = through and (through[0], through[1][:, 0])
+    return [gaussian_path(timing.rate(index), times, count, rng, through)]
+
+
 def _assembled(
     plan: Plan, timing: Timing, anchors: Anchors | None, rng: np.random.Generator
 ) -> Histories:
     problem, count = plan.calendar.problem, len(timing.r)
-    processes, weights, waves = problem.layout.processes, np.ones(count), {}
-    for i in problem.layout.indices("poisson"):
-        wave, process = Wave.of(timing, i, processes[i]), processes[i]
-        if anchors is None:
-            waves[i] = wave.free(count, rng)
-            continue
-        on = np.ones(count, dtype=bool) if process.switch is None else anchors.on[:, process.switch]
-        u = anchors.u[:, process.columns]
-        waves[i], weight = wave.through(anchors.t, on, u, anchors.roles[:, i], rng)
+    weights, streams = np.ones(count), {}
+    for i in problem.layout.indices("poisson", "pulses"):
+        streams[i], weight = _stream(timing, i, anchors, rng)
         weights *= weight
-    times, marks, current = _merged(plan, waves)
-    columns, switches = [], []
-    for i, process in enumerate(processes):
+    times, marks, current = _merged(plan, streams)
+    columns: list[Array] = []
+    switches: list[Array] = []
+    for i, process in enumerate(problem.layout.processes):
         if process.motion == "smooth":
-            through = None if anchors is None else (anchors.t, anchors.u[:, process.columns.start])
-            columns.append(gaussian_path(timing.rate(i), times, count, rng, through))
-            continue
-        if process.motion == "regular":
-            values = gather(timing.sequences[i], plan.calendar.draw_index(i, times))
+            columns += _smooth(plan, timing, i, times, anchors, rng)
+        elif process.motion == "regular":
+            index = plan.calendar.draw_index(i, times)
+            columns += list(np.moveaxis(gather(timing.sequences[i], index), 2, 0))
+            if process.lanes:
+                lit, weight = _presence(timing, i, anchors, rng)
+                switches.append(gather(lit, index))
+                weights *= weight
         else:
-            values = gather(waves[i].amplitudes, current[i] >> 1)
-        columns += list(np.moveaxis(values, 2, 0))
-        if process.switch is not None:
-            switches.append((current[i] & 1 == 0) & ((current[i] > 0) | waves[i].lit[:, :1]))
+            values, on = streams[i].read(current[i])
+            columns, switches = columns + values, switches + on
     t = np.broadcast_to(times, (count, times.shape[1]))
     margins = problem.histories(timing.r, columns, t, switches)
     failed = ~(margins > 0).all(axis=2) & (marks != PADDING)

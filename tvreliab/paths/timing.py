@@ -138,7 +138,7 @@ class Timing:
             states.reshape(rows * len(middles), -1), np.tile(middles, rows)
         )
         initial = problem.rates(states[:, 0], calendar.start).on_fraction
-        table = np.hstack(rates).reshape(rows, len(middles), -1)
+        table = rates.table.reshape(rows, len(middles), -1)
         return cls(calendar, u[:, : layout.r_size], sequences, table, initial)
 
     def take(self, rows: Array) -> "Timing":
@@ -154,6 +154,11 @@ class Timing:
 
     def on_fraction(self, switch: int) -> Intensity:
         return self.release(self.calendar.problem.layout.switches + switch)
+
+    def mean_count(self, process: int) -> Array:
+        """(paths or 1, 1): how many overlapping pulses there are at the start."""
+        own = self.calendar.problem.layout.processes[process]
+        return self.initial[:, own.switches].sum(axis=1, keepdims=True)
 
     def lengths(self) -> Array:
         """(paths,): about how many jumps and Gaussian lattice points each path needs."""

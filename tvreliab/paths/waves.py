@@ -6,6 +6,7 @@ back to when the last event happened, which does not depend on its kind; force i
 probability as a weight; and leave the rest of the history free. This is exact for rates that vary.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
@@ -14,7 +15,7 @@ import numpy as np
 
 from tvreliab.graph.layout import Process
 from tvreliab.numeric.arrays import Array
-from tvreliab.paths.timing import Intensity, Timing
+from tvreliab.paths.timing import Intensity, Timing, gather
 
 
 class Role(IntEnum):
@@ -25,6 +26,17 @@ class Role(IntEnum):
     RELEASED = 2
     ABOUT_TO_RENEW = 3
     ABOUT_TO_RELEASE = 4
+
+
+class Stream(NamedTuple):
+    """The `times` (paths, k) of a process's jumps, with infinity for none, and the state `after`.
+
+    States rise with time from zero. `read` turns them into columns of u, and switches.
+    """
+
+    times: Array
+    after: Array
+    read: Callable[[Array], tuple[list[Array], list[Array]]]
 
 
 class Pulses(NamedTuple):
@@ -60,7 +72,7 @@ class Wave:
             width,
         )
 
-    def _next_release(self, t: Array, rng: np.random.Generator) -> Array:
+    def next_release(self, t: Array, rng: np.random.Generator) -> Array:
         if self.release is None:
             return np.full(t.shape, np.inf)
         level = self.release.integral(np.minimum(t, self.rate.edges[-1]))
@@ -81,7 +93,7 @@ class Wave:
         lit = np.ones(starts.shape, dtype=bool)
         lit[:, 0] = rng.random(count) < self.initial
         amplitudes = rng.standard_normal((*starts.shape, self.width))
-        return Pulses(starts, self._next_release(starts, rng), lit, amplitudes)
+        return Pulses(starts, self.next_release(starts, rng), lit, amplitudes)
 
     def through(
         self, t: Array, on: Array, u: Array, role: Array, rng: np.random.Generator
@@ -100,7 +112,7 @@ class Wave:
         ending = (role == Role.RELEASED) | (role == Role.ABOUT_TO_RELEASE)
         renewing = (role == Role.RENEWED) | (role == Role.ABOUT_TO_RENEW)
         was_on = on | ending
-        later = self._next_release(np.hstack([now, now]), rng)
+        later = self.next_release(np.hstack([now, now]), rng)
         ends = np.where(held[:, None] & (starts <= last) & (ends > last), last, ends)
         quiet = held[:, None] & (starts > last) & (starts <= now)
         starts[quiet] = ends[quiet] = np.inf
@@ -123,15 +135,18 @@ class Wave:
         return Pulses(*arrays), weight
 
 
-def jumps(pulses: Pulses, intermittent: bool, end: float) -> tuple[Array, Array]:
-    """The times (paths, k) of a wave's jumps, with infinity for none, and the state after each.
+def stream_of(pulses: Pulses, intermittent: bool, end: float) -> Stream:
+    """State 2 p is pulse p, and state 2 p + 1 is off after it."""
 
-    State 2 p is pulse p, and state 2 p + 1 is off after it.
-    """
+    def read(current: Array) -> tuple[list[Array], list[Array]]:
+        columns = list(np.moveaxis(gather(pulses.amplitudes, current >> 1), 2, 0))
+        on = [(current & 1 == 0) & ((current > 0) | pulses.lit[:, :1])] if intermittent else []
+        return columns, on
+
     count = pulses.starts.shape[1]
     if not intermittent:
-        return pulses.starts[:, 1:], 2 * np.arange(1, count)
+        return Stream(pulses.starts[:, 1:], 2 * np.arange(1, count), read)
     following = np.hstack([pulses.starts[:, 1:], np.full((len(pulses.starts), 1), np.inf)])
     released = pulses.lit & (pulses.ends < np.minimum(following, end))
     times = np.stack([pulses.starts, np.where(released, pulses.ends, np.inf)], axis=2)
-    return times.reshape(len(times), -1)[:, 1:], np.arange(1, 2 * count)
+    return Stream(times.reshape(len(times), -1)[:, 1:], np.arange(1, 2 * count), read)

@@ -9,6 +9,7 @@ from tvreliab.graph.layout import Layout, Rates
 from tvreliab.instant.points import Point
 from tvreliab.numeric.arrays import Array, log_sum_exp, norm, ratio, unit
 from tvreliab.numeric.normal import FAR, hazard
+from tvreliab.period.velocity import Velocity
 
 _Z = np.linspace(-FAR, FAR, 761)
 
@@ -26,15 +27,17 @@ def arrival_rates(layout: Layout, rates: Rates, on: Array) -> Array:
     """(N, processes): how often each process jumps into its present state, per time spent there.
 
     In the stationary state that is rate + release for a wave that is on, and rate for one that
-    is off.
+    is off. Overlapping pulses get there by an arrival or by a departure.
     """
     arrivals = rates.rate.copy()
     arrivals[:, layout.indices("smooth")] = 0.0
-    for i, process in enumerate(layout.processes):
-        if process.switch is not None:
-            k, share = process.switch, rates.on_fraction[:, process.switch]
-            lit, dark = ratio(arrivals[:, i], share), ratio(rates.release[:, k] * share, 1 - share)
-            arrivals[:, i] = np.where(on[:, k], lit, dark)
+    waves = [i for i in layout.indices("poisson") if layout.processes[i].lanes]
+    k = [layout.processes[i].switches.start for i in waves]
+    share = rates.on_fraction[:, k]
+    lit, dark = ratio(arrivals[:, waves], share), ratio(rates.release[:, k] * share, 1 - share)
+    arrivals[:, waves] = np.where(on[:, k], lit, dark)
+    for i in layout.indices("pulses"):
+        arrivals[:, i] += (rates.release * on)[:, layout.processes[i].switches].sum(axis=1)
     return arrivals
 
 
@@ -61,12 +64,13 @@ def activity(point: Point) -> tuple[Array, Array, Array]:
     fresh = renewal_crossing(beta, influence) / ndtr(-beta)
     for i, process in enumerate(layout.processes):
         if process.switch is not None and point.on[process.switch]:
-            share = rates.on_fraction[0, process.switch]
+            share = rates.on_fraction[0, process.switch] * (process.motion != "pulses")
             fresh[i] = share * fresh[i] + 1 - share
     crossings = arrivals * fresh
-    for i in layout.indices("smooth"):
-        arrivals[i] = rates.rate[0, i] * hazard(beta) / np.sqrt(2 * np.pi)
-        crossings[i] = arrivals[i] * influence[i]
+    if smooth := layout.indices("smooth"):
+        paces = Velocity(point.problem, point.u[None], np.array([point.t])).paces(point.alpha[None])
+        arrivals[smooth] = paces[0] * hazard(beta) / np.sqrt(2 * np.pi)
+        crossings[smooth] = arrivals[smooth] * influence[smooth]
     return arrivals, crossings, influence
 
 
@@ -105,7 +109,7 @@ def clump_size(point: Point, span: float) -> float:
     """Roughly how many crossings come together, while a slow process stays at its design value."""
     layout = point.problem.layout
     arrivals, crossings, influence = activity(point)
-    rates = point.problem.rates(point.u[None], point.t).rate[0]
+    shares = point.problem.rates(point.u[None], point.t).on_fraction[0]
     pace = arrivals.copy()
     pace[layout.indices("smooth")] *= 0.5
     beta, largest = max(point.beta, 0.0), 1.0
@@ -116,7 +120,7 @@ def clump_size(point: Point, span: float) -> float:
         # An intermittent wave that must be on is so for only a part of the slow one's life.
         present = np.prod(
             [
-                rates[i] / arrivals[i]
+                shares[p.switches][point.on[p.switches]][-1]
                 for i, p in enumerate(layout.processes)
                 if fast[i] and p.switch is not None and point.on[p.switch]
             ]

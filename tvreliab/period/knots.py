@@ -32,7 +32,7 @@ def beta_in_time(point: Point, times: Array, shift: Array | float = 0.0) -> Arra
 
 def _rate_signals(problem: Problem, u: Array, times: Array) -> Array:
     rates = problem.rates(np.broadcast_to(u, (len(times), len(u))), times)
-    table = np.hstack(rates).T
+    table = rates.table.T
     return np.log(ratio(table, table.mean(axis=1, keepdims=True)) + 0.05)
 
 

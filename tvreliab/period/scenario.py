@@ -153,7 +153,7 @@ def _first_times(problem: Problem, start: float, end: float) -> Array:
     if problem.layout.stationary or start == end:
         return np.array([start])
     scan = np.linspace(start, end, 1032)
-    median = margin_in_time(problem, np.zeros(problem.size), problem.all_on, scan).min(axis=1)
+    median = margin_in_time(problem, np.zeros(problem.size), problem.each_on, scan).min(axis=1)
     return np.unique([start, start + 0.382 * (end - start), end, scan[median.argmin()]])
 
 

@@ -68,6 +68,7 @@ def probability_fields(problem: Problem, estimate: Estimate, times: Array | None
         "warnings": tuple(dict.fromkeys(estimate.warnings)),
         "n_evaluations": problem.evaluations,
         "importance": _importance(problem.layout, estimate),
+        "details": ByName(estimate.details),
         "_curve": None if times is None else _curve(estimate, times),
     }
 

@@ -13,7 +13,9 @@ from tvreliab.results.mappings import ByName, Importance, plain
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class _Updated(Displayed):
+class Updated(Displayed):
+    """A result that is conditional on `data`."""
+
     data: tuple[str, ...] = ()
     _posterior: Any = None
 
@@ -29,7 +31,7 @@ class _Updated(Displayed):
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class ProbabilityResult(_Updated):
+class ProbabilityResult(Updated):
     """A failure probability.
 
     `beta` is -Phi^-1(pf). `std_error` and the 95% `interval` cover the sampling error, and are None
@@ -49,6 +51,7 @@ class ProbabilityResult(_Updated):
     at: float | None = None
     seed: int | None = None
     survived: tuple[float, float] | None = None
+    details: ByName = field(default_factory=ByName)
     _curve: ByName | None = None
     _distribution: Draws | None = None
 
@@ -77,7 +80,8 @@ class ProbabilityResult(_Updated):
     def curve(self) -> xr.Dataset | None:
         """Over `time`: `pf` and `beta` from the start of the period, and the `hazard` rate.
 
-        A sampled curve also has its `std_error`. None without a period.
+        A sampled curve also has its `std_error`. None without a period, or from a method that
+        finds only the end of it.
         """
         if self._curve is None:
             return None
@@ -120,6 +124,7 @@ class ProbabilityResult(_Updated):
             ("method", f"{self.method} ({self.n_evaluations:,} evaluations{seed})"),
             ("given", ", ".join([*self.data, *([history] if history else [])])),
             ("quantiles of pf", ", ".join(f"{pf:.1e} ({level})" for level, pf in levels)),
+            *((name, f"{value:.4g}") for name, value in self.details.items()),
             ("driven by", shares(self.importance)),
             ("loads on", shares(self.combinations)),
             ("modes", shares(self.modes) if len(self.modes) > 1 else ""),
@@ -202,7 +207,7 @@ class DesignPointResult(ProbabilityResult):
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class ExpectationResult(_Updated):
+class ExpectationResult(Updated):
     """An expectation. `critical_point` holds the variables' values where the integrand peaks."""
 
     value: float

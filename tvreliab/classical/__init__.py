@@ -1,0 +1,1 @@
+"""The named approximations and bounds of the source papers."""
