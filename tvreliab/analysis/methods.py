@@ -8,17 +8,18 @@ import numpy as np
 
 from tvreliab.analysis import guards
 from tvreliab.analysis.premises import formula_doubts, lagging_doubts, rule_doubts
+from tvreliab.analysis.survival import given_survival, unlikely_survival
 from tvreliab.analysis.updating import tail_doubts
 from tvreliab.classical import counting
 from tvreliab.classical.borges import rackwitz_fiessler
 from tvreliab.classical.nested_form import nested_form
 from tvreliab.crossing.laplace import laplace
 from tvreliab.crossing.nested import outcrossing, upper_bound
-from tvreliab.errors import ConvergenceError, OptionError
+from tvreliab.errors import OptionError
 from tvreliab.graph.problem import Problem
 from tvreliab.instant import samplers
 from tvreliab.instant.approximations import approximate
-from tvreliab.instant.estimate import Estimate, Run, interval_of
+from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.instant.exploration import instant_survey
 from tvreliab.instant.search import Survey, survey
 from tvreliab.paths import first_passage, grid
@@ -98,34 +99,22 @@ class Question:
         estimate = self.vetted(
             partial(_over_a_period if self.lasting else _at_an_instant, self, run)
         )
-        return estimate if self.past is None else _given_survival(estimate, self.past, run)
+        if self.past is None:
+            return estimate
+        return given_survival(estimate, _survival(self.past, run), self.past.end)
 
 
-def _given_survival(joint: Estimate, past: Question, run: Run) -> Estimate:
-    """Divide by the probability of surviving, found to a third of the target error."""
-    run = replace(run, max_evaluations=past.problem.evaluations + run.max_evaluations)
+def _survival(past: Question, run: Run) -> Estimate:
+    """To a third of the target error."""
+    budget = past.problem.evaluations + run.max_evaluations
+    run = replace(run, rtol=run.rtol / 3, max_evaluations=budget)
     failed = past.answer(replace(run, rtol=0.1))
-    if (failed.std_error or 0.0) > run.rtol / 3 * (1 - failed.value) > 0:
-        failed = past.answer(replace(run, rtol=run.rtol / 3 * (1 - failed.value) / failed.value))
-    alive = 1 - failed.value
-    if not alive > 1e-6:
-        raise ConvergenceError(
-            f"By method={failed.method!r}, the structure is all but certain to fail before time "
-            f"{past.end:g}, so its survival contradicts the model. Check the loads and resistances."
-        )
-    result = replace(joint, value=min(joint.value / alive, 1.0))
-    if joint.std_error is not None:
-        error = np.hypot(joint.std_error, result.value * (failed.std_error or 0.0))
-        result.std_error = float(error / alive)
-        result.interval = interval_of(result.value, result.std_error)
-        if not joint.value and joint.interval:
-            result.interval = 0.0, min(joint.interval[1] / alive, 1.0)
-    result.curve, result.curve_error = (
-        None if x is None else x / alive for x in (joint.curve, joint.curve_error)
-    )
-    if failed.value > 0.01:
-        result.warnings += [f"For the service history: {text}" for text in failed.warnings]
-    return result
+    if failed.value > 0.3 and failed.method != "upper-bound":
+        alive = unlikely_survival(past.scene, failed.method in BY_OUTCROSSING, run)
+        return replace(alive, warnings=failed.warnings + alive.warnings)
+    if (failed.std_error or 0.0) > run.rtol * (1 - failed.value) > 0:
+        failed = past.answer(replace(run, rtol=run.rtol * (1 - failed.value) / failed.value))
+    return replace(failed, value=1 - failed.value)
 
 
 def _at_an_instant(question: Question, run: Run) -> Estimate:

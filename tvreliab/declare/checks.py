@@ -46,10 +46,10 @@ def present_value(tensor: Tensor) -> Array | None:
     return evaluate([tensor])[0]
 
 
-def typical_value(owner: str, tensor: Tensor) -> Array:
-    """The value of `tensor` at time zero, with each random variable at its median."""
+def typical_value(owner: str, tensor: Tensor, scatter: float = 0.0) -> Array:
+    """`tensor` at time zero, with each random variable at its median or `scatter` about it."""
     translate = Translator(open_model(owner).root, {})
-    return translate.at_median([translate(tensor)])[0]
+    return translate.at_median([translate(tensor)], scatter)[0]
 
 
 def is_fixed(tensor: Tensor) -> bool:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.traversal import toposort
 
 from tvreliab.declare import checks
 from tvreliab.declare.limit_states import margin_of
@@ -19,11 +18,10 @@ from tvreliab.graph import markers as mk
 from tvreliab.graph.compat import Tensor
 from tvreliab.graph.special import as_float
 from tvreliab.numeric.arrays import Array
+from tvreliab.numeric.quadrature import nodes_for
 
 MAX_VALUES = 100_000
-_GENTLE = {"Add", "Sub", "Mul", "TrueDiv", "Reciprocal", "Neg", "Exp", "Log", "Pow", "Sqr", "Sqrt"}
-_GENTLE |= {"Log1p", "Abs", "Cast", "Identity", "Switch", "ViewOp", "DimShuffle"}
-_PER_BLOCK, _PER_EXPOSURE = 48, 1009  # times at which a cycle or a step is followed
+_MOST_NODES = 200_000  # values of the process that one likelihood may look at
 
 
 def evidence(name: str, margin: Any) -> Tensor:
@@ -79,15 +77,33 @@ class _Record:
         ]
 
     @property
-    def time_steps(self) -> set[str]:
-        """The kinds of operation through which the parameters depend on time; empty if none."""
-        moving = {v for v in live(self.parameters) if mk.is_marked(v, mk.Time)}
-        kinds = {"Identity"} if moving else set()
-        for node in toposort(self.parameters, blockers=moving):
-            if not moving.isdisjoint(node.inputs) and not isinstance(node.op, mk.Snapshot):
-                moving.update(node.outputs)
-                kinds.add(type(getattr(node.op, "scalar_op", node.op)).__name__)
-        return kinds
+    def changes(self) -> bool:
+        """Whether the process changes in time."""
+        return any(mk.is_marked(v, mk.Time) for v in live(self.parameters))
+
+    def nodes(
+        self, starts: Array, levels: Array | None, spans: Array, most: int
+    ) -> tuple[Array, Array]:
+        """Times within `spans`, and weights, that count the values above `levels` from `starts`."""
+        if not self.changes:
+            return spans.mean(axis=1)[:1], np.diff(spans).sum(axis=0)
+
+        def examples(t: Array) -> Array:
+            own = self.marginal(
+                (starts if levels is None else levels)[:, None], starts[:, None] + t
+            )
+            counts = own.rate * (1.0 if levels is None else own.exceedance)
+            return np.vstack(
+                [checks.typical_value(self.owner, counts, x) for x in (0.0, 0.5, -0.5)]
+            )
+
+        times, weights, enough = nodes_for(examples, spans, most)
+        if not enough:
+            raise ModelError(
+                f"{self.owner}: the process changes too fast to be followed at {len(times):,} "
+                "times. Split the record, or replace a fast cycle by its effect on average."
+            )
+        return times, weights
 
     @property
     def filled(self) -> Tensor:
@@ -139,14 +155,14 @@ def _starts(record: _Record, values: Any, block: float, start: Any, times: Any) 
     checks.one_of(record.owner, required=False, start=start, times=times)
     if times is not None:
         return record.per_value("times", times)
-    if record.time_steps and isinstance(values, pd.Series) and values.index.dtype.kind in "iufM":
+    if record.changes and isinstance(values, pd.Series) and values.index.dtype.kind in "iufM":
         steps = np.diff(values.index.to_numpy()).astype(float)
         if len(steps) and not 0 < steps.max() < 1.2 * steps.min():
             raise ModelError(
                 f"{record.owner}: the process changes in time, and the record's index does not "
                 "rise in equal steps. Give times=, the model's time at the start of each block."
             )
-    if record.time_steps and start is None:
+    if record.changes and start is None:
         end = block * len(record.now)
         announce(
             [
@@ -159,9 +175,9 @@ def _starts(record: _Record, values: Any, block: float, start: Any, times: Any) 
     return first + block * pt.arange(record.values.shape[0])
 
 
-def _block_nodes(record: _Record, block: float) -> tuple[Array, Array]:
-    """Times within a block, and the width that each stands for."""
-    steps, most = record.time_steps, _PER_BLOCK
+def _block_nodes(record: _Record, block: float, starts: Tensor, x: Tensor) -> tuple[Array, Array]:
+    """Times within a block, and the width that each stands for. The blocks' maxima are `x`."""
+    draws = np.inf
     if record.node.op.motion == "regular":
         draws = block * float(checks.present_value(record.node.inputs[2]) or 0.0)
         if draws < 20 and (draws < 0.5 or abs(draws - round(draws)) > 1e-6):
@@ -169,9 +185,12 @@ def _block_nodes(record: _Record, block: float) -> tuple[Array, Array]:
                 f"{record.owner}: a block must hold a whole number of the process's values, but "
                 f"holds {draws:.4g}."
             )
-        most = min(most, round(draws))
-    nodes = 1 if not steps else min(4, most) if steps <= _GENTLE else most
-    return block * (np.arange(nodes) + 0.5) / nodes, np.full(nodes, block / nodes)
+    if record.changes and draws < 400:
+        count = round(draws)
+        return block * (np.arange(count) + 0.5) / count, np.full(count, block / count)
+    some = np.unique(np.linspace(0, len(record.now) - 1, 7).astype(int))
+    first, levels = (checks.typical_value(record.owner, own)[some] for own in (starts, x))
+    return record.nodes(first, levels, np.array([[0.0, block]]), _MOST_NODES // len(record.now))
 
 
 def observe_maxima(
@@ -220,9 +239,12 @@ def observe_maxima(
     floor = as_float(0.0 if node.op.switched else -np.inf)
     if threshold is not None:
         floor = pt.maximum(floor, _threshold(record, threshold))
-    offsets, widths = _block_nodes(record, float(block))
-    t = _starts(record, values, float(block), start, times)[:, None] + offsets
-    marginal = record.marginal(pt.maximum(record.filled, floor)[:, None], t)
+    # At exactly zero, the log CDF of a positive amplitude has no gradient.
+    x = pt.maximum(record.filled, floor)
+    x = pt.switch(pt.eq(x, 0), 1e-12 * (np.nanmax(np.abs(record.now)) or 1.0), x)
+    starts = _starts(record, values, float(block), start, times)
+    offsets, widths = _block_nodes(record, float(block), starts, x)
+    marginal = record.marginal(x[:, None], starts[:, None] + offsets)
     log_cdf, log_pdf = MAXIMA[node.op.motion](marginal, as_float(widths))
     each = pt.switch(record.filled > floor, log_pdf, log_cdf)
     return record.declare("maxima", pt.switch(pt.isnan(record.values), 0.0, each).sum())
@@ -251,16 +273,6 @@ def _spans(owner: str, exposure: Any) -> Array:
     )
 
 
-def _exposure_nodes(record: _Record, spans: Array) -> tuple[Array, Array]:
-    """Times within the spans, and the width that each stands for."""
-    lengths, steps = np.diff(spans)[:, 0], record.time_steps
-    total = 1 if not steps else 128 if steps <= _GENTLE else _PER_EXPOSURE
-    counts = np.ceil(total * lengths / lengths.sum() - 1e-9).astype(int)
-    widths = np.repeat(lengths / np.maximum(counts, 1), counts)
-    place = np.concatenate([np.arange(n) + 0.5 for n in counts])
-    return np.repeat(spans[:, 0], counts) + place * widths, widths
-
-
 def observe_pulses(
     process: Any, amplitudes: Any, exposure: Any = None, threshold: Any = None, *, times: Any = None
 ) -> Tensor:
@@ -282,7 +294,7 @@ def observe_pulses(
     owner, node = record.owner, record.node
     if isinstance(node.op, mk.Smooth):
         raise ModelError(f"{owner}: a smooth process has no pulses. Use tv.observe_maxima.")
-    if times is None and record.time_steps and len(record.now):
+    if times is None and record.changes and len(record.now):
         raise ModelError(f"{owner}: the process changes in time, so give the times= of its pulses.")
     if exposure is None and np.isnan(record.now).all():
         raise ModelError(f"{owner}: there is neither an amplitude nor an exposure.")
@@ -294,6 +306,8 @@ def observe_pulses(
         checks.require(owner, "threshold", level, lambda x: ~(record.now < x), wanted)
         log_above = pt.log(record.marginal(level, t).exceedance)
     each = pt.switch(pt.isnan(record.values), log_above, pulses.log_pdf)
+    if level is not None:  # a pm.Data may change after the check above
+        each = pt.switch(record.values < level, -np.inf, each)
     if exposure is None:
         return record.declare("pulses", (each - log_above).sum())
     spans = _spans(owner, exposure)
@@ -303,7 +317,8 @@ def observe_pulses(
             return ((x[:, None] >= spans[:, 0]) & (x[:, None] <= spans[:, 1])).any(axis=1)
 
         checks.require(owner, "times", t, watched, "within the exposure")
-    nodes, widths = _exposure_nodes(record, spans)
+    levels = None if level is None else checks.typical_value(owner, level)[None]
+    nodes, widths = record.nodes(np.zeros(1), levels, spans, _MOST_NODES)
     watch = record.marginal(0.0 if level is None else level, nodes)
     if node.op.motion == "regular":
         rest = _unrecorded(record, watch, widths, level, t)

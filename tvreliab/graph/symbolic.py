@@ -14,7 +14,7 @@ from tvreliab.graph.compat import Tensor
 from tvreliab.graph.layout import Layout, Mode, Process, Variable
 from tvreliab.graph.recognise import is_random
 from tvreliab.graph.special import as_float
-from tvreliab.graph.terms import Term, observations
+from tvreliab.graph.terms import Term, observations, refuse_constrained
 from tvreliab.graph.translate import Block, Translator, processes, refuse_past_limit
 
 MAX_INTERMITTENT = 14
@@ -52,6 +52,7 @@ class Symbolic:
         self.margins = [as_float(translate(part)) for part in parts]
         timing = self._translate_rates()
         self.terms = [self._translate_term(term) for term in terms]
+        refuse_constrained(model, translate.blocks if terms else ())
         self.blocks = sorted(translate.blocks.values(), key=lambda b: "RQS".index(b.kind))
         self.normals = [u for block in self.blocks for u in block.inputs]
         moving = processes(self.blocks)
