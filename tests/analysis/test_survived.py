@@ -1,6 +1,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 from scipy.stats import norm
 
 import tvreliab as tv
@@ -67,6 +68,20 @@ def test_pure_degradation_and_an_unlikely_survival():
     result = tv.failure_probability(model, 22, survived=20, seed=1)
     assert_agrees(result, 1 - norm.sf(22, 10, 8) / norm.sf(20, 10, 8))
     assert result.std_error < 0.025 * result.pf
+
+
+@pytest.mark.parametrize("method", ["auto", "outcrossing"])
+@pytest.mark.parametrize("mean", [50, 35])
+def test_a_history_that_the_model_hardly_expected(method, mean):
+    def margin():
+        return pm.Normal("r", mean, 8) - tv.RectangularWave("s", pm.Gumbel.dist(50, 3), rate=2)
+
+    above = stats.gumbel_r.sf(mean + 8 * Z, 50, 3)
+    alive = [WEIGHTS @ ((1 - above) * np.exp(-2 * end * above)) for end in (50, 60)]
+    result = tv.failure_probability(
+        model_of(margin), 60, survived=50, method=method, seed=1, rtol=0.03
+    )
+    assert_agrees(result, 1 - alive[1] / alive[0])
 
 
 def test_survival_and_evidence_count_together():

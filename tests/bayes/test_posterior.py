@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pymc.distributions.transforms import ordered
 from scipy import stats
 from scipy.stats import norm
 
@@ -326,6 +327,12 @@ def test_data_in_other_units_than_the_prior_are_pointed_out():
         (lambda x, s: tv.evidence("e", x - tv.at(s, 3)), "cannot hold the process"),
         (lambda x, s: tv.evidence("e", x > 3), "not a comparison"),
         (lambda x, s: pm.Normal("y", pm.Flat("f"), observed=1.0), "'f' uses the Flat"),
+        (
+            lambda x, s: pm.Normal(
+                "y", pm.Normal("z", shape=2, transform=ordered), observed=[1, 2]
+            ),
+            "'z' has a transform",
+        ),
         (lambda x, s: tv.limit_state("h", pm.Normal("y", x, observed=1.0)), "observed variable"),
         (
             lambda x, s: pm.Normal("y", pm.Normal("z", shape=401).sum(), observed=1.0),

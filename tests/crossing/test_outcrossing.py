@@ -129,6 +129,9 @@ def test_twelve_intermittent_loads():
 
     rate = 12 * sum(stats.binom.pmf(k, 11, 0.01) * sum(crossing(k)) for k in range(12))
     assert tv.outcrossing_rate(model_of(margin), rtol=0.01) == pytest.approx(rate, rel=0.04)
+    # Here each pulse crosses alone or with short-lived others, so crossings hardly clump.
+    result = tv.failure_probability(model_of(margin), 5, seed=1)
+    assert result.pf == pytest.approx(5 * rate, rel=0.08)
 
 
 @pytest.mark.parametrize("name", ["W1", "W2", "W4", "W11", "G2"])

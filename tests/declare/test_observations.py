@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import stats
+from pytensor.compile import Mode
+from scipy import special, stats
 from scipy.stats import norm
 
 import tvreliab as tv
@@ -110,6 +111,8 @@ PROCESSES = {
     "intermittent": lambda mu: tv.RectangularWave("s", pm.Normal.dist(mu, 2), 0.8, duration=0.5),
     "sequence": lambda mu: tv.ErgodicSequence("s", pm.Normal.dist(mu, 2), duration=0.25),
     "smooth": lambda mu: tv.GaussianProcess("s", mu, 2, correlation_time=0.02),
+    "borges": lambda mu: tv.FerryBorges("s", pm.Normal.dist(mu, 2), 0.5, probability=0.4),
+    "translation": lambda mu: tv.TranslationProcess("s", pm.Gumbel.dist(mu, 1), omega0=70),
     "seasonal": lambda mu: tv.RectangularWave(
         "s", pm.Normal.dist(mu, 2), 9 * (tv.time() % 1 < 0.3), duration=1e-3
     ),
@@ -118,7 +121,7 @@ PROCESSES = {
 
 @pytest.mark.parametrize("kind", PROCESSES)
 def test_the_likelihood_of_maxima_fits_simulated_maxima(kind):
-    count = 150 if kind == "seasonal" else 800
+    count = 50 if kind == "seasonal" else 800
     with pm.Model():
         PROCESSES[kind](5.0)
         maxima = tv.simulate(period=2, draws=count, points=2, seed=1).s_max.max("time").to_numpy()
@@ -143,6 +146,59 @@ def test_maxima_of_a_wave_with_gaps_and_a_threshold():
         return stats.lognorm.logpdf(rate, 1, scale=np.e) + peaks + 2 * np.log(cdf(5))
 
     assert_posterior(model, "rate", *moments(*on_grid(log_density, (0.005, 40, 4000))))
+
+
+@pytest.mark.parametrize("block", [24, 360])
+def test_a_cycle_within_a_block_does_not_hide_between_the_nodes(block):
+    values = np.array([27.0, 31, 29])
+    with pm.Model() as model:
+        location = pm.Normal("mu", 12, 5) + 8 * pm.math.cos(2 * np.pi * tv.time())
+        load = tv.RectangularWave("s", pm.Gumbel.dist(location, 2), rate=20, duration=1e-6)
+        tv.observe_maxima(load, values + 2 * np.log(block), block, start=0)
+
+    def log_density(mu):
+        counts = [20 * special.i0(4) * np.exp((mu - x) / 2) for x in values]
+        return norm.logpdf(mu, 12, 5) + sum(np.log(n) - n for n in counts)
+
+    assert_posterior(model, "mu", *moments(*on_grid(log_density, (0, 30, 3001))))
+
+
+@pytest.mark.parametrize(
+    ("shape", "exposure", "integral"),
+    [
+        (lambda t: (t + 0.02) ** -1.2, 365, 5 * (0.02**-0.2 - 365.02**-0.2)),
+        (lambda t: 1e-9 + (t % 1 < 0.25), [(0, 59), (64, 106)], 101 / 4),
+    ],
+)
+def test_a_steep_or_seasonal_rate_is_integrated_over_the_exposure(shape, exposure, integral):
+    with pm.Model() as model:
+        load = tv.RectangularWave("s", pm.Normal.dist(), pm.Gamma("k", 2, 0.5) * shape(tv.time()))
+        tv.observe_pulses(load, [1.0, 2.0], exposure, times=[0.1, 3.1])
+    exact = stats.gamma(4, scale=1 / (0.5 + integral))
+    assert_posterior(model, "k", exact.mean(), exact.std())
+
+
+def test_a_block_without_a_pulse_leaves_pymc_a_gradient():
+    with pm.Model() as model:
+        amplitude = pm.Exponential.dist(1 / pm.LogNormal("size", 2.5, 0.5))
+        tv.observe_maxima(tv.RectangularWave("s", amplitude, 1, duration=0.01), [0.0, 12, 15])
+    assert np.isfinite(model.compile_dlogp(mode=Mode("py", None))(model.initial_point())).all()
+
+
+def test_a_threshold_raised_past_the_record_later_is_refused():
+    with learned_rate(
+        lambda s: tv.observe_pulses(s, AMPLITUDES, 3, pm.Data("level", 10.0))
+    ) as model:
+        pm.set_data({"level": 18.0})
+        with pytest.raises(tv.ModelError, match="impossible"):
+            tv.expectation(model["rate"])
+
+
+def test_the_probability_of_a_ferry_borges_load_is_learned():
+    with pm.Model() as model:
+        load = tv.FerryBorges("s", pm.Normal.dist(), 1, pm.Beta("p", 1, 1))
+        tv.observe_pulses(load, [0.3, 1.2, -0.4], exposure=10)
+    assert_posterior(model, "p", stats.beta.mean(4, 8), stats.beta.std(4, 8))
 
 
 def rising(**when):

@@ -110,8 +110,7 @@ def _survival(past: Question, run: Run) -> Estimate:
     run = replace(run, rtol=run.rtol / 3, max_evaluations=budget)
     failed = past.answer(replace(run, rtol=0.1))
     if failed.value > 0.3 and failed.method != "upper-bound":
-        alive = unlikely_survival(past.scene, failed.method in BY_OUTCROSSING, run)
-        return replace(alive, warnings=failed.warnings + alive.warnings)
+        return unlikely_survival(past.scene, run)
     if (failed.std_error or 0.0) > run.rtol * (1 - failed.value) > 0:
         failed = past.answer(replace(run, rtol=run.rtol * (1 - failed.value) / failed.value))
     return replace(failed, value=1 - failed.value)

@@ -8,7 +8,7 @@ from tvreliab.instant.estimate import Estimate
 from tvreliab.instant.points import Point
 from tvreliab.numeric.arrays import ratio
 from tvreliab.paths.first_passage import quick_estimate
-from tvreliab.period.exposure import activity, clump_size, exposure
+from tvreliab.period.exposure import activity, clump_size
 from tvreliab.period.knots import beta_in_time
 from tvreliab.period.scenario import Scenario
 
@@ -25,36 +25,24 @@ def _cycle_clump(scene: Scenario, point: Point) -> float:
         return 1.0
     beta = beta_in_time(point, scene.knots)
     dips = np.diff((beta < beta.min() + 0.3).astype(int), prepend=0).clip(0).sum()
-    arrivals, _, influence = activity(point)
-    pace = float(arrivals @ influence)
+    arrivals, _, influence = activity([point])
+    pace = float(arrivals[0] @ influence[0])
     return max(1.0, dips / (1 + pace * scene.span)) if pace else 1.0
 
 
 def _clumped(scene: Scenario) -> bool:
     branches = scene.branches[:16]
-    logs = np.array([exposure(branch, scene.span).log_estimate for branch in branches])
+    logs = scene.exposure.log_estimate[:16]
     shares = np.exp(logs - logs.max())
     sizes = [max(clump_size(b, scene.span), _cycle_clump(scene, b)) for b in branches]
     return bool(shares.sum() / (shares / sizes).sum() > TOLERATED)
 
 
-def _outlasting(problem: Problem, start: float) -> list[str]:
-    """The number of overlapping pulses is taken to follow their rate at once."""
-    lag = None if problem.occupancy is None else problem.occupancy.lag(start)
-    return [
-        f"The rate of {p.name!r} changes within the length of a pulse. Only path sampling over a "
-        "period follows that exactly; this result may be too high or too low."
-        for p in problem.layout.processes
-        if p.motion == "pulses" and lag is not None and lag[p.switches][:4].max() > 0.05
-    ]
-
-
 def lagging_doubts(problem: Problem, start: float, end: float) -> list[str]:
     """A wave's chance of being on is exact unless random rates change within a pulse."""
     layout = problem.layout
-    slow = _outlasting(problem, start)
     if not (layout.switches and layout.rate_sources - {"t"}):
-        return slow
+        return []
     times, u = np.linspace(start, end, 257), np.zeros((257, layout.size))
     now = problem.momentary_rates(u, times)
     memory = ratio(np.ones(1), now.rate[:, layout.switched] + now.release)
@@ -71,10 +59,10 @@ def lagging_doubts(problem: Problem, start: float, end: float) -> list[str]:
         error += ratio((step * lagging).mean(axis=0), now.on_fraction.mean(axis=0), 0.0)
         # A pulse that far outlasts its season is on where the stationary chance is zero.
         error += (lag > 1) * ((step > 0).any(axis=0) | ~now.on_fraction.any(axis=0))
-    return slow + [
+    return [
         f"The rate of {wave.name!r} is random and changes within the length of a pulse. Only path "
         "sampling over a period follows that exactly; this result may be too high or too low."
-        for wave, own in zip(layout.intermittent, error, strict=True)
+        for wave, own in zip(layout.intermittent, error * ~layout.chained, strict=True)
         if own > 0.05 and wave.motion != "regular"
     ]
 

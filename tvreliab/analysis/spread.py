@@ -25,7 +25,7 @@ from tvreliab.numeric.arrays import Array, chunks, log_sum_exp, norm
 from tvreliab.numeric.mixture import States
 from tvreliab.numeric.normal import FAR
 from tvreliab.paths import first_passage
-from tvreliab.period.exposure import exposure
+from tvreliab.period.exposure import exposures
 from tvreliab.period.scenario import Scenario
 
 DRAWS = 1000
@@ -126,7 +126,7 @@ def _over_a_period(
     points += [] if problem.layout.stationary else own.branches
     proposals, original = _proposals(problem, points, u, held), scene
     scene = replace(scene, problem=problem)
-    gains = np.array([exposure(p, scene.span) for p in points], dtype=object)[:, 0].astype(float)
+    gains = exposures(points, scene.span).log_upper
     proposals.shares *= np.exp(gains - [p.log_probability for p in points])
     proposals.shares /= proposals.shares.sum(axis=1, keepdims=True)
     if by_formula:

@@ -14,7 +14,6 @@ from tvreliab.instant.adaptive import adapt, seed_at
 from tvreliab.instant.estimate import Run, Tally, sample_until
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.mixture import States, broad, scaled
-from tvreliab.period.exposure import exposure
 from tvreliab.period.scenario import Scenario
 
 
@@ -48,7 +47,7 @@ def renewals(scene: Scenario, run: Run) -> Renewals:
     def integrand(states: States) -> Array:
         return np.asarray(failed(states) * check_points(scene, states.u, states.on)[0])
 
-    logs = np.array([exposure(branch, scene.span).log_upper for branch in scene.branches])
+    logs = scene.exposure.log_upper
     pairs = enumerate(zip(scene.branches, np.exp(logs - logs.max()), strict=True))
     seeds = scaled([seed_at(branch, weight, curved=k < 12) for k, (branch, weight) in pairs], 1.0)
     seeds += scaled([c.widened() for c in scene.found.explored], 0.15)
@@ -84,7 +83,7 @@ def helped(actual: Problem, spiked: Scenario) -> float:
     """The share of the spikes' failures that the other loads, as they really are, would prevent."""
     problem, rng, count = spiked.problem, np.random.default_rng(0), 2000
     branches = spiked.branches[:16]
-    logs = np.array([exposure(branch, spiked.span).log_estimate for branch in branches])
+    logs = spiked.exposure.log_estimate[:16]
     shares = []
     for branch in branches:
         noise = rng.standard_normal((count, problem.size))

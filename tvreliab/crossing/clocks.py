@@ -8,7 +8,7 @@ import numpy as np
 
 from tvreliab.graph.layout import Layout, Rates
 from tvreliab.numeric.arrays import Array
-from tvreliab.period.exposure import arrival_rates, redraws
+from tvreliab.period.exposure import arrival_rates, pulse_rates, redraws
 from tvreliab.period.scenario import Scenario
 
 
@@ -99,10 +99,9 @@ class Clocks:
         """(N, clocks): the rate at which each clock jumps into the present state."""
         arrivals = arrival_rates(self.layout, rates, on)[:, [c.process for c in self.each]]
         for k, clock in enumerate(self.each):
-            if clock.kind == "departure":
-                arrivals[:, k] = rates.rate[:, clock.process] * ~on[:, clock.switches[-1]]
-            if clock.kind == "arrival":
-                arrivals[:, k] = (rates.release * on)[:, clock.switches].sum(axis=1)
+            if clock.kind in ("arrival", "departure"):
+                both = pulse_rates(self.layout, clock.process, rates, on)
+                arrivals[:, k] = both[clock.kind == "departure"]
         return np.asarray(arrivals * [clock.scale for clock in self.each])
 
     def _shifted(self, on: Array) -> tuple[Array, Array]:

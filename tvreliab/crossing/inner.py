@@ -11,7 +11,7 @@ from tvreliab.graph.problem import Problem
 from tvreliab.instant.points import Point
 from tvreliab.instant.solver import Solution, nearest_points
 from tvreliab.numeric.arrays import Array, distinct_rows, ratio
-from tvreliab.period.exposure import activity, exposure
+from tvreliab.period.exposure import activity, exposures
 from tvreliab.period.scenario import Scenario
 
 _BUSY, _EXAMINED = 5, 12
@@ -79,7 +79,7 @@ class Inner:
     def clock_chances(self) -> Array:
         """(branches, clocks): a guess at each clock's share of the jumps; none is left out."""
         which = [clock.process for clock in self.clocks.each]
-        crossings = np.array([activity(branch)[1][which] for branch in self.branches])
+        crossings = activity(self.branches)[1][:, which]
         shares = ratio(crossings, crossings.sum(axis=1, keepdims=True)) + 0.2 / len(which)
         return shares / shares.sum(axis=1, keepdims=True)
 
@@ -109,7 +109,7 @@ class Inner:
             return np.isin(np.arange(len(seen)), leaders).astype(float)
         if len(self.branches) <= _BUSY:
             return np.ones(len(self.branches))
-        logs = np.array([exposure(b, self.scene.span or 1.0).log_estimate for b in self.branches])
+        logs = exposures(self.branches, self.scene.span or 1.0).log_estimate
         weights = np.exp(0.6 * (logs - logs.max()))
         return np.minimum(_BUSY * (weights / weights.sum() + 0.1 / len(logs)), 1.0)
 

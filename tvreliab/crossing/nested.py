@@ -13,7 +13,7 @@ from tvreliab.instant.approximations import differs, mode_of
 from tvreliab.instant.estimate import Estimate, Run, Tally, sample_until
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.mixture import Component, Mixture, States, broad, scaled
-from tvreliab.period.exposure import exposure
+from tvreliab.period.exposure import exposures
 from tvreliab.period.scenario import Scenario
 
 _MOST_DRAWS = 512
@@ -22,18 +22,16 @@ _MOST_DRAWS = 512
 def seeds_over_r(scene: Scenario) -> tuple[list[Component], list[Component]]:
     """Components at each branch's critical R: for the whole period, and for shorter ones too."""
     r_size = scene.problem.layout.r_size
-    whole = [exposure(branch, scene.span) for branch in scene.branches[:64]]
-    groups = [whole]
+    groups = [exposures(scene.branches[:64], scene.span)]
     tracks = replace(scene, branches=scene.branches[:6]).follow(scene.curve_times)
     lowest = np.minimum.accumulate([[point.beta for point in track] for track in tracks], axis=1)
     steps = np.flatnonzero(np.diff(lowest.min(axis=0) // 0.7))
     for k in np.union1d([0, 5, 20], steps):
         worst = [min(track[: k + 1], key=lambda point: point.beta) for track in tracks]
-        groups.append([exposure(point, scene.curve_times[k] - scene.start) for point in worst])
+        groups.append(exposures(worst, scene.curve_times[k] - scene.start))
     components = []
-    for group in groups:
-        top = max(e.log_estimate for e in group)
-        components.append([Component.plain(np.exp(e.log_estimate - top), e.r) for e in group])
+    for _, logs, centres in groups:
+        components.append(list(map(Component.plain, np.exp(logs - logs.max()), centres)))
     explored = [
         Component.plain(c.weight, c.mean[:r_size], scale=c.rest if r_size > 8 else 1.0)
         for c in scene.found.explored

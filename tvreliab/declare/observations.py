@@ -82,7 +82,7 @@ class _Record:
         return any(mk.is_marked(v, mk.Time) for v in live(self.parameters))
 
     def nodes(
-        self, starts: Array, levels: Array | None, spans: Array, most: int
+        self, starts: Array, levels: Array | None, spans: Array, blocks: int
     ) -> tuple[Array, Array]:
         """Times within `spans`, and weights, that count the values above `levels` from `starts`."""
         if not self.changes:
@@ -94,10 +94,10 @@ class _Record:
             )
             counts = own.rate * (1.0 if levels is None else own.exceedance)
             return np.vstack(
-                [checks.typical_value(self.owner, counts, x) for x in (0.0, 0.5, -0.5)]
+                [checks.typical_value(self.owner, counts, x) for x in (0, 0.5, -0.5, 1.5, -1.5)]
             )
 
-        times, weights, enough = nodes_for(examples, spans, most)
+        times, weights, enough = nodes_for(examples, spans, 100 // blocks, _MOST_NODES // blocks)
         if not enough:
             raise ModelError(
                 f"{self.owner}: the process changes too fast to be followed at {len(times):,} "
@@ -190,7 +190,7 @@ def _block_nodes(record: _Record, block: float, starts: Tensor, x: Tensor) -> tu
         return block * (np.arange(count) + 0.5) / count, np.full(count, block / count)
     some = np.unique(np.linspace(0, len(record.now) - 1, 7).astype(int))
     first, levels = (checks.typical_value(record.owner, own)[some] for own in (starts, x))
-    return record.nodes(first, levels, np.array([[0.0, block]]), _MOST_NODES // len(record.now))
+    return record.nodes(first, levels, np.array([[0.0, block]]), len(record.now))
 
 
 def observe_maxima(
@@ -318,7 +318,7 @@ def observe_pulses(
 
         checks.require(owner, "times", t, watched, "within the exposure")
     levels = None if level is None else checks.typical_value(owner, level)[None]
-    nodes, widths = record.nodes(np.zeros(1), levels, spans, _MOST_NODES)
+    nodes, widths = record.nodes(np.zeros(1), levels, spans, 1)
     watch = record.marginal(0.0 if level is None else level, nodes)
     if node.op.motion == "regular":
         rest = _unrecorded(record, watch, widths, level, t)

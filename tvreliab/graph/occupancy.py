@@ -8,8 +8,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import gammainc
 
-from tvreliab.graph.layout import Rates
+from tvreliab.graph.layout import Layout, Rates
 from tvreliab.numeric.arrays import Array, ratio
 
 _STEPS = 16411
@@ -22,12 +23,13 @@ class Occupancy:
     times: Array
     true: Array
     stationary: Array
+    chains: list[slice]  # the switches of each process whose pulses overlap
 
     @classmethod
     def of(
-        cls, rates_at: Callable[[Array], Rates], waves: list[int], start: float, end: float
+        cls, rates_at: Callable[[Array], Rates], layout: Layout, start: float, end: float
     ) -> "Occupancy":
-        """Stationary at time zero, or at `start` if that is earlier. `waves` index processes."""
+        """Stationary at time zero, or at `start` if that is earlier."""
         times = np.linspace(start, end, _STEPS + 1)
         if start > 0:  # the recent past matters most
             past = np.union1d(np.linspace(0, 1, 4000), np.geomspace(1e-9, 1, 4000))
@@ -36,14 +38,16 @@ class Occupancy:
         stationary = rates_at(times).on_fraction
         cells = rates_at(0.5 * (times[1:] + times[:-1]))
         # A renewal ends a wave's pulse, but not one of those that overlap.
-        ending = cells.rate[:, waves] * ~(cells.chained | np.roll(cells.chained, -1))
+        ending = cells.rate[:, layout.switched] * ~(cells.chained | np.roll(cells.chained, -1))
         forgotten = -np.expm1(-(ending + cells.release) * np.diff(times)[:, None])
         # Each cell maps p to kept * p + added. Doubling composes them all without a long loop.
         kept, added = 1 - forgotten, forgotten * cells.on_fraction
         for shift in 2 ** np.arange(len(kept).bit_length()):
             added[shift:] = added[shift:] + kept[shift:] * added[:-shift]
             kept[shift:] = kept[shift:] * kept[:-shift]
-        return cls(times, np.vstack([stationary[:1], kept * stationary[0] + added]), stationary)
+        true = np.vstack([stationary[:1], kept * stationary[0] + added])
+        chains = [layout.processes[i].switches for i in layout.indices("pulses")]
+        return cls(times, true, stationary, chains)
 
     def __call__(self, t: Array, own: Array, median: Array) -> Array:
         """The chance at `t`, given the stationary one of each row and at the medians.
@@ -53,7 +57,14 @@ class Occupancy:
         true = np.column_stack([np.interp(t, self.times, column) for column in self.true.T])
         scale = ratio(own * (1 - median), median * (1 - own), 1.0)  # of the odds
         scale = np.where((own > 0) & (own < 1), scale, 1.0)
-        return np.maximum(true * scale / (1 - true + true * scale), 1e-3 * own)
+        chances = np.maximum(true * scale / (1 - true + true * scale), 1e-3 * own)
+        for lanes in self.chains:  # the chances add up to the mean number, which is Poisson's
+            mean, at_own, at_median = (
+                x[:, lanes].sum(axis=1, keepdims=True) for x in (true, own, median)
+            )
+            mean = np.maximum(mean * ratio(at_own, at_median, 1.0), 1e-3 * at_own)
+            chances[:, lanes] = gammainc(np.arange(1, lanes.stop - lanes.start + 1), mean)
+        return chances
 
     def lag(self, start: float) -> Array:
         """(switches,): how far the two chances differ from `start` on, relative to their size."""

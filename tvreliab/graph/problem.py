@@ -205,7 +205,7 @@ class Problem:
         """Prepare `rates` for this period, by following each intermittent wave's history."""
         layout = self.layout
         if layout.switches and "t" in layout.rate_sources:
-            self.occupancy = Occupancy.of(self._median_rates, layout.switched, start, end)
+            self.occupancy = Occupancy.of(self._median_rates, layout, start, end)
 
     def _median_rates(self, t: Array) -> Rates:
         return self.momentary_rates(np.broadcast_to(0.0, (len(t), self.size)), t)

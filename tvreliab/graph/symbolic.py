@@ -208,7 +208,7 @@ def log_chance(symbolic: Symbolic) -> Tensor:
     count, total = symbolic.layout.switches, as_float(0.0)
     switches, shares = symbolic.inputs[-count:], symbolic.rates[-count:]
     for k, chained in enumerate(symbolic.layout.chained):
-        reached, before = (switches[k - 1], shares[k - 1]) if chained else (True, 1.0)
+        reached, before = (switches[k - 1], shares[k - 1]) if chained else (np.array(True), 1.0)
         share = pt.switch(reached, shares[k], 0.5) / pt.switch(reached, before, 1.0)
         total += pt.switch(reached, pt.log(pt.switch(switches[k], share, 1 - share)), 0.0)
     return total

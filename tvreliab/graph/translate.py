@@ -100,12 +100,12 @@ class Translator:
         return self._sources[variable, LIVE]
 
     def at_median(self, tensors: list[Tensor], scatter: float = 0.0) -> list[Array]:
-        """Translated expressions at t = 0 with every wave on, and u = 0 plus repeatable noise."""
+        """Translated expressions at t = 0 with every wave on, and each u at ±`scatter`."""
         switches = [switch for block in self.blocks.values() for switch in block.switches]
         inputs = [self.time, *self._normals.values(), *switches]
         values = [np.full(v.type.shape, v.dtype == "bool", v.dtype) for v in inputs]
         for k in range(1, len(self._normals) + 1) if scatter else ():
-            values[k] = scatter * np.random.default_rng(k).standard_normal(values[k].shape)
+            values[k] += scatter * np.random.default_rng(k).choice([-1, 1], values[k].shape)
         return Program(inputs, tensors).bind()(*values)
 
     def _needs(self, variable: Tensor, context: Any) -> list[Key]:

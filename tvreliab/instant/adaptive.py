@@ -29,7 +29,7 @@ def defended(
 ) -> Mixture:
     """The fitted components, backed by wider ones that bound the weights where the fit is wrong."""
     total = sum(c.weight for c in fitted)
-    fitted = [c for c in fitted if c.weight > 1e-4 * total]
+    fitted = [c for c in fitted if c.weight > min(1e-4, 0.01 / len(fitted)) * total]
     return Mixture(
         scaled(fitted, 0.5)
         + scaled([c.widened() for c in fitted], 0.3, power=0.8)
@@ -41,10 +41,21 @@ def defended(
 def refit(
     components: list[Component], states: States, weights: Array, inflation: float = 1.0
 ) -> list[Component]:
-    """Two steps of expectation-maximisation from `components`."""
+    """Two steps of expectation-maximisation from `components`.
+
+    Where there are very many, the samples cannot tell their weights, and change them little.
+    """
+    components = scaled(components, 1.0)
+    before, own = np.array([c.weight for c in components]), weights / weights.max()
+    count = own.sum() ** 2 / (own @ own) / inflation
+    trust = count / (count + 10 / (before @ before)) if len(components) > 2 * _ADAPTED else 1.0
     for _ in range(2):
         fitted = Mixture(components).fitted(states, weights, inflation)
+        if trust < 1:
+            pairs = zip(fitted, before, strict=True)
+            fitted = [replace(c, weight=trust * c.weight + (1 - trust) * w) for c, w in pairs]
         order = sorted(range(len(fitted)), key=lambda k: -fitted[k].weight)
+        before = np.array([before[k] for k in order if fitted[k].weight > 1e-12])
         components = [
             fitted[k]
             if rank < _ADAPTED
@@ -85,7 +96,8 @@ def adapt(
         known = joined([states for states, _ in pool])
         pooled = np.concatenate([weights for _, weights in pool])
         fitted = refit(_with_outliers(fitted, states, weights), known, pooled)
-        if effective > (0.15 if round_ else 0.4) * count or spent():
+        many = len(fitted) > count / 10  # a further round would teach them nothing
+        if effective > (0.15 if round_ else 0.4) * count or spent() or many:
             break
     return defended(fitted, seeds, broad, seeded)
 

@@ -101,7 +101,7 @@ def explored_survey(
             seeds = [Component.plain(1.0, p.u * (p.beta > 0), p.on) for p in own]
             explored = taught_by(failures, seeds, run.rng).fitted
     if hints or later:
-        found = survey(problem, np.union1d(times, later or []), weigh, hints)
+        found = survey(problem, np.union1d(times, later or []), weigh, hints, found)
     return replace(found, explored=explored)
 
 

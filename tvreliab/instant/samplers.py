@@ -150,7 +150,7 @@ def automatic(problem: Problem, t: float, found: Survey, run: Run) -> Estimate:
         return importance(problem, t, found, run)
     hints = hints_from(problem, t, found.points, explored)
     if hints:
-        found = survey(problem, np.array([t]), hints=hints)
+        found = survey(problem, np.array([t]), hints=hints, earlier=found)
     seeds, wide = _seeds(problem, t, found)
     start, taught, states, weights = taught_by(explored, seeds, run.rng)
     seeds = scaled(seeds, 0.5) + scaled([c.widened() for c in taught], 0.5)

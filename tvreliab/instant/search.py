@@ -44,12 +44,14 @@ class Case(NamedTuple):
 class Survey:
     """`points`, the weightiest first, and the `blank` cases in which no surface was found at all.
 
-    `explored` is where an exploring sampler found failure, if one ran.
+    `explored` is where an exploring sampler found failure, if one ran. `searched` has all the
+    points of each case, for a further survey to go on from.
     """
 
     points: list[Point]
     blank: list[Case]
     explored: list[Component] = field(default_factory=list)
+    searched: dict[tuple[float, bytes], list[Point]] = field(default_factory=dict)
 
     def combinations(self) -> Array:
         """(count, switches): every combination that may matter."""
@@ -278,17 +280,22 @@ def _spread(u: Array, count: int) -> list[Array]:
 
 
 def survey(
-    problem: Problem, times: Array, weigh: Weigh = at_an_instant, hints: list[Point] | None = None
+    problem: Problem,
+    times: Array,
+    weigh: Weigh = at_an_instant,
+    hints: list[Point] | None = None,
+    earlier: Survey | None = None,
 ) -> Survey:
-    """Search at each of `times`. `hints` are further places to start from."""
+    """Search at each of `times`, going on from `earlier`. `hints` are further places to start."""
     search = _Search(problem, weigh)
-    cases = search.cases(times)
+    cases, done = search.cases(times), earlier.searched if earlier else {}
     if not problem.size:
         return Survey([], cases)
-    origin = np.zeros(problem.size)
-    starts = [(case, mode, origin) for case in cases for mode in search.modes(case)]
+    search.found = {key: list(own) for key, own in done.items() if own}
+    origin, fresh = np.zeros(problem.size), [case for case in cases if case.key not in done]
+    starts = [(case, mode, origin) for case in fresh for mode in search.modes(case)]
     for hint in hints or []:
-        starts += [(c, hint.mode, hint.u) for c in cases if (c.on == hint.on).all()]
+        starts += [(c, hint.mode, hint.u) for c in cases if c.key[1] == hint.case[1]]
     search.descend(starts)
     rank = {p.case: i for i, p in reversed(list(enumerate(search.relevant())))}
 
@@ -296,5 +303,8 @@ def survey(
         unknown = case.key not in search.found
         return rank.get(case.key, _EXPLORED / 2 if unknown else np.inf), -case.chance
 
-    search.explore(sorted(cases, key=priority)[: max(8, min(_EXPLORED, 4000 // problem.size))])
-    return Survey(search.relevant(), [case for case in cases if case.key not in search.found])
+    chosen = sorted(cases, key=priority)[: max(8, min(_EXPLORED, 4000 // problem.size))]
+    news = [c for c in chosen if c.key not in done or search.found.get(c.key, []) != done[c.key]]
+    search.explore(news)
+    searched = {case.key: search.found.get(case.key, []) for case in cases}
+    return Survey(search.relevant(), [c for c in cases if not searched[c.key]], [], searched)

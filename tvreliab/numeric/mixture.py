@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvreliab.numeric.arrays import Array, chunks, dot, log_sum_exp, unit
+from tvreliab.numeric.arrays import Array, chunks, distinct_rows, dot, log_sum_exp, unit
 
 _FULL = 120  # up to this many dimensions, a component looks for its principal axes
 _AXES = 8  # the most principal axes that it keeps
+_MANY = 200  # components, from which it pays to sort them by their combination
 _ONE = np.ones(1)
 _NONE = np.zeros(0)
 
@@ -135,8 +136,40 @@ class Mixture:
             parts += table["log slot"][states.slot]
         return parts
 
+    @cached_property
+    def _by_combination(self) -> "tuple[Mixture, float, Array] | None":
+        """Of very many components, most are plain and draw one combination of loads only.
+
+        Gives the mixture of the others with its weight, and the indices of those.
+        """
+        on = self._stacked["on"]
+        single = (on * (1 - on) < 1e-12).all(axis=1) & [not len(c.axes) for c in self.components]
+        if not on.shape[1] or single.sum() < _MANY or single.all():
+            return None
+        others = [c for c, own in zip(self.components, single, strict=True) if not own]
+        return Mixture(others), sum(c.weight for c in others), np.flatnonzero(single)
+
+    def _matching(self, own: Array, states: States) -> Array:
+        """The density of the components `own` over phi, each taken only at its own combination."""
+        table = self._stacked
+        group = distinct_rows(np.vstack([table["on"][own] > 0.5, states.on]))[1]
+        order = np.argsort(group[: len(own)], kind="stable")
+        first, last = (group[order].searchsorted(group[len(own) :], s) for s in ("left", "right"))
+        density = np.zeros(len(states.u))
+        for rank in range(int((last - first).max(initial=0))):
+            i = np.flatnonzero(first + rank < last)
+            k, u = own[order[first[i] + rank]], states.u[i]
+            z = (u - table["mean"][k]) / table["rest"][k, None]
+            logs = 0.5 * (dot(u, u) - dot(z, z)) - self.size * np.log(table["rest"][k])
+            density[i] += table["weight"][k] * table["slots"][k, states.slot[i]] * np.exp(logs)
+        return density
+
     def weights(self, states: States) -> Array:
         """phi(u) over this mixture's density of (u, on, slot)."""
+        if self._by_combination is not None:
+            others, share, own = self._by_combination
+            density = share / others.weights(states) + self._matching(own, states)
+            return np.asarray(1 / density)
         weights = np.empty(len(states.u))
         for rows in chunks(len(weights), 2**18 // len(self.components)):
             weights[rows] = np.exp(-log_sum_exp(self._log_parts(states.take(rows))))

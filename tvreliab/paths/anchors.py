@@ -7,11 +7,12 @@ import numpy as np
 
 from tvreliab.instant.adaptive import seed_at
 from tvreliab.instant.points import Point
-from tvreliab.numeric.arrays import Array, pick, ratio, unit
+from tvreliab.instant.solver import nearest_points
+from tvreliab.numeric.arrays import Array, dot, pick, ratio, unit
 from tvreliab.numeric.mixture import Component, States, broad, scaled
 from tvreliab.paths.histories import Anchors, Plan
 from tvreliab.paths.waves import Role
-from tvreliab.period.exposure import arrival_rates, exposure
+from tvreliab.period.exposure import arrival_rates, exposures, pulse_rates
 from tvreliab.period.scenario import Scenario
 
 _ROLES = np.array([Role.RENEWED, Role.RELEASED, Role.ABOUT_TO_RENEW, Role.ABOUT_TO_RELEASE])
@@ -64,8 +65,9 @@ class Slots:
             table[:, i, 2], table[:, i, 3] = rate, lit * release
         for i in layout.indices("pulses"):
             ending = (rates.release * on)[:, layout.processes[i].switches].sum(axis=1)
+            begun, ended = pulse_rates(layout, i, rates, on)
             spare = 0.01 / (calendar.end - calendar.start)
-            table[:, i, [0, 3]], table[:, i, [1, 2]] = ending[:, None], rates.rate[:, [i]] + spare
+            table[:, i] = np.column_stack([begun, ended + spare, rates.rate[:, i], ending])
         table[:, :, 2:] *= self.plan.moving
         return table
 
@@ -100,14 +102,30 @@ class Slots:
         return Anchors(t, u, on, roles), weight
 
 
-def _centre(point: Point, span: float) -> Array:
-    """The design point, moved along its plane to the R that is critical for first passage."""
-    r = exposure(point, span).r
-    direction, length = unit(point.alpha[len(r) :])
-    left = max(point.beta - r @ point.alpha[: len(r)], 0.0)
-    return np.concatenate(
-        [r, min(left / max(float(length), 0.01), abs(point.beta) + 3) * direction]
-    )
+def _centres(points: list[Point], spans: Array) -> Array:
+    """The design points, each moved along its plane to the R that is critical for first passage."""
+    r = exposures(points, spans).r
+    alpha, beta = np.array([p.alpha for p in points]), np.array([p.beta for p in points])
+    direction, length = unit(alpha[:, r.shape[1] :])
+    left = np.maximum(beta - dot(r, alpha[:, : r.shape[1]]), 0.0)
+    distance = np.minimum(left / np.maximum(length, 0.01), np.abs(beta) + 3)
+    return np.hstack([r, distance[:, None] * direction])
+
+
+def _survivors(scene: Scenario, slots: Array) -> list[Component]:
+    """Where a service history was unlikely, only an R safer than the design point's gets by."""
+    problem, lead, r_size = scene.problem, scene.branches[0], scene.problem.layout.r_size
+    r = -np.arange(6.0)[:, None] * unit(lead.alpha[:r_size])[0]
+
+    def surface(v: Array, rows: Array) -> tuple[Array, Array]:
+        g, du, _ = problem.slope(np.hstack([r[rows], v]), lead.t, lead.on, lead.mode)
+        return g, du[:, r_size:]
+
+    inner = np.tile(lead.u[r_size:], (len(r), 1))
+    if inner.size:
+        solved = nearest_points(surface, inner, tolerance=1e-2, iterations=30)
+        inner = solved.u * (solved.beta > 0)[:, None]
+    return [Component.plain(1.0, u, lead.on, slots) for u in np.hstack([r, inner])]
 
 
 def seeds(
@@ -119,34 +137,37 @@ def seeds(
     # A slot may hold a step of g, so it is judged by the worse of its start and its middle.
     both = scene.follow(np.concatenate([slots.low, slots.low + 0.5 * slots.width]))
     tracks = [[min(own[j::count], key=lambda p: p.beta) for j in every] for own in both]
-    masses = np.zeros((len(tracks), count))
-    for k, (branch, track) in enumerate(zip(scene.branches, tracks, strict=True)):
-        u, on = np.array([p.u for p in track]), np.tile(branch.on, (count, 1))
-        masses[k] = np.log(sum(slots.measure(u, on, every))) + [p.log_probability for p in track]
-        whole = exposure(branch, scene.span)
-        masses[k] += whole.log_estimate - whole.log_upper
+    points = [point for track in tracks for point in track]
+    u, on = np.array([p.u for p in points]), np.array([p.on for p in points])
+    masses = np.log(sum(slots.measure(u, on, np.tile(every, len(tracks)))))
+    masses = (masses + [p.log_probability for p in points]).reshape(len(tracks), count)
+    masses += (scene.exposure.log_estimate - scene.exposure.log_upper)[:, None]
     masses = np.exp(masses - masses.max())
     so_far = np.maximum(np.cumsum(masses.sum(axis=0)), 1e-250)
-    start: list[Component] = []
-    curve: list[Component] = []
+    groups = []
     for k, (branch, track) in enumerate(zip(scene.branches, tracks, strict=True)):
-        beta = np.array([p.beta for p in track])
+        beta, shape = np.array([p.beta for p in track]), seed_at(branch, 1.0, curved=k < 12)
         level = np.minimum((beta - beta.min()) // 0.6, 50 if k < 3 else 6 if k < 8 else 0)
         for group in np.unique(level[masses[k] > 0]):
             mass = masses[k] * (level == group)
-            point = track[int(mass.argmax())]
-            shape = seed_at(branch, 1.0, curved=k < 12)
-            span = scene.span if group == 0 else point.t - scene.start
-            shape = replace(shape, mean=_centre(point, span))
-            interest = (1 + group / 4) ** -4  # in probabilities far below the final one
-            for own, weights in ((start, mass), (curve, interest * mass / so_far)):
-                own.append(replace(shape, weight=weights.sum(), slots=weights / weights.sum()))
+            groups.append((track[int(mass.argmax())], shape, group, mass))
+    spans = np.array([scene.span if group == 0 else p.t - scene.start for p, _, group, _ in groups])
+    start: list[Component] = []
+    curve: list[Component] = []
+    centres = _centres([point for point, *_ in groups], spans)
+    for (_, shape, group, mass), centre in zip(groups, centres, strict=True):
+        interest = (1 + group / 4) ** -4  # in probabilities far below the final one
+        for own, weights in ((start, mass), (curve, interest * mass / so_far)):
+            total = weights.sum()
+            own.append(replace(shape, mean=centre, weight=total, slots=weights / total))
     size = 1 / count + slots.width / scene.span
     anywhere = 0.5 * size / size.sum() + 0.5 * masses.sum(axis=0) / masses.sum()
     explored = scaled([replace(c, slots=anywhere) for c in scene.found.explored], 0.15)
     # The time at which a branch is dangerous may itself be random.
     timeless = [replace(c, slots=size / size.sum()) for c in start[:: 1 + len(start) // 8]]
     explored += scaled(timeless, 0.1 * ("t" in layout.g_sources))
+    if scene.window is not None and scene.exposure.log_estimate.max() > np.log(0.1):
+        explored += scaled(_survivors(scene, size / size.sum()), 1.0)
     on = scene.problem.rates(np.zeros((1, layout.size)), scene.start).explored()
     wide = broad(layout.size, abs(scene.branches[0].beta), on, anywhere)
     return scaled(start, 1.0) + explored, scaled(curve, 1.0) + explored, wide

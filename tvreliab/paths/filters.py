@@ -92,7 +92,7 @@ class Filter:
             knots = _knots(turn, variance)
             correlations = [partial(vector_correlation, turn[k], variance[k]) for k in knots]
             squares = np.linalg.eigvalsh(variance + turn.mT @ turn)
-            most = 0.35 / np.sqrt(squares.max())
+            most = 0.8 / np.sqrt(squares.max())
             if len(knots) > _SHAPES:
                 raise _refusal(own.name, "the shape of its correlation changes too often")
             if not squares.max() < 1e5 * np.linalg.eigvalsh(variance).min():
@@ -103,12 +103,12 @@ class Filter:
             raise _refusal(own.name, "its correlation is random in shape, not just in time scale")
         rate = problem.rates(origin, t).rate[:, process].mean()
         step = max(rate * (calendar.end - calendar.start) / intervals, 1e-9)
-        step = step / np.ceil(step / most) * np.ceil(0.2 * most / step)
+        step = step / np.ceil(step / most) * np.ceil(0.03 / step * most / 0.8)
         return cls(own.name, correlations, t[knots], float(step))
 
     def _root(self, correlation: Correlation, size: int) -> tuple[Array, float]:
         """The filter's transform, and the variance that no circular lattice of this size holds."""
-        half = correlation(self.step * np.arange(size // 2 + 1))
+        half = np.array(correlation(self.step * np.arange(size // 2 + 1)))
         half[-1] = 0.5 * (half[-1] + half[-1].T)
         spectrum = fft.rfft(np.concatenate([half, half[-2:0:-1].mT]), axis=0)
         negative = -np.linalg.eigvalsh(spectrum).clip(max=0).sum(axis=1)
@@ -118,7 +118,7 @@ class Filter:
 
     def roots(self, points: int) -> tuple[int, Array]:
         """A size of lattice that holds `points`, and (shapes, frequencies, n, n) for it."""
-        points = 2 ** int(np.ceil(np.log2(max(points, 16)) * 2) / 2 + 0.5)
+        points = int(np.ceil(2 ** (np.ceil(4 * np.log2(max(points, 16))) / 4)))
         if points not in self._roots:
             far = self.step * np.linspace(0.1 * points, points, 400)
             faded = all(np.abs(own(far)).max() < 1e-4 for own in self.correlations)

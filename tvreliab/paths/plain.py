@@ -5,7 +5,6 @@ import numpy as np
 from tvreliab.instant.estimate import Estimate, Run, Tally, binomial, sample_until
 from tvreliab.paths.grid import counts, points_in, with_grid_error
 from tvreliab.paths.histories import Plan, histories
-from tvreliab.period.exposure import exposure
 from tvreliab.period.scenario import Scenario
 
 
@@ -36,7 +35,7 @@ def plain(scene: Scenario, plan: Plan, run: Run, patience: float) -> Estimate:
 
 def is_common(scene: Scenario, plan: Plan, run: Run) -> bool:
     """Whether failure is so likely that plain simulation is the better estimator."""
-    if max(exposure(branch, scene.span).log_estimate for branch in scene.branches) < np.log(0.05):
+    if scene.exposure.log_estimate.max() < np.log(0.05):
         return False
     u = run.rng.standard_normal((100, scene.problem.size))
     failed = [rows[paths.failed.any(axis=1)] for rows, paths in histories(plan, u, None, run.rng)]

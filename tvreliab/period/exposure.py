@@ -7,7 +7,7 @@ from scipy.special import log_ndtr, ndtr, owens_t
 
 from tvreliab.graph.layout import Layout, Rates
 from tvreliab.instant.points import Point
-from tvreliab.numeric.arrays import Array, log_sum_exp, norm, ratio, unit
+from tvreliab.numeric.arrays import Array, chunks, log_sum_exp, norm, ratio, unit
 from tvreliab.numeric.normal import FAR, hazard
 from tvreliab.period.velocity import Velocity
 
@@ -37,8 +37,16 @@ def arrival_rates(layout: Layout, rates: Rates, on: Array) -> Array:
     lit, dark = ratio(arrivals[:, waves], share), ratio(rates.release[:, k] * share, 1 - share)
     arrivals[:, waves] = np.where(on[:, k], lit, dark)
     for i in layout.indices("pulses"):
-        arrivals[:, i] += (rates.release * on)[:, layout.processes[i].switches].sum(axis=1)
+        arrivals[:, i] = sum(pulse_rates(layout, i, rates, on))
     return arrivals
+
+
+def pulse_rates(layout: Layout, process: int, rates: Rates, on: Array) -> tuple[Array, Array]:
+    """How often overlapping pulses reach their present number by an arrival; by a departure."""
+    lanes = layout.processes[process].switches
+    mean = rates.on_fraction[:, lanes].sum(axis=1)
+    arrivals = ratio(rates.rate[:, process] * on[:, lanes].sum(axis=1), mean)
+    return arrivals, rates.release[:, lanes.start] * mean * ~on[:, lanes.stop - 1]
 
 
 def redraws(rate: float, start: float, end: float) -> range:
@@ -47,68 +55,85 @@ def redraws(rate: float, start: float, end: float) -> range:
 
 
 class Exposure(NamedTuple):
-    """Logs of a high and of a fair estimate of a point's share of pf, and its critical R."""
+    """Logs of a high and of a fair estimate of each point's share of pf, and its critical R."""
 
-    log_upper: float
-    log_estimate: float
+    log_upper: Array
+    log_estimate: Array
     r: Array
 
 
-def activity(point: Point) -> tuple[Array, Array, Array]:
-    """For each process: its rate of arrival, its crossings per P(failed), and its |alpha|."""
-    layout = point.problem.layout
-    rates = point.problem.rates(point.u[None], point.t)
-    arrivals = arrival_rates(layout, rates, point.on[None])[0]
-    influence = np.array([float(norm(point.alpha[p.columns])) for p in layout.processes])
-    beta = np.asarray(min(max(point.beta, 0.0), 30.0))
+def _stacked(points: list[Point]) -> tuple[Array, ...]:
+    names = ("u", "t", "on", "alpha", "beta")
+    return tuple(np.array([getattr(point, name) for point in points]) for name in names)
+
+
+def activity(points: list[Point]) -> tuple[Array, Array, Array]:
+    """(points, processes): each one's rate of arrival, crossings per P(failed), and |alpha|."""
+    problem, (u, t, on, alpha, beta) = points[0].problem, _stacked(points)
+    layout, rates, beta = problem.layout, problem.rates(u, t), beta.clip(0, 30)[:, None]
+    arrivals = arrival_rates(layout, rates, on)
+    influence = np.array([norm(alpha[:, p.columns]) for p in layout.processes]).T.reshape(
+        arrivals.shape
+    )
     fresh = renewal_crossing(beta, influence) / ndtr(-beta)
     for i, process in enumerate(layout.processes):
-        if process.switch is not None and point.on[process.switch]:
-            share = rates.on_fraction[0, process.switch] * (process.motion != "pulses")
-            fresh[i] = share * fresh[i] + 1 - share
+        if (k := process.switch) is not None:
+            share = rates.on_fraction[:, k] * (process.motion != "pulses")
+            fresh[:, i] = np.where(on[:, k], share * fresh[:, i] + 1 - share, fresh[:, i])
     crossings = arrivals * fresh
     if smooth := layout.indices("smooth"):
-        paces = Velocity(point.problem, point.u[None], np.array([point.t])).paces(point.alpha[None])
-        arrivals[smooth] = paces[0] * hazard(beta) / np.sqrt(2 * np.pi)
-        crossings[smooth] = arrivals[smooth] * influence[smooth]
+        arrivals[:, smooth] = (
+            Velocity(problem, u, t).paces(alpha) * hazard(beta) / np.sqrt(2 * np.pi)
+        )
+        crossings[:, smooth] = arrivals[:, smooth] * influence[:, smooth]
     return arrivals, crossings, influence
 
 
-def exposure(point: Point, span: float) -> Exposure:
-    """Nest the point's tangent plane over R, as if it held for the whole of `span`."""
-    arrivals, crossings, _ = activity(point)
-    r_size = point.problem.layout.r_size
-    fixed = min(float(norm(point.alpha[:r_size])), 1.0)
-    inner_beta = (point.beta - fixed * _Z) / max(np.sqrt(1 - fixed**2), 1e-6)
-    log_count = log_ndtr(-inner_beta) + np.log(max(point.chance, 1e-300))
-    log_count += np.log1p(span * crossings.sum())
-    saturated = np.log(-np.expm1(-np.exp(np.clip(log_count, -30, 30))))
-    terms = np.where(log_count < -30, log_count, saturated) - 0.5 * _Z**2
-    total = float(log_sum_exp(terms))
-    centre = float(np.exp(terms - total) @ _Z)
+def exposures(points: list[Point], span: float | Array) -> Exposure:
+    """Nest each point's tangent plane over R, as if it held for the whole of `span`."""
+    arrivals, crossings, _ = activity(points)
+    r_size, (*_, alpha, beta) = points[0].problem.layout.r_size, _stacked(points)
+    fixed = np.minimum(norm(alpha[:, :r_size]), 1.0)[:, None]
+    log_scale = np.log([max(p.chance, 1e-300) for p in points]) + np.log1p(
+        span * crossings.sum(axis=1)
+    )
+    total, centre = np.zeros((2, len(points)))
+    for rows in chunks(len(points), 256):
+        # The integrand peaks between the origin and the design point's R.
+        reach = float(np.abs(beta[rows]).max()) + 7
+        z = _Z[np.abs(_Z) < reach]
+        inner_beta = (beta[rows, None] - fixed[rows] * z) / np.maximum(
+            np.sqrt(1 - fixed[rows] ** 2), 1e-6
+        )
+        log_count = log_ndtr(-inner_beta) + log_scale[rows, None]
+        saturated = np.log(-np.expm1(-np.exp(np.clip(log_count, -30, 30))))
+        terms = np.where(log_count < -30, log_count, saturated) - 0.5 * z**2
+        total[rows] = log_sum_exp(terms)
+        centre[rows] = np.exp(terms - total[rows, None]) @ z
     return Exposure(
-        point.log_probability + float(np.log1p(span * arrivals.sum())),
-        total - float(log_sum_exp(-0.5 * _Z**2)) + point.log_weight,
-        centre * point.alpha[:r_size] / max(fixed, 1e-300),
+        np.array([p.log_probability for p in points]) + np.log1p(span * arrivals.sum(axis=1)),
+        total - log_sum_exp(-0.5 * _Z**2) + [p.log_weight for p in points],
+        centre[:, None] * alpha[:, :r_size] / np.maximum(fixed, 1e-300),
     )
 
 
-def log_rates(point: Point) -> tuple[float, float]:
-    """Logs of a high and of a fair estimate of the outcrossing rate at the point."""
-    arrivals, crossings, _ = activity(point)
-    problem = point.problem
-    _, du, dt = problem.slope(point.u[None], point.t, point.on, point.mode)
-    drift = float(ratio(np.abs(dt), unit(du)[1])[0]) * (abs(point.beta) + 1)
-    upper = max(arrivals.sum() + drift, 1e-300)
+def log_rates(points: list[Point]) -> tuple[Array, Array]:
+    """Logs of a high and of a fair estimate of the outcrossing rate at each point."""
+    arrivals, crossings, _ = activity(points)
+    u, t, on, _, beta = _stacked(points)
+    _, du, dt = points[0].problem.slope(u, t, on, np.array([point.mode for point in points]))
+    drift = ratio(np.abs(dt), unit(du)[1]) * (np.abs(beta) + 1)
+    upper = np.maximum(arrivals.sum(axis=1) + drift, 1e-300)
     # Drift may be inwards, and rates may be zero just now: neither must crowd out other points.
-    fair = max(crossings.sum(), 1e-6 * upper)
-    return point.log_probability + np.log(upper), point.log_probability + np.log(fair)
+    fair = np.maximum(crossings.sum(axis=1), 1e-6 * upper)
+    logs = np.array([point.log_probability for point in points])
+    return logs + np.log(upper), logs + np.log(fair)
 
 
 def clump_size(point: Point, span: float) -> float:
     """Roughly how many crossings come together, while a slow process stays at its design value."""
     layout = point.problem.layout
-    arrivals, crossings, influence = activity(point)
+    arrivals, crossings, influence = (part[0] for part in activity([point]))
     shares = point.problem.rates(point.u[None], point.t).on_fraction[0]
     pace = arrivals.copy()
     pace[layout.indices("smooth")] *= 0.5

@@ -13,7 +13,7 @@ from tvreliab.instant.search import Survey, Weigh, survey
 from tvreliab.instant.solver import nearest_points, surface_of
 from tvreliab.numeric.arrays import Array, chunks, norm, unit
 from tvreliab.numeric.normal import FAR
-from tvreliab.period.exposure import arrival_rates, exposure, log_rates
+from tvreliab.period.exposure import Exposure, arrival_rates, exposures, log_rates
 from tvreliab.period.knots import beta_in_time, knots, margin_in_time
 
 CURVE_POINTS = 51
@@ -64,6 +64,11 @@ class Scenario:
         if self.problem.layout.stationary or not self.span:
             return np.array([self.start, self.end])
         return knots(self.problem, self.start, self.end, self.branches)
+
+    @cached_property
+    def exposure(self) -> Exposure:
+        """Of each branch, over the whole period."""
+        return exposures(self.branches, self.span)
 
     def follow(self, times: Array) -> list[list[Point]]:
         """For each branch, its design point at each of `times`."""
@@ -126,18 +131,20 @@ def _weigher(
     known: dict[Point, tuple[float, float]] = {}
     busiest: dict[bytes, float] = {}
 
-    def logs(point: Point) -> tuple[float, float]:
-        return log_rates(point) if only_crossings else exposure(point, end - start)[:2]
+    def logs(points: list[Point]) -> tuple[Array, Array]:
+        return log_rates(points) if only_crossings else exposures(points, end - start)[:2]
+
+    def at_its_busiest(point: Point) -> Point:
+        key = point.on.tobytes()
+        t = busiest[key] = busiest.get(key) or _busiest_time(point, start, end)
+        return _at(point, t, point.u, point.alpha, point.beta)
 
     def weigh(points: list[Point]) -> tuple[Array, Array]:
-        for point in points:
-            if point not in known:
-                known[point] = high, fair = logs(point)
-                if "t" in problem.layout.rate_sources and end > start:
-                    key = point.on.tobytes()
-                    t = busiest[key] = busiest.get(key) or _busiest_time(point, start, end)
-                    moved = _at(point, t, point.u, point.alpha, point.beta)
-                    known[point] = max(high, logs(moved)[0]), fair
+        if new := [point for point in points if point not in known]:
+            high, fair = logs(new)
+            if "t" in problem.layout.rate_sources and end > start:
+                high = np.maximum(high, logs([at_its_busiest(point) for point in new])[0])
+            known.update(zip(new, zip(high, fair, strict=True), strict=True))
         upper, estimate = np.array([known[point] for point in points]).T
         if problem.layout.stationary:
             return upper, estimate

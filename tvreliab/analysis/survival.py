@@ -1,0 +1,80 @@
+"""The probability of getting through a service history, and dividing by it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tvreliab.crossing import nested
+from tvreliab.crossing.conditional import Conditional
+from tvreliab.errors import ConvergenceError
+from tvreliab.instant.adaptive import adapt
+from tvreliab.instant.estimate import Estimate, Run, Tally, interval_of, sample_until
+from tvreliab.numeric.arrays import Array, unit
+from tvreliab.numeric.mixture import Component, Mixture, States, broad
+from tvreliab.paths import first_passage
+from tvreliab.paths.grid import AUTO_POINTS, first_plan, obstacle, points_in
+from tvreliab.paths.histories import histories
+from tvreliab.period.scenario import Scenario
+
+
+def unlikely_survival(scene: Scenario, run: Run) -> Estimate:
+    """Sampled for itself: as one less the probability of failure, it would be lost in noise."""
+    problem, r_size, end = scene.problem, scene.problem.layout.r_size, np.array([scene.end])
+    plan = first_plan(scene, 0.02)
+    by_formula = bool(points_in(plan, scene.branches[0].u) > AUTO_POINTS or obstacle(plan))
+    if by_formula:
+        conditional = nested.prepared(Conditional.of(scene, "auto", True), run, False)[
+            0
+        ].conditional
+    else:
+        plan = first_passage.prepared(scene, replace(run, rtol=0.02))[0].slots.plan
+
+    def alive(states: States) -> Array:
+        values = problem.weight(states.u)
+        if by_formula:
+            return values * (1 - conditional(states.u, end, nested.noise_seed(run.rng)).curve[:, 0])
+        u = np.hstack([states.u, np.zeros((len(values), problem.size - r_size))])
+        for rows, paths in histories(plan, u, None, run.rng):
+            values[rows] *= ~paths.failed.any(axis=1)
+        return values
+
+    proposal = Mixture([Component.plain(1.0, np.zeros(r_size))])
+    if r_size:
+        safer = -unit(scene.branches[0].alpha[:r_size])[0]
+        seeds = [Component.plain(1.0, distance * safer) for distance in (0.0, 2.0, 4.0)]
+        proposal = adapt(alive, seeds, broad(r_size, 4.0), run.rng, count=1000)
+
+    def batch(count: int, tally: Tally) -> None:
+        states = proposal.draw(count, run.rng)
+        tally.add(alive(states) * proposal.weights(states))
+
+    tally = sample_until(batch, problem, run, least=2000, most=4000, patience=50_000)
+    result = tally.estimate("survival", run)
+    if by_formula and result.value < 0.05:
+        result.warnings.append(
+            f"survival has a probability of only {result.value:.1g}, which the outcrossing formula "
+            "does not give reliably. The result may be far too low."
+        )
+    return result
+
+
+def given_survival(joint: Estimate, alive: Estimate, until: float) -> Estimate:
+    """`joint` is the probability of surviving and then failing."""
+    if not alive.value > max(1e-6, 3 * (alive.std_error or 0.0)):
+        raise ConvergenceError(
+            f"The structure is all but certain to fail before time {until:g}, so its survival "
+            "contradicts the model, or this method. Check the loads and resistances."
+        )
+    result = replace(joint, value=min(joint.value / alive.value, 1.0))
+    if joint.std_error is not None:
+        error = np.hypot(joint.std_error, result.value * (alive.std_error or 0.0))
+        result.std_error = float(error / alive.value)
+        result.interval = interval_of(result.value, result.std_error)
+        if not joint.value and joint.interval:
+            result.interval = 0.0, min(joint.interval[1] / alive.value, 1.0)
+    result.curve, result.curve_error = (
+        None if x is None else x / alive.value for x in (joint.curve, joint.curve_error)
+    )
+    if alive.value < 0.99:
+        result.warnings += [f"For the service history: {text}" for text in alive.warnings]
+    return result
