@@ -4,7 +4,7 @@ VENV ?= .venv
 MODEL ?= models/snow_and_wind.py
 BIN := $(VENV)/bin
 
-.PHONY: run test lint benchmark
+.PHONY: run test lint benchmark validation
 
 run: $(VENV)/.installed
 	@$(BIN)/tvreliab run $(MODEL) $(ARGS)
@@ -17,10 +17,14 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmark: $(VENV)/.installed
+benchmark: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.startup
+	$(BIN)/python -m benchmarks.loads
+
+validation: $(VENV)/.installed-dev
+	$(BIN)/python -m benchmarks.validation docs/validation.md
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "tvreliab needs Python 3.11 or later: try make PYTHON=python3.12")'

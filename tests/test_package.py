@@ -41,7 +41,7 @@ def test_every_public_name_has_a_docstring():
 
 @pytest.mark.filterwarnings("ignore::tvreliab.errors.ReliabilityWarning")
 @pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))], ids=lambda p: p.name
 )
 def test_the_examples_in_the_docs_run_and_their_links_resolve(page):
     text, names = page.read_text(), {}

@@ -212,6 +212,12 @@ class Problem:
 
     def rates(self, u: Array, t: Any) -> Rates:
         """The processes' rates, with the chance that each intermittent wave is on."""
+        if self.layout.rate_sources == {"t"} and len(u) > 64:  # a few times serve many points
+            times, place = np.unique(np.broadcast_to(t, len(u)), return_inverse=True)
+            if len(times) < len(u):
+                *tables, chained = self.rates(u[: len(times)], times)
+                rate, release, on_fraction = (table[place] for table in tables)
+                return Rates(rate, release, on_fraction, chained)
         rates = self.momentary_rates(u, t)
         if self.occupancy is None:
             return rates

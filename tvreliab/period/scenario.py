@@ -74,7 +74,7 @@ class Scenario:
         """For each branch, its design point at each of `times`."""
         problem = self.problem
         if "t" not in problem.layout.g_sources or not problem.size:
-            return [[_at(b, t, b.u, b.alpha, b.beta) for t in times] for b in self.branches]
+            return [_rated([replace(b, t=float(t)) for t in times]) for b in self.branches]
         tracks = []
         for part in chunks(len(self.branches), 2**20 // (len(times) * problem.size)):
             own = self.branches[part]
@@ -105,14 +105,21 @@ class Scenario:
                         for i in range(k * len(times), (k + 1) * len(times))
                     ]
                 )
-        return tracks
+        return [_rated(track) for track in tracks]
 
 
 def _at(branch: Point, t: float, u: Array, alpha: Array, beta: float) -> Point:
-    problem, chance = branch.problem, branch.chance
-    if "t" in problem.layout.rate_sources:
-        chance = problem.rates(u[None], t).chance(branch.on[None])[0]
-    return replace(branch, t=float(t), u=u, alpha=alpha, beta=beta, chance=chance)
+    return replace(branch, t=float(t), u=u, alpha=alpha, beta=beta)
+
+
+def _rated(points: list[Point]) -> list[Point]:
+    """With the chance that each one's combination has at its own time."""
+    problem = points[0].problem
+    if "t" not in problem.layout.rate_sources:
+        return points
+    u, t, on = (np.array([getattr(p, name) for p in points]) for name in ("u", "t", "on"))
+    chances = problem.rates(u, t).chance(on)
+    return [replace(p, chance=x) for p, x in zip(points, chances, strict=True)]
 
 
 def _busiest_time(point: Point, start: float, end: float) -> float:
@@ -137,13 +144,13 @@ def _weigher(
     def at_its_busiest(point: Point) -> Point:
         key = point.on.tobytes()
         t = busiest[key] = busiest.get(key) or _busiest_time(point, start, end)
-        return _at(point, t, point.u, point.alpha, point.beta)
+        return replace(point, t=t)
 
     def weigh(points: list[Point]) -> tuple[Array, Array]:
         if new := [point for point in points if point not in known]:
             high, fair = logs(new)
             if "t" in problem.layout.rate_sources and end > start:
-                high = np.maximum(high, logs([at_its_busiest(point) for point in new])[0])
+                high = np.maximum(high, logs(_rated([at_its_busiest(p) for p in new]))[0])
             known.update(zip(new, zip(high, fair, strict=True), strict=True))
         upper, estimate = np.array([known[point] for point in points]).T
         if problem.layout.stationary:
