@@ -104,6 +104,34 @@ def test_init_keeps_a_record_of_the_same_name_and_then_writes_nothing(capsys):
     assert not Path("sea_wall.py").exists()
 
 
+@pytest.mark.parametrize(
+    ("target", "status", "words"), [(3.2, 0, "is met."), (3.6, 1, "is missed.")]
+)
+def test_a_target_beta_gives_a_verdict_and_an_exit_status(capsys, target, status, words):
+    arguments = ["run", "model.py", "--seed", "1", "--target-beta", str(target)]  # beta is 3.39
+    assert main(arguments) == status
+    assert capsys.readouterr().out.splitlines()[-1] == f"Target beta {target} {words}"
+    assert main([*arguments, "--json"]) == status
+    out, err = capsys.readouterr()
+    assert json.loads(out)["beta"] == pytest.approx(3.39, abs=0.02)
+    assert words in err
+
+
+def test_seeing_no_failure_does_not_meet_a_target_beyond_the_bound():
+    common = ["run", "model.py", "--method", "monte-carlo", "--max-evaluations", "1e5"]
+    assert main([*common, "--set", "capacity=7", "--target-beta", "5"]) == 1
+    assert main([*common, "--set", "capacity=7", "--target-beta", "2"]) == 0
+
+
+def test_optimize_runs_a_script_with_costs(capsys):
+    assert main(["init", "bridge_member"]) == 0
+    capsys.readouterr()
+    assert main(["optimize", "bridge_member.py", "--set", "load_cov=0.2", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["design"]["safety_factor"] == pytest.approx(3.3312, rel=2e-3)
+    assert main(["optimize", "model.py"]) == 2
+
+
 def test_init_never_replaces_a_file(capsys):
     Path("brick_wall.py").write_text("mine")
     assert main(["init", "brick_wall"]) == 2

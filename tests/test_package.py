@@ -9,7 +9,7 @@ import tvreliab as tv
 ROOT = Path(__file__).parent.parent
 LAYERS = ["errors", "records", "numeric", "graph", "declare", "bayes", "instant", "period"]
 LAYERS += ["crossing", "paths", "classical"]
-LAYERS += ["results", "analysis", "_public", "__init__", "scripts", "cli", "__main__"]
+LAYERS += ["results", "lifecycle", "analysis", "_public", "__init__", "scripts", "cli", "__main__"]
 NUMERIC_GRAPH = ("problem", "layout", "likelihood")
 
 

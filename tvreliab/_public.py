@@ -3,12 +3,17 @@
 from tvreliab.analysis.bounds import bounds
 from tvreliab.analysis.comparison import compare
 from tvreliab.analysis.crossings import expected_crossings, outcrossing_rate
+from tvreliab.analysis.decisions import life_cycle_cost, optimize
 from tvreliab.analysis.design_point import form, sorm
 from tvreliab.analysis.expectation import expectation
+from tvreliab.analysis.factors import partial_factors
+from tvreliab.analysis.lifetime import lifetime
 from tvreliab.analysis.probability import failure_probability
 from tvreliab.analysis.simulation import simulate
+from tvreliab.analysis.targets import design_for, target
 from tvreliab.classical.closed_forms import box_rate, plane_rate, sphere_rate
 from tvreliab.declare.correlated import Correlated
+from tvreliab.declare.costs import Costs
 from tvreliab.declare.limit_states import limit_state, parallel, series
 from tvreliab.declare.observations import evidence, observe_maxima, observe_pulses
 from tvreliab.declare.processes import ErgodicSequence, FerryBorges, PoissonPulses, RectangularWave
@@ -33,14 +38,17 @@ from tvreliab.declare.variables import (
 )
 from tvreliab.errors import (
     ConvergenceError,
+    InfeasibleError,
     ModelError,
     OptionError,
     RecordError,
     ReliabilityError,
     ReliabilityWarning,
 )
+from tvreliab.lifecycle.lifetime import Lifetime
 from tvreliab.records.reading import read_record
 from tvreliab.results.bounds import BoundsResult
+from tvreliab.results.decisions import CostResult, DesignResult, PartialFactors
 from tvreliab.results.types import (
     DesignPoint,
     DesignPointResult,
@@ -54,8 +62,11 @@ __all__ = [
     "BoundsResult",
     "ConvergenceError",
     "Correlated",
+    "CostResult",
+    "Costs",
     "DesignPoint",
     "DesignPointResult",
+    "DesignResult",
     "ErgodicSequence",
     "ExpectationResult",
     "Exponential",
@@ -65,10 +76,13 @@ __all__ = [
     "GaussianProcess",
     "Gumbel",
     "HermiteProcess",
+    "InfeasibleError",
+    "Lifetime",
     "LogNormal",
     "ModelError",
     "Normal",
     "OptionError",
+    "PartialFactors",
     "PoissonPulses",
     "ProbabilityResult",
     "RecordError",
@@ -83,21 +97,27 @@ __all__ = [
     "bounds",
     "box_rate",
     "compare",
+    "design_for",
     "evidence",
     "expectation",
     "expected_crossings",
     "failure_probability",
     "form",
+    "life_cycle_cost",
+    "lifetime",
     "limit_state",
     "observe_maxima",
     "observe_pulses",
+    "optimize",
     "outcrossing_rate",
     "parallel",
+    "partial_factors",
     "plane_rate",
     "read_record",
     "series",
     "simulate",
     "sorm",
     "sphere_rate",
+    "target",
     "time",
 ]

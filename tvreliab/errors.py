@@ -25,6 +25,10 @@ class ReliabilityWarning(UserWarning):
     """A result needs a second look before anyone relies on it."""
 
 
+class InfeasibleError(ReliabilityError, ValueError):
+    """No design within the given ranges meets the requirements."""
+
+
 class RecordError(ReliabilityError, ValueError):
     """A file cannot be read as a record, or could be read in more than one way."""
 

@@ -60,8 +60,8 @@ def _failure(path: Path, error: BaseException) -> str:
     return f"{path}{f', line {lines[-1]}' if lines else ''}: {kind}{error}"
 
 
-def load(script: str) -> tuple[Any, Any, Any]:
-    """Run a model script; give its `model`, and its `period` and `service_history` or None."""
+def load(script: str) -> dict[str, Any]:
+    """Run a model script; give the names that it defines, `model` among them."""
     path = Path(script)
     if not path.is_file():
         hint = f" `tvreliab init {path.stem}` copies it here." if path.stem in _bundled() else ""
@@ -79,7 +79,7 @@ def load(script: str) -> tuple[Any, Any, Any]:
 
     if not isinstance(names.get("model"), pm.Model):
         raise ModelError(f"{path} must define `model`, as in `with pm.Model() as model:`.")
-    return names["model"], names.get("period"), names.get("service_history")
+    return names
 
 
 def assign(model: Any, assignment: str) -> None:

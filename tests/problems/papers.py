@@ -95,10 +95,8 @@ BRICK_WALL = {
 
 
 def brick_wall(force, thickness, moment_rate):
-    model = scripts.load(str(Path(__file__).parents[2] / "models" / "brick_wall.py"))[0]
-    values = {"mean_force": force, "thickness": thickness, "moment_rate": moment_rate}
-    pm.set_data({name: float(x) for name, x in values.items()}, model=model)
-    return model
+    names = script("brick_wall", mean_force=force, thickness=thickness, moment_rate=moment_rate)
+    return names["model"]
 
 
 # Sykora's examples and two more, over 50 years: equations 4.39, 4.49, 4.12 and 4.34
@@ -111,3 +109,58 @@ BOUNDS = {
     "W6": (2.492e-7, 2.228e-6, 3.285e-4, 4.706e-4),
     "W7": (1.522e-10, 1.243e-8, 8.783e-7, 8.944e-7),
 }
+
+
+def script(name, **data):
+    names = scripts.load(str(Path(__file__).parents[2] / "models" / f"{name}.py"))
+    pm.set_data({key: float(x) for key, x in data.items()}, model=names["model"])
+    return names
+
+
+# Rackwitz (2000), Appendix B: (VR, VS) -> p*, Z, and the rates of collapse and of cracking
+BRIDGE = {
+    (0.2, 0.3): (3.9422, 0.10882, 4.0747e-5, 2.5953e-3),
+    (0.2, 0.2): (3.3312, 0.14369, 8.6758e-6, 2.1943e-3),
+    (0.1, 0.3): (3.4707, 0.13524, 1.7643e-5, 2.3376e-3),
+}
+
+
+def bridge(resistance_cov, load_cov):
+    names = script("bridge_member", resistance_cov=resistance_cov, load_cov=load_cov)
+    return names["model"], names["costs"], names["design"]
+
+
+# Appendix D: (load, its rate) -> the transform at 0.05, mean, std, the largest density, its time
+DECAYING = {
+    ("wave", 200): (1.170537e-3, 464.446, 83.246, 6.8436e-3, 506.3),
+    ("wave", 100): (5.856286e-4, 504.112, 77.469, 7.1491e-3, 541.5),
+    ("gaussian", 200): (2.416793e-3, 428.213, 93.081, 6.1595e-3, 477.2),
+    ("gaussian", 100): (1.209931e-3, 472.665, 86.568, 6.5140e-3, 515.8),
+}
+
+
+def decaying(kind, rate):
+    with pm.Model() as model:
+        if kind == "wave":
+            load = tv.RectangularWave("load", pm.Normal.dist(), rate)
+        else:
+            load = tv.GaussianProcess("load", 0, 1, omega0=rate)
+        tv.limit_state("g", 5 - 5e-6 * tv.time() ** 2 - load)
+    return model
+
+
+# Table A.1: the transforms at 0.3
+TRANSFORMS = {
+    "beta": (lambda: tv.Beta.dist(mean=2.2, std=0.6, lower=1, upper=4), 0.525132793),
+    "cauchy": (lambda: pm.Cauchy.dist(3, 2), 0.358400510),
+    "rayleigh": (lambda: pm.Weibull.dist(2, 2 * np.sqrt(2)), 0.506183309),
+    "normal": (lambda: pm.Normal.dist(3, 2), 0.425593270),
+}
+
+
+def occupancy():
+    """Section 6. The resistance makes alpha 0.7 for the load, at beta = 3.719."""
+    with pm.Model() as model:
+        load = tv.RectangularWave("load", pm.Weibull.dist(2, 0.5), rate=0.1)
+        tv.limit_state("g", pm.Normal("resistance", 2.011610, 0.320819) - load)
+    return model

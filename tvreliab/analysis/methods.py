@@ -157,13 +157,18 @@ def _over_a_period(question: Question, run: Run) -> Estimate:
         result = _turkstra(question, run) if method == "turkstra" else rackwitz_fiessler(scene)
         result.warnings += rule_doubts(scene, result)
         return result
+    return over_a_scene(scene, run)
+
+
+def over_a_scene(scene: Scenario, run: Run) -> Estimate:
+    """By the most accurate method that applies at a sensible cost."""
     plan = grid.first_plan(scene, run.rtol)
     points = grid.points_in(plan, scene.branches[0].u)
     reason = grid.obstacle(plan)
     if points <= grid.AUTO_POINTS and not reason:
         common = is_common(scene, plan, run)
         return BY_HISTORIES["monte-carlo" if common else "path-sampling"](scene, run)
-    result = outcrossing(scene, question.inner, run)
+    result = outcrossing(scene, "auto", run)
     result.warnings += formula_doubts(scene, result)
     reason = reason or (
         f"One history has about {points:.2g} check points, and method='auto' samples histories of "

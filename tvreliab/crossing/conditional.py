@@ -108,12 +108,19 @@ class Conditional:
     def _outcome(self, r: Array, times: Array, seed: int) -> Outcome:
         halves, centres = self.fields(r, self.nodes, seed)
         fields, window = mean_of(halves), self.inner.scene.window
-        curve = History.of(fields, self.nodes, self.nested).at(times, self.from_zero, window)
+        discount = self.inner.scene.discount
+
+        def answer(own: Fields) -> Array:
+            history = History.of(own, self.nodes, self.nested)
+            if discount:
+                return history.discounted(discount) * np.ones(len(times))
+            return history.at(times, self.from_zero, window)
+
+        curve = answer(fields)
         correction = np.zeros(curve.shape)
         if len(halves.bare) > 1:
             # Noise biases a non-linear function of the fields, twice as much in each half.
-            each = History.of(halves, self.nodes, self.nested).at(times, self.from_zero, window)
-            correction = curve - each.mean(axis=0)
+            correction = curve - answer(halves).mean(axis=0)
         steps = np.diff(self.nodes)
         width = 0.5 * (np.append(steps, 0.0) + np.append(0.0, steps))[:, None]
         share = width / self.inner.scene.span

@@ -53,6 +53,12 @@ class History:
             first = self.p[..., k : k + 1] * (window.opens > window.survived)
         return alive * (first - (1 - first) * np.expm1(-count)) if self.nested else first + count
 
+    def discounted(self, discount: float) -> Array:
+        """(..., 1): E[exp(-discount T)] over the first failures T within the period."""
+        t = np.union1d(self.times, self.times[0] + np.ptp(self.times) * np.linspace(0, 1, 120) ** 2)
+        failed, factors = self.at(t), np.exp(-discount * t[:-1]) * exprel(-discount * np.diff(t))
+        return np.asarray(failed[..., :1] + np.diff(failed, axis=-1) @ factors[:, None])
+
     def _count(self, times: Array) -> Array:
         k = np.clip(np.searchsorted(self.times, times) - 1, 0, len(self.times) - 2)
         part = (times - self.times[k]) / (self.times[k + 1] - self.times[k])

@@ -24,7 +24,7 @@ MAX_DIRECTIONS = 40
 _STEP = 0.02
 
 
-def _basis(scene: Scenario) -> Array:
+def basis_of(scene: Scenario) -> Array:
     """(k, r_size): the directions of R-space in which g changes at all."""
     problem, r_size = scene.problem, scene.problem.layout.r_size
     basis = np.eye(r_size)
@@ -44,7 +44,7 @@ def _basis(scene: Scenario) -> Array:
     return basis
 
 
-def _expansion(log_f: Callable[[Array], Array], y: Array) -> tuple[float, Array, Array]:
+def expansion(log_f: Callable[[Array], Array], y: Array) -> tuple[float, Array, Array]:
     """Value, gradient and Hessian by differences."""
     size = len(y)
     i, j = np.triu_indices(size, 1)
@@ -74,7 +74,7 @@ class Integrand:
     def of(cls, scene: Scenario, level: str, run: Run) -> "Integrand":
         first = Conditional.of(scene, "form" if level == "auto" else level, nested=True)
         sampler, doubts = prepared(first, run, adapted=False)
-        return cls(sampler.conditional, _basis(scene), level, doubts)
+        return cls(sampler.conditional, basis_of(scene), level, doubts)
 
     @staticmethod
     def without_r(scene: Scenario, level: str, run: Run, method: str) -> Estimate:
@@ -121,7 +121,7 @@ def _peaks(integrand: Integrand) -> list[Peak]:
         start = basis @ seed.mean
         if all(norm(start - other) > 1 for other in starts):
             starts.append(start)
-            peak = climb(log_f, partial(_expansion, log_f), start, tolerance=2e-3)
+            peak = climb(log_f, partial(expansion, log_f), start, tolerance=2e-3)
             if peak is not None and all(norm(peak.u - other.u) > 0.2 for other in peaks):
                 peaks.append(peak)
     if not peaks:

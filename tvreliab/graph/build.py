@@ -28,6 +28,10 @@ from tvreliab.graph.translate import Translator
 from tvreliab.numeric.arrays import Array
 
 
+class Several(tuple[str, ...]):
+    """The names of limit states, to be taken as one series system."""
+
+
 @dataclass
 class _Entry:
     compiled: Compiled
@@ -71,7 +75,7 @@ def _terms(model: Any, prior: bool) -> list[Term]:
     return [] if prior else terms_of(model)
 
 
-def _limit_states(model: Any, name: str | None) -> dict[str, Tensor]:
+def _limit_states(model: Any, name: Any) -> dict[str, Tensor]:
     name = getattr(name, "name", name)  # the limit state itself serves as well as its name
     found: dict[Tensor, Tensor] = {}
     for variable in model.deterministics:
@@ -82,9 +86,15 @@ def _limit_states(model: Any, name: str | None) -> dict[str, Tensor]:
         raise ModelError(
             "The model has no limit state. Add tv.limit_state(name, g), with failure when g <= 0."
         )
+    if isinstance(name, Several):
+        return {own: states[own] for own in name}
     if name is not None and not (isinstance(name, str) and name in states):
         raise OptionError(f"There is no limit state {name!r}. The model has: {', '.join(states)}.")
     return states if name is None else {name: states[name]}
+
+
+def limit_state_names(model: Any) -> list[str]:
+    return list(_limit_states(model, None))
 
 
 def _shared(tensors: list[Tensor]) -> list[Tensor]:
@@ -105,7 +115,7 @@ def _compile(model: Any, symbolic: Symbolic, fixed: dict[Tensor, Tensor]) -> _En
 
 def _entry(
     model: Any,
-    limit_state: str | None,
+    limit_state: str | Several | None,
     given: Mapping[str, Array],
     prior: bool,
     spiked: bool = False,
@@ -128,7 +138,7 @@ def _entry(
 
 def problem_of(
     model: Any,
-    limit_state: str | None = None,
+    limit_state: str | Several | None = None,
     given: Mapping[str, Any] | None = None,
     prior: bool = False,
     spiked: bool = False,

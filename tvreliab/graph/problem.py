@@ -242,6 +242,12 @@ class Problem:
         rate, release, on_fraction = np.split(out, [count, count + switches], axis=1)
         return Rates(rate, release, on_fraction, self.layout.chained)
 
+    def with_data(self, data: Mapping[Any, Array]) -> "Problem":
+        """The same problem with other values of some `pm.Data`, and its own count."""
+        other = Problem(self.compiled, {**self.data, **data})
+        other.update, other.occupancy = self.update, self.occupancy
+        return other
+
     def freezing(self, processes: list[int]) -> "Problem":
         """A copy in which these processes stay as they are at the start."""
         other, layout = copy(self), self.layout

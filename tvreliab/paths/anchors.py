@@ -142,6 +142,7 @@ def seeds(
     masses = np.log(sum(slots.measure(u, on, np.tile(every, len(tracks)))))
     masses = (masses + [p.log_probability for p in points]).reshape(len(tracks), count)
     masses += (scene.exposure.log_estimate - scene.exposure.log_upper)[:, None]
+    masses -= scene.discount * slots.low
     masses = np.exp(masses - masses.max())
     so_far = np.maximum(np.cumsum(masses.sum(axis=0)), 1e-250)
     groups = []

@@ -101,6 +101,12 @@ class Histories(NamedTuple):
     columns: list[Array]  # of u beyond R, each (paths, points)
     switches: list[Array]
 
+    def worth(self, discount: float) -> Array:
+        """(paths,): the discount factor at the first failure."""
+        if not discount:
+            return np.ones(len(self.failed))
+        return np.exp(-discount * np.where(self.failed, self.times, self.times.max()).min(axis=1))
+
     def state(self, rows: Array, points: Array, r: Array) -> tuple[Array, Array]:
         """u and on at one check point of each of `rows`, whose R is `r`."""
         on = np.array([switch[rows, points] for switch in self.switches], dtype=bool)

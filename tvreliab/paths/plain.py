@@ -16,7 +16,7 @@ def plain(scene: Scenario, plan: Plan, run: Run, patience: float) -> Estimate:
         for rows, paths in histories(plan, u, None, run.rng):
             hits = np.flatnonzero(paths.failed.any(axis=1))
             failures, lost = counts(paths, scene.curve_times, hits)
-            weights = problem.weight(u[rows[hits]])
+            weights = problem.weight(u[rows[hits]]) * paths.worth(scene.discount)[hits]
             values = weights * (1 + lost[:, 0] / 3)
             tally.add(values, len(rows))
             tally.note("lost", weights @ lost[:, 0])
@@ -38,5 +38,7 @@ def is_common(scene: Scenario, plan: Plan, run: Run) -> bool:
     if scene.exposure.log_estimate.max() < np.log(0.05):
         return False
     u = run.rng.standard_normal((100, scene.problem.size))
-    failed = [rows[paths.failed.any(axis=1)] for rows, paths in histories(plan, u, None, run.rng)]
-    return bool(scene.problem.weight(u[np.concatenate(failed)]).sum() > 0.3 * len(u))
+    weights = scene.problem.weight(u)
+    for rows, paths in histories(plan, u, None, run.rng):
+        weights[rows] *= paths.failed.any(axis=1) * paths.worth(scene.discount)
+    return bool(weights.mean() > 0.3)

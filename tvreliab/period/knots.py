@@ -30,10 +30,12 @@ def beta_in_time(point: Point, times: Array, shift: Array | float = 0.0) -> Arra
     return 2 * np.arcsinh(np.nan_to_num(g / length, nan=-1e3).clip(-1e3, 1e3) / 2)
 
 
-def _rate_signals(problem: Problem, u: Array, times: Array) -> Array:
+def rate_signals(problem: Problem, u: Array, times: Array, first: bool = False) -> Array:
+    """The log of each rate over its mean, or over its `first` value."""
     rates = problem.rates(np.broadcast_to(u, (len(times), len(u))), times)
     table = rates.table.T
-    return np.log(ratio(table, table.mean(axis=1, keepdims=True)) + 0.05)
+    usual = table[:, :1] if first else table.mean(axis=1, keepdims=True)
+    return np.log(0.05 + np.where(table > 0, ratio(table, usual, 100.0), 0.0))
 
 
 def _simplified(signals: Array, tolerance: float) -> Array:
@@ -69,7 +71,7 @@ def knots(problem: Problem, start: float, end: float, points: list[Point]) -> Ar
             if i == 0:
                 signals.append(beta_in_time(point, times, shift))
     if "t" in layout.rate_sources:
-        signals += list(_rate_signals(problem, points[0].u if points else 0 * shift, times))
+        signals += list(rate_signals(problem, points[0].u if points else 0 * shift, times))
     kept = np.union1d(_simplified(np.array(signals), 0.04), np.concatenate(dips))
     if len(kept) > MAX_KNOTS:
         raise ModelError(

@@ -30,7 +30,8 @@ class Window(NamedTuple):
 class Scenario:
     """What is known of a period before any sampling.
 
-    `branches` are the distinct design points, one for each way to fail.
+    `branches` are the distinct design points, one for each way to fail. With a `discount`, a
+    first failure at the time t counts as exp(-discount t).
     """
 
     problem: Problem
@@ -39,6 +40,7 @@ class Scenario:
     found: Survey
     branches: list[Point]
     window: Window | None = None
+    discount: float = 0.0
 
     @property
     def span(self) -> float:

@@ -1,0 +1,306 @@
+"""`life_cycle_cost` and `optimize`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from tvreliab.analysis import options
+from tvreliab.analysis.running import running
+from tvreliab.analysis.valuation import Valuation, space_of
+from tvreliab.declare import checks
+from tvreliab.declare.limit_states import margin_of
+from tvreliab.errors import InfeasibleError, OptionError, announce
+from tvreliab.graph.build import model_of
+from tvreliab.graph.program import Program
+from tvreliab.instant.estimate import Run
+from tvreliab.lifecycle.designs import Space
+from tvreliab.lifecycle.economy import objective
+from tvreliab.lifecycle.measures import Measure
+from tvreliab.lifecycle.optimiser import SLACK, Optimiser, Value
+from tvreliab.numeric.arrays import Array
+from tvreliab.results.decisions import CostResult
+from tvreliab.results.mappings import ByName
+
+_RTOL, _BUDGET = 0.01, 2e8
+
+
+class _Study:
+    """A valuation with its limits, and the settings of its sampling."""
+
+    def __init__(self, valuation: Valuation, method: str, rtol: float | None, seed: int) -> None:
+        if options.choice("method", method, ("auto", "form")) == "form":
+            options.unused(method, rtol=rtol)
+        self.valuation, self.space, self.seed = valuation, valuation.space, seed
+        self.sampled, self.rtol = method == "auto", options.rtol_of(rtol, _RTOL)
+        self.limits: dict[str, float] = {}  # by the key of a measure
+        self.constraints: tuple[list[str], Program | None] = [], None
+        self._scales: tuple[float, float, Array] | None = None
+
+    def _run(self) -> Run:
+        return Run(self.rtol, np.random.default_rng(self.seed), _BUDGET)
+
+    @property
+    def _parts(self) -> list[Any]:
+        own = [*self.valuation.parts.values(), *(self.valuation.rates[key] for key in self.limits)]
+        return list({id(part): part for part in own}.values())
+
+    def search(self, x: Array) -> None:
+        for part in self._parts:
+            part.search(x)
+
+    def calibrate(self, x: Array) -> None:
+        for part in self._parts:
+            part.calibrate(x, self._run(), self.sampled)
+
+    def settled(self, before: Array, after: Array) -> bool:
+        """Whether each measure that matters is still within a quarter of its calibrated value."""
+        return all(
+            abs(part(after)[0] - part(before)[0]) < 0.25 or part(after)[0] < -30
+            for part in self._parts
+        )
+
+    def _margins(self, x: Array) -> Array:
+        program = self.constraints[1]
+        return np.zeros(0) if program is None else program.bind(self.space.overrides(x))()[0]
+
+    def evaluate(self, x: Array) -> Value:
+        terms, slope, _ = self.valuation(x)
+        margins, steps = self._margins(x), enumerate(self.space.steps(x, 1e-6))
+        slopes = np.array(
+            [(self._margins(a) - self._margins(b)) / (a[k] - b[k]) for k, (a, b) in steps]
+        ).T
+        if self._scales is None:
+            earned = self.valuation.economy.amounts(self.space.overrides(x))
+            most = earned["benefit", ""] / earned["discount", ""]
+            self._scales = (
+                most,
+                0.1 * terms["construction"] or 1.0,
+                np.maximum(np.abs(slopes).sum(axis=1), 1e-300),
+            )
+        most, size, scales = self._scales
+        margins, slopes = margins / scales, slopes / scales[:, None]
+        for key, limit in self.limits.items():
+            log, own = self.valuation.rates[key](x)
+            margins = np.append(margins, 0.1 * (np.log(limit / self.valuation.per_time(key)) - log))
+            slopes = np.vstack([slopes, -0.1 * own])
+        loss = (most - objective(terms)) / size  # it spans orders of magnitude
+        return Value(float(np.arcsinh(loss)), -slope / size / np.hypot(1, loss), margins, slopes)
+
+    @property
+    def labels(self) -> list[str]:
+        rates = [
+            f"max_failure_rate[{key!r}]" if key != self.valuation.whole else "max_failure_rate"
+            for key in self.limits
+        ]
+        return self.constraints[0] + rates
+
+    def _failure_rate(self, key: str, x: Array) -> tuple[float, Measure]:
+        own = self.valuation.rates[key]
+        if own.estimate is None:
+            own.calibrate(x, self._run(), self.sampled, slopes=False)
+        return float(np.exp(own(x)[0])) * self.valuation.per_time(key), own
+
+    def result(self, x: Array, doubts: list[str], **more: Any) -> CostResult:
+        valuation, space = self.valuation, self.space
+        terms, slope, logs = valuation(x)
+        rates = {key: self._failure_rate(key, x) for key in valuation.rates}
+        estimates = [
+            part.estimate
+            for part in (*self._parts, *(own for _, own in rates.values()))
+            if part.estimate
+        ]
+        doubts = [
+            *valuation.warnings,
+            *(text for own in estimates for text in own.warnings),
+            *doubts,
+        ]
+        if terms["benefit"] > 0 > objective(terms):
+            doubts.append("The costs exceed the benefit: this structure is not worth building.")
+        whole = valuation.whole
+        method = valuation.parts[next(iter(valuation.parts)) if whole is None else whole].estimate
+        return CostResult(
+            design=ByName(space.values(x)),
+            objective=objective(terms),
+            std_error=valuation.std_error(x, logs) if self.sampled else None,
+            terms=ByName(terms),
+            failure_rate=0.0 if whole is None else rates[whole][0],
+            failure_rates=ByName({key: rate for key, (rate, _) in rates.items() if key}),
+            gradient=ByName(space.named(slope / (space.high - space.low))),
+            method=method.method if method else "form",
+            warnings=tuple(dict.fromkeys(doubts)),
+            n_evaluations=sum(problem.evaluations for problem in valuation.problems.values()),
+            seed=self.seed,
+            **more,
+        )
+
+
+def life_cycle_cost(
+    model: Any = None,
+    costs: Any = None,
+    *,
+    gradient: Sequence[str] = (),
+    method: str = "auto",
+    posterior: Any = None,
+    rtol: float | None = None,
+    seed: Any = 0,
+) -> CostResult:
+    """The present value of the model as it is, with its derivatives in the `pm.Data` in `gradient`.
+
+    The other arguments are those of `optimize`.
+    """
+    model, seed, ranges = model_of(model), options.seed_of(seed), {}
+    for name in [gradient] if isinstance(gradient, str) else gradient:
+        value = getattr(model.named_vars.get(name), "get_value", lambda: 1.0)()
+        ranges[name] = tuple(
+            value + side * 0.5 * np.where(value, np.abs(value), 1.0) for side in (-1, 1)
+        )
+    with running():
+        study = _Study(
+            Valuation(model, costs, space_of(model, ranges), posterior, seed), method, rtol, seed
+        )
+        x = np.full(study.space.size, 0.5)
+        study.calibrate(x)
+        result = study.result(x, [], active=(), other_optima=())
+    announce(result.warnings)
+    return result
+
+
+def _limits(valuation: Valuation, given: Any) -> dict[str, float]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        if valuation.whole is None:
+            raise OptionError("There is no ultimate limit state. Give max_failure_rate by name.")
+        pairs = {valuation.whole: given}
+    else:
+        named = [key for key in valuation.rates if key]
+        pairs = {
+            options.choice("max_failure_rate", getattr(k, "name", k), named): x
+            for k, x in given.items()
+        }
+    if not all(options.number("max_failure_rate", limit) > 0 for limit in pairs.values()):
+        raise OptionError("max_failure_rate must be positive.")
+    return {key: float(limit) for key, limit in pairs.items()}
+
+
+def _constraints(given: Any) -> tuple[list[str], Program | None]:
+    given = given if isinstance(given, Mapping | list | tuple) else [given]
+    named = (
+        given
+        if isinstance(given, Mapping)
+        else {f"constraints[{k}]": x for k, x in enumerate(given)}
+    )
+    labels, margins = [], []
+    for name, expression in named.items():
+        margins.append(margin_of("optimize", expression, name).ravel())
+        if (value := checks.present_value(margins[-1])) is None:
+            raise OptionError(
+                f"{name} is random or varies in time. It must follow from pm.Data alone."
+            )
+        labels += [str(name)] * len(value)
+    return labels, Program([], [pt.concatenate(margins)]) if margins else None
+
+
+def _active(study: _Study, x: Array, margins: Array) -> tuple[str, ...]:
+    ends = [
+        f"the {side} bound of {name}"
+        for side, reached in (("lower", x < 1e-6), ("upper", x > 1 - 1e-6))
+        for name, own in study.space.named(reached).items()
+        if own.any()
+    ]
+    return (
+        *ends,
+        *dict.fromkeys(label for label, m in zip(study.labels, margins, strict=True) if m < SLACK),
+    )
+
+
+def _infeasible(study: _Study, x: Array, margins: Array) -> InfeasibleError:
+    missed = dict.fromkeys(
+        label for label, m in zip(study.labels, margins, strict=True) if m < -SLACK
+    )
+    rates = [
+        f"{np.exp(study.valuation.rates[key](x)[0]) * study.valuation.per_time(key):.3g}"
+        for key in study.limits
+    ]
+    design = ", ".join(
+        f"{name} = {np.round(value, 6)}" for name, value in study.space.values(x).items()
+    )
+    return InfeasibleError(
+        f"The problem is infeasible: no design within the ranges meets {' and '.join(missed)}. "
+        f"The nearest is {design}"
+        + f", with a failure rate of {', '.join(rates)}" * bool(rates)
+        + "."
+    )
+
+
+def _present(space: Space) -> Array:
+    values = np.concatenate([np.ravel(own.get_value()) for own in space.data.values()])
+    return np.asarray(((values - space.low) / (space.high - space.low)).clip(0, 1))
+
+
+def optimize(
+    model: Any = None,
+    costs: Any = None,
+    design: Any = None,
+    max_failure_rate: Any = None,
+    *,
+    constraints: Any = (),
+    method: str = "auto",
+    posterior: Any = None,
+    rtol: float | None = None,
+    seed: Any = 0,
+) -> CostResult:
+    """The design with the largest benefit less costs. The model's own data stay as they are.
+
+    Parameters
+    ----------
+    costs
+        A `tv.Costs`.
+    design
+        {name of a pm.Data: (low, high)}.
+    max_failure_rate
+        A limit on the ultimate limit states together, or limits by name.
+    constraints
+        Expressions of `pm.Data` that must be zero or more: a list, or a dict by name.
+    method
+        "auto" corrects the design points' first-order figures by the accurate method, to `rtol`
+        (0.01 by default), until the optimum stays put. "form" uses them as they are.
+
+    It raises `InfeasibleError` if no design meets the limits.
+    """
+    model, seed = model_of(model), options.seed_of(seed)
+    space = space_of(model, design)
+    if not space.size:
+        raise OptionError("design has no parameter. For the model as it is, use life_cycle_cost.")
+    with running():
+        study = _Study(Valuation(model, costs, space, posterior, seed), method, rtol, seed)
+        study.limits, study.constraints = (
+            _limits(study.valuation, max_failure_rate),
+            _constraints(constraints),
+        )
+        optimiser = Optimiser(space, study.evaluate, study.search, study.calibrate, study.settled)
+        (best, *others), settled = optimiser.run(_present(space))
+        here = optimiser.at(best)
+        if here.violation > SLACK:
+            raise _infeasible(study, best, here.margins)
+        doubts = [
+            f"Neither a limit state nor a cost depends on {name!r}."
+            for name in study.valuation.idle
+        ]
+        if not settled:
+            doubts.append("The optimum kept moving as it was verified, so its figures are rough.")
+        if any(optimiser.at(x).loss < here.loss + 0.05 for x in others):
+            doubts.append(
+                "Another design is a local optimum too, and nearly as good: see other_optima."
+            )
+        rivals = tuple(
+            ByName({**space.values(x), "objective": objective(study.valuation(x)[0])})
+            for x in others
+        )
+        result = study.result(
+            best, doubts, active=_active(study, best, here.margins), other_optima=rivals
+        )
+    announce(result.warnings)
+    return result

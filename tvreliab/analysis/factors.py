@@ -1,0 +1,214 @@
+"""`partial_factors` (Rackwitz 2000, section 6)."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtr, ndtri
+
+from tvreliab.analysis import guards, options, updating
+from tvreliab.analysis.running import running
+from tvreliab.classical.asymptotic import Track
+from tvreliab.crossing.conditional import design_branches
+from tvreliab.crossing.rates import mean_rate
+from tvreliab.errors import OptionError, announce
+from tvreliab.graph.build import model_of, problem_for, problem_of
+from tvreliab.graph.problem import Problem
+from tvreliab.instant import expectation
+from tvreliab.instant.approximations import differs
+from tvreliab.instant.estimate import Run
+from tvreliab.instant.samplers import quick_estimate
+from tvreliab.lifecycle.marginals import Marginal
+from tvreliab.numeric.arrays import Array, norm
+from tvreliab.numeric.normal import density
+from tvreliab.period.scenario import scenario
+from tvreliab.results.decisions import PartialFactors
+from tvreliab.results.mappings import ByName
+
+MAX_VALUES = 200
+
+
+class _Critical(NamedTuple):
+    """The model's critical point at the distance `own`, its rate, and the index for a target."""
+
+    u: Array
+    on: Array
+    own: float
+    rate: float
+    beta: float
+    doubts: list[str]
+
+
+def _equivalent_index(rate_at: Callable[[float], float], target: float) -> float:
+    if not rate_at(0.0) > target > rate_at(37.0):
+        raise OptionError(
+            f"No positive beta gives target_rate={target:g}: at beta = 0 these loads give a rate "
+            f"of {rate_at(0.0):.3g}."
+        )
+    return float(brentq(lambda beta: np.log(rate_at(beta) / target), 0.0, 37.0, xtol=1e-12))
+
+
+def _by_design_point(problem: Problem, t: float, target: float, second_order: bool) -> _Critical:
+    """Equations 73 to 77. Without a process, the target is a probability."""
+    guards.check_model(problem, t, t)
+    moving = bool(problem.layout.processes)
+    scene = scenario(problem, t, t, only_crossings=moving)
+    branches = design_branches(scene, "partial_factors")
+    track = Track(scene, branches[0], np.array([t]))
+    point = track.point(0)
+    if not point.beta > 0.1:
+        raise OptionError("The model fails at its medians, so it has no design point to scale.")
+    first_order = (
+        problem.rates(point.u[None], t).chance(point.on[None])[0] * point.weighed(4096).weight
+    )
+    factor = float(track.factor[0]) if second_order else first_order
+    jumps = float(track.jump_rate[0] / track.failed[0]) if moving else 1.0
+
+    def rate_at(beta: float) -> float:
+        return factor * float(
+            jumps * ndtr(-beta) + track.speed[0] * density(np.asarray(beta)) / np.sqrt(2 * np.pi)
+        )
+
+    own, doubts = rate_at(point.beta), guards.nan_doubts(problem, [t], branches, 0.0)
+    if moving:
+        check = mean_rate(scene, np.array([t]), "auto", Run(0.03, np.random.default_rng(0), 5e7))
+        sampled, error = float(check[0][0]), 0.03 * float(check[0][0])
+    else:
+        tally = quick_estimate(problem, t, scene.found)
+        sampled, error = tally.mean, tally.std_error
+    if differs(own, sampled, error):
+        doubts.append(
+            f"The factors rest on one design point, which gives a failure rate of {own:.2g} where "
+            f"sampling gives {sampled:.2g}. A design by them misses its target by about as much."
+        )
+    return _Critical(point.u, point.on, point.beta, own, _equivalent_index(rate_at, target), doubts)
+
+
+def _by_fatigue(problem: Problem, t: float) -> _Critical:
+    """Equation 78: the design values are those at which the integrand peaks."""
+    guards.check_parameters(problem, t, t)
+    peaks = expectation.signed_peaks(problem, t)
+    value, u = expectation.laplace(problem, peaks, second_order=False), peaks[0][1].u
+    check = expectation.quick_expectation(problem, t, peaks)
+    doubts = [
+        f"The fatigue format gives a rate of {value:.3g}, and sampling {check.mean:.2g}."
+    ] * differs(value, check.mean, check.std_error)
+    return _Critical(u, problem.all_on, float(norm(u)) or 1.0, value, float(norm(u)), doubts)
+
+
+def _by_name(label: str, given: Any, names: list[str]) -> dict[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise OptionError(f"{label} must map the names of variables to numbers.")
+    return {
+        options.choice(label, getattr(k, "name", k), names): x for k, x in (given or {}).items()
+    }
+
+
+def _characteristic(marginal: Marginal, level: Any) -> float:
+    if isinstance(level, str) and level == "mean":
+        return marginal.mean
+    if not 0 < options.number("A characteristic quantile", level) < 1:
+        raise OptionError(f"characteristic[{marginal.name!r}] must be between 0 and 1, or 'mean'.")
+    return marginal.quantile(float(ndtri(level)))
+
+
+def partial_factors(
+    model: Any = None,
+    target_rate: Any = None,
+    characteristic: Any = None,
+    *,
+    alpha: Any = None,
+    method: str = "form",
+    at: float | None = None,
+    fatigue_rate: Any = None,
+    limit_state: str | None = None,
+    posterior: Any = None,
+) -> PartialFactors:
+    """Design values that give the failure rate `target_rate`, and the partial factors to them.
+
+    Parameters
+    ----------
+    target_rate
+        A rate, or a `tv.target`. For a model with no process it is a probability.
+    characteristic
+        {name: quantile of the point-in-time distribution, or "mean"}.
+    alpha
+        {name: value} in place of the model's own, as a code fixes them. Positive for loads.
+    method
+        "sorm" corrects the equivalent index for curvature.
+    at
+        The time, if the limit state or a rate changes in time.
+    fatigue_rate
+        An expression for the rate of fatigue failures, in place of a limit state. The design
+        values are then its most likely ones, and do not depend on the target.
+    """
+    model, target = (
+        model_of(model),
+        options.number("target_rate", getattr(target_rate, "failure_rate", target_rate)),
+    )
+    options.choice("method", method, ("form", "sorm"))
+    if not target > 0:
+        raise OptionError("target_rate must be positive.")
+    prior = updating.is_prior(model, posterior)
+    problem = (
+        problem_of(model, limit_state, prior=prior)
+        if fatigue_rate is None
+        else problem_for(fatigue_rate, model, True, prior)
+    )
+    layout, names = problem.layout, [variable.name for variable in problem.layout.variables]
+    if at is None and not layout.stationary:
+        raise OptionError("The model changes in time. Give at=, the time that the factors are for.")
+    if layout.size > MAX_VALUES:
+        raise OptionError(
+            f"The model has {layout.size:,} random values; the limit here is {MAX_VALUES}."
+        )
+    t, columns = options.number("at", at or 0.0), [dict[str, Array]() for _ in range(4)]
+    levels, fixed = (
+        _by_name("characteristic", characteristic, names),
+        _by_name("alpha", alpha, names),
+    )
+    with running():
+        doubts = list(updating.update(problem, model, posterior).warnings)
+        found = (
+            _by_design_point(problem, t, target, method == "sorm")
+            if fatigue_rate is None
+            else _by_fatigue(problem, t)
+        )
+        for name, values in problem.values(found.u[None], t, found.on).items():
+            if name not in names:
+                continue
+            rows = []
+            for index, value in enumerate(values.ravel()):
+                marginal = Marginal(problem, name, index, t, found.on)
+                own = (
+                    options.number("alpha", fixed[name])
+                    if name in fixed
+                    else marginal.score(value, 0.0) / found.own
+                )
+                design = marginal.quantile(own * found.beta)
+                usual = _characteristic(marginal, levels[name]) if name in levels else np.nan
+                rows.append(
+                    (
+                        own,
+                        design,
+                        usual,
+                        np.divide(design, usual) if own >= 0 else np.divide(usual, design),
+                    )
+                )
+            for k, (column, part) in enumerate(zip(columns, np.array(rows).T, strict=True)):
+                if k < 2 or name in levels:
+                    column[name] = part.reshape(values.shape[1:])
+    doubts += found.doubts
+    announce(doubts)
+    alphas, design_values, usual_values, factors = map(ByName, columns)
+    return PartialFactors(
+        beta=found.beta,
+        target_rate=target,
+        failure_rate=found.rate,
+        alpha=alphas,
+        design_values=design_values,
+        characteristic_values=usual_values,
+        factors=factors,
+        warnings=tuple(doubts),
+    )

@@ -1,0 +1,100 @@
+"""Target reliabilities, and the value of a parameter that meets one."""
+
+import warnings
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtr
+
+from tvreliab.analysis import options
+from tvreliab.analysis.probability import failure_probability
+from tvreliab.analysis.valuation import space_of
+from tvreliab.errors import InfeasibleError, OptionError, ReliabilityWarning, announce
+from tvreliab.graph.build import model_of
+from tvreliab.numeric.normal import FAR, index_of
+from tvreliab.results.decisions import DesignResult
+from tvreliab.results.mappings import ByName
+from tvreliab.results.types import ProbabilityResult
+
+_CONSEQUENCES = ("serviceability", "minor", "moderate", "large")
+_JCSS = {"high": (1.3, 3.1, 3.3, 3.7), "normal": (1.7, 3.7, 4.2, 4.4), "low": (2.3, 4.2, 4.4, 4.7)}
+
+
+class Target(NamedTuple):
+    """A reliability index for one year, and the yearly failure rate Phi(-beta)."""
+
+    beta: float
+    failure_rate: float
+
+
+def target(consequences: str = "moderate", cost_of_safety: str = "normal") -> Target:
+    """The yearly target of the JCSS Probabilistic Model Code (2001).
+
+    `consequences` of failure are "minor", "moderate" or "large", or "serviceability" for that
+    kind of limit state. The relative `cost_of_safety` is "high", "normal" or "low".
+    """
+    column = _CONSEQUENCES.index(options.choice("consequences", consequences, _CONSEQUENCES))
+    beta = _JCSS[options.choice("cost_of_safety", cost_of_safety, _JCSS)][column]
+    return Target(beta, float(ndtr(-beta)))
+
+
+def design_for(
+    model: Any = None, design: Any = None, beta: Any = None, period: Any = None, **analysis: Any
+) -> DesignResult:
+    """The value of one `pm.Data` at which the reliability index is `beta`.
+
+    `design` is {name: (low, high)}. `period` and the other options go to `failure_probability`,
+    and say which index is meant. It raises `InfeasibleError` if no value in the range gives it.
+    """
+    model, wanted = model_of(model), options.number("beta", getattr(beta, "beta", beta))
+    space = space_of(model, design)
+    if space.shapes != [()]:
+        raise OptionError("design must name one scalar pm.Data. For several, use tv.optimize.")
+    ((name, data),), seed = space.data.items(), options.seed_of(analysis.pop("seed", 0))
+
+    @cache
+    def result_at(value: float) -> ProbabilityResult:
+        before = data.get_value()
+        try:
+            data.set_value(np.asarray(value, data.dtype))
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ReliabilityWarning)  # only the last one's matter
+                return failure_probability(model, period, seed=seed, **analysis)
+        finally:
+            data.set_value(before)
+
+    def excess(value: float) -> float:
+        """Zero where the result cannot be told from the target."""
+        found = result_at(value)
+        gap = float(np.clip(index_of(found.pf), -FAR, FAR)) - wanted
+        near = abs(found.pf - ndtr(-wanted)) < 0.25 * (found.std_error or 0.0)
+        return 0.0 if near or abs(gap) < 1e-7 else gap
+
+    values = np.linspace(space.low[0], space.high[0], 5)
+    gaps = np.array([excess(float(value)) for value in values])
+    changes = np.flatnonzero(
+        (gaps[:-1] * gaps[1:] < 0)
+        | (gaps[1:] == 0)
+        | ((gaps[:-1] == 0) & (values[:-1] == values[0]))
+    )
+    if not len(changes):
+        raise InfeasibleError(
+            f"No value of {name!r} from {values[0]:g} to {values[-1]:g} gives beta = {wanted:g}: "
+            f"it runs from {gaps.min() + wanted:.3g} to {gaps.max() + wanted:.3g}. Widen the range."
+        )
+    low, high = map(float, values[changes[0] : changes[0] + 2])
+    value = float(brentq(excess, low, high, xtol=1e-7 * (high - low), maxiter=40, disp=False))
+    result = result_at(value)
+    doubts = list(result.warnings)
+    if len(changes) > 1:
+        doubts.append(f"More than one value of {name!r} meets the target; this is the lowest.")
+    if abs(excess(value)) > 0.05:
+        doubts.append(
+            f"beta jumps past the target at this value of {name!r}: it is {result.beta:.3f}."
+        )
+    announce(doubts)
+    return DesignResult(
+        design=ByName({name: value}), value=value, result=result, warnings=tuple(doubts)
+    )

@@ -1,0 +1,270 @@
+"""A model and its costs, as a function of the design."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.compile import SharedVariable
+from pytensor.graph.traversal import ancestors
+
+from tvreliab.analysis import guards, options, updating
+from tvreliab.analysis.lifetime import of_distribution, of_problem
+from tvreliab.analysis.methods import over_a_scene
+from tvreliab.declare.costs import Costs, amounts_of
+from tvreliab.errors import ModelError, OptionError
+from tvreliab.graph.build import Several, limit_state_names, problem_for, problem_of
+from tvreliab.graph.problem import Problem
+from tvreliab.graph.program import Program
+from tvreliab.graph.terms import terms_of
+from tvreliab.instant import expectation
+from tvreliab.instant.estimate import Estimate, Run
+from tvreliab.lifecycle.designs import Space
+from tvreliab.lifecycle.economy import Amounts, Disturbances, Economy, objective
+from tvreliab.lifecycle.measures import Kind, Measure
+from tvreliab.numeric.arrays import Array
+from tvreliab.period.scenario import Scenario
+
+MAX_PARAMETERS = 20
+_STEP = 1e-6
+
+
+def space_of(model: Any, design: Any) -> Space:
+    """From {name: (low, high)}. A bound may be an array like its `pm.Data`."""
+    if not isinstance(design, Mapping):
+        raise OptionError(
+            'design must give the range of each pm.Data, as in {"depth": (0.2, 0.8)}.'
+        )
+    known = {n: v for n, v in model.named_vars.items() if isinstance(v, SharedVariable)}
+    data, ends = {}, [np.zeros((2, 0))]
+    for key, pair in design.items():
+        name = options.choice("design", getattr(key, "name", key), known or ["(a pm.Data)"])
+        data[name] = known[name]
+        if not known[name].dtype.startswith("float"):
+            raise OptionError(f"The pm.Data {name!r} holds whole numbers. Declare it with floats.")
+        try:
+            low, high = (
+                np.broadcast_to(np.array(x, float), known[name].get_value().shape) for x in pair
+            )
+        except (TypeError, ValueError):
+            low = high = np.array(np.nan)
+        if not (np.isfinite([low, high]).all() and (low < high).all()):
+            raise OptionError(
+                f"design[{name!r}] must be (low, high), with low < high, not {pair!r}."
+            )
+        ends.append(np.array([low.ravel(), high.ravel()]))
+    low, high = np.hstack(ends)
+    if len(low) > MAX_PARAMETERS:
+        raise OptionError(f"The design has {len(low)} parameters; the limit is {MAX_PARAMETERS}.")
+    return Space(data, [v.get_value().shape for v in data.values()], low, high)
+
+
+def _disturbances(costs: Costs) -> Disturbances | None:
+    between, first = costs.disturbances, costs.first_disturbance
+    if between is None:
+        return None
+    if isinstance(between, Real):
+        if not options.number("disturbances", between) > 0:
+            raise OptionError("The rate of disturbances must be positive.")
+        between = pm.Exponential.dist(float(between))
+    first = first if isinstance(first, str | None) else of_distribution(first)
+    return Disturbances(of_distribution(between), first)
+
+
+def _economy(costs: Costs, states: list[str]) -> Economy:
+    tensors = amounts_of(costs)
+    program = Program([], list(tensors.values()))
+    for name, state in tensors:
+        if state:
+            options.choice(f"A limit state of {name}", state, states)
+    ultimate = [state for state in states if ("repair", state) not in tensors]
+    priced = {state for name, state in tensors if name == "failure"}
+    if priced != {""} and priced != set(ultimate):
+        raise ModelError(
+            "Costs: failure must have one amount for each limit state that is not in repair: "
+            f"{', '.join(ultimate) or 'there is none'}."
+        )
+
+    def amounts(data: Mapping) -> Amounts:
+        values = dict(zip(tensors, map(float, program.bind(data)()), strict=True))
+        for (name, _), value in values.items():
+            if not (
+                0 <= value < np.inf and (value or name not in ("discount", "inspection_interval"))
+            ):
+                raise ModelError(
+                    f"Costs: {name} is {value:g} for a design within the given ranges."
+                )
+        return values
+
+    return Economy(amounts, ultimate, costs.renewal == "exact", costs.rebuild, _disturbances(costs))
+
+
+def _over_life(kind: Kind, scene: Scenario, run: Run) -> Estimate:
+    if kind == "transform":
+        return over_a_scene(scene, run)
+    life = of_problem(scene.problem, "auto", replace(run, rtol=0.03))[0]
+    error = life.failure_rate * (life.std_error or 0.0) / life.mean
+    return Estimate(life.failure_rate, life.method, error, warnings=list(life.warnings))
+
+
+@dataclass
+class Fatigue:
+    """The mean of a rate, by Laplace's method with a sampled correction."""
+
+    problem: Problem
+    space: Space
+    offset: float = 0.0
+    estimate: Estimate | None = None
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        """Its log, and the gradient of the first-order value: the peak's own move adds nothing."""
+        problem = self.space.problem(self.problem, x)
+        peaks = expectation.signed_peaks(problem, 0.0)
+        if not peaks or peaks[0][0] < 0:
+            raise ModelError("Costs: fatigue_rate must be a smooth, positive expression.")
+        u, gradient = peaks[0][1].u[None], np.zeros(len(x))
+        for k, ends in enumerate(self.space.steps(x, _STEP)):
+            up, down = (
+                self.space.problem(self.problem, end).g(u, 0.0, problem.all_on, 0)[0]
+                for end in ends
+            )
+            gradient[k] = np.log(up / down) / (ends[0][k] - ends[1][k])
+        return peaks[0][1].log_height + self.offset, gradient
+
+    def search(self, x: Array) -> None:
+        """Each call looks for the peaks afresh."""
+
+    def calibrate(self, x: Array, run: Run, sampled: bool) -> None:
+        problem, self.offset = self.space.problem(self.problem, x), 0.0
+        peaks, first_order = expectation.signed_peaks(problem, 0.0), self(x)[0]
+        self.estimate = Estimate(expectation.laplace(problem, peaks, True), "laplace")
+        if sampled:
+            tally = expectation.sampled(problem, 0.0, peaks, run)
+            self.estimate = Estimate(
+                tally.mean, "importance", tally.std_error, warnings=tally.doubts(run)
+            )
+        self.offset = float(np.log(self.estimate.value)) - first_order
+
+
+class Valuation:
+    """The measures that the costs need, by limit state; "" is the ultimate ones together."""
+
+    def __init__(self, model: Any, costs: Any, space: Space, posterior: Any, seed: int) -> None:
+        if not isinstance(costs, Costs):
+            raise OptionError(f"costs must be a tv.Costs, not {type(costs).__name__}.")
+        self.space, states = space, limit_state_names(model)
+        self.economy = economy = _economy(costs, states)
+        prior = updating.is_prior(model, posterior)
+        for name in space.data if not prior else ():
+            if space.data[name] in set(ancestors([term.value for term in terms_of(model)])):
+                raise ModelError(
+                    f"The data depend on the design parameter {name!r}. Give them its value at "
+                    "the time."
+                )
+        groups: dict[str, Any] = {state: state for state in states}
+        if len(economy.ultimate) > 1:
+            groups[""] = Several(economy.ultimate)
+        self.problems = {key: problem_of(model, own, prior=prior) for key, own in groups.items()}
+        self.measures: dict[str, Measure] = {
+            key: self._measure(own, self._kind(own, key)) for key, own in self.problems.items()
+        }
+        self.fatigue = None
+        if costs.fatigue_rate is not None:
+            self.fatigue = Fatigue(problem_for(costs.fatigue_rate, model, True, prior), space)
+            if self.fatigue.problem.layout.switches or "t" in self.fatigue.problem.layout.g_sources:
+                raise ModelError(
+                    "Costs: fatigue_rate must not depend on time or on an intermittent load."
+                )
+        self.warnings: list[str] = []
+        for problem in (*self.problems.values(), *([self.fatigue.problem] if self.fatigue else [])):
+            self.warnings += updating.update(problem, model, posterior, seed).warnings
+        self.rates = {key: self._rate(key) for key in self.measures}
+        used = set(ancestors([*amounts_of(costs).values(), *(model[state] for state in states)]))
+        self.idle = [
+            name
+            for name, v in space.data.items()
+            if v not in used and (self.fatigue is None or v not in self.fatigue.problem.data)
+        ]
+
+    def _kind(self, problem: Problem, key: str) -> Kind:
+        layout, economy = problem.layout, self.economy
+        if not layout.time_variant:
+            return "probability"
+        if economy.disturbances is not None and key in ("", *economy.ultimate):
+            raise ModelError(
+                "Costs: disturbances are for a model of one event, and this one varies in time. "
+                "Leave them out: the model's own processes say how often it is loaded."
+            )
+        if not (economy.exact or layout.stationary):
+            raise ModelError(
+                "Costs: the mean-rate form needs a stationary model. Use renewal='exact'."
+            )
+        return "transform" if economy.exact else "rate"
+
+    def _measure(self, problem: Problem, kind: Kind) -> Measure:
+        def discount(x: Array) -> float:
+            amounts = self.economy.amounts(self.space.overrides(x))
+            return amounts["discount", ""] + amounts["obsolescence_rate", ""]
+
+        return Measure(problem, self.space, kind, discount, guards.check_model, _over_life)
+
+    def _rate(self, key: str) -> Measure:
+        """What a limit on the failure rate applies to: equation 62, or 64 if the model ages."""
+        own = self.measures[key]
+        if own.kind != "transform":
+            return own
+        return self._measure(
+            own.problem, "rate" if own.problem.layout.stationary else "renewal rate"
+        )
+
+    @property
+    def whole(self) -> str | None:
+        """The key of the ultimate limit states together."""
+        ultimate = self.economy.ultimate
+        return "" if len(ultimate) > 1 else ultimate[0] if ultimate else None
+
+    def per_time(self, key: str) -> float:
+        """What turns the measure of a rate into one: for disturbances, how often they come."""
+        events = self.economy.disturbances
+        return (
+            events.between.failure_rate if events and self.rates[key].kind == "probability" else 1.0
+        )
+
+    @property
+    def parts(self) -> dict[Any, Measure | Fatigue]:
+        return {**self.measures, **({None: self.fatigue} if self.fatigue else {})}
+
+    def terms(self, x: Array, logs: Mapping[Any, float]) -> dict[str, float]:
+        measures = {key: float(np.exp(logs[key])) for key in self.measures}
+        timed = {key: own.kind != "probability" for key, own in self.measures.items()}
+        whole = self.whole
+        measures[""], timed[""] = (0.0, False) if whole is None else (measures[whole], timed[whole])
+        fatigue = float(np.exp(logs[None])) if self.fatigue else 0.0
+        return self.economy.terms(self.space.overrides(x), measures, timed, fatigue)
+
+    def __call__(self, x: Array) -> tuple[dict[str, float], Array, dict[Any, float]]:
+        """The terms, the gradient of the objective in `x`, and the logs of the measures."""
+        found = {key: part(x) for key, part in self.parts.items()}
+        gradient = np.zeros(len(x))
+        for k, ends in enumerate(self.space.steps(x, _STEP)):
+            up, down = (
+                objective(
+                    self.terms(
+                        end, {key: log + slope @ (end - x) for key, (log, slope) in found.items()}
+                    )
+                )
+                for end in ends
+            )
+            gradient[k] = (up - down) / (ends[0][k] - ends[1][k])
+        logs = {key: log for key, (log, _) in found.items()}
+        return self.terms(x, logs), gradient, logs
+
+    def std_error(self, x: Array, logs: Mapping[Any, float]) -> float:
+        here, total = objective(self.terms(x, logs)), 0.0
+        for key, part in self.parts.items():
+            if part.estimate and part.estimate.value and part.estimate.std_error:
+                moved = {**logs, key: logs[key] - part.estimate.std_error / part.estimate.value}
+                total += (objective(self.terms(x, moved)) - here) ** 2
+        return float(np.sqrt(total))

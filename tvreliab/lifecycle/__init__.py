@@ -1,0 +1,1 @@
+"""Lifetimes, renewals, costs, optimal designs and partial factors (Rackwitz 2000)."""

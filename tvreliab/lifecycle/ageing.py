@@ -1,0 +1,234 @@
+"""A model's whole life by the nested outcrossing formula, for one weighted sample of R.
+
+The life is followed over stages that double in length, each with its own design points, until
+nothing survives or the hazard stops changing.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from tvreliab.crossing.conditional import Conditional
+from tvreliab.errors import ModelError
+from tvreliab.graph.problem import Problem
+from tvreliab.instant.estimate import Run
+from tvreliab.lifecycle.distributions import Tabulated
+from tvreliab.numeric.arrays import Array, ratio, unit
+from tvreliab.numeric.mixture import Component, Mixture, States
+from tvreliab.period.knots import beta_in_time, rate_signals
+from tvreliab.period.scenario import Scenario, scenario
+
+REPLICATES = 8
+_POINTS, _STAGES = 32, 40
+_OCTAVES = np.arange(-30, 45, 0.0617)
+
+
+class Stage(NamedTuple):
+    conditional: Conditional
+    times: Array
+
+
+class Lives(NamedTuple):
+    """(samples, times): each sample's probability of having failed; and its last hazard."""
+
+    times: Array
+    failed: Array
+    alive: Array
+    hazard: Array
+
+    def means(self, power: int) -> Array:
+        """(samples,): E[T] or E[T^2], with a constant hazard after the last time."""
+        end, rest = self.times[-1], ratio(np.ones(1), self.hazard, np.inf)
+        middles = (self.times[1:] + self.times[:-1]) / 2
+        tail = end + rest if power == 1 else (end + rest) ** 2 + rest**2
+        tail = np.where(self.alive[:, -1] > 1e-12, self.alive[:, -1] * tail, 0.0)
+        return np.asarray(np.diff(self.failed, axis=1) @ middles**power + tail)
+
+    def transform(self, discount: float) -> Array:
+        steps = np.diff(self.failed, axis=1) @ np.exp(
+            -discount * (self.times[1:] + self.times[:-1]) / 2
+        )
+        tail = (
+            self.alive[:, -1]
+            * np.exp(-discount * self.times[-1])
+            * ratio(self.hazard, self.hazard + discount)
+        )
+        return np.asarray(self.failed[:, 0] + steps + tail)
+
+    def tabulated(self, weights: Array) -> Tabulated:
+        """Over the weighted samples, and on until the slowest has failed too."""
+        end, slowest = self.times[-1], self.hazard[self.hazard > 1e-100].min(initial=1e100)
+        later = end * 2 ** np.arange(0.125, np.log2(max(30 / slowest / end, 1)) + 0.25, 0.125)
+        kept = np.exp(-np.outer(later - end, self.hazard))
+        lost = -np.expm1(-np.outer(later - end, self.hazard))
+        last = weights * self.alive[:, -1]
+        failed = np.append(weights @ self.failed, weights @ self.failed[:, -1] + lost @ last)
+        alive = np.append(weights @ self.alive, kept @ last)
+        hazard = np.where(
+            failed < 0.5, -np.log1p(-failed.clip(0, 0.6)), -np.log(alive.clip(1e-300))
+        )
+        return Tabulated(np.append(self.times, later)[1:], float(hazard[0]), hazard[1:] - hazard[0])
+
+
+def _stage_failures(stage: Stage, r: Array, seed: int) -> Array:
+    return stage.conditional(r, stage.times, seed).curve.clip(0, 1)
+
+
+def _extended(lives: Lives | None, stage: Stage, r: Array, seed: int) -> Lives:
+    before = np.ones((len(r), 1)) if lives is None else lives.alive[:, -1:]
+    rows, own = np.flatnonzero(before[:, 0] > 1e-12), np.ones((len(r), len(stage.times)))
+    if len(rows):
+        own[rows] = _stage_failures(stage, r[rows], seed)
+    counts = -np.log1p(-own[:, [0, -1]].clip(max=1 - 1e-15))
+    hazard = np.diff(counts)[:, 0].clip(0) / np.ptp(stage.times)
+    if lives is None:
+        return Lives(stage.times, own, 1 - own, hazard)
+    failed = np.hstack([lives.failed, lives.failed[:, -1:] + before * own[:, 1:]])
+    return Lives(
+        np.append(lives.times, stage.times[1:]),
+        failed,
+        np.hstack([lives.alive, before * (1 - own[:, 1:])]),
+        hazard,
+    )
+
+
+def replayed(stages: list[Stage], r: Array) -> Lives:
+    lives = None
+    for stage in stages:
+        lives = _extended(lives, stage, r, 0)
+    assert lives is not None
+    return lives
+
+
+def _changes(scene: Scenario) -> Array:
+    """At each of `_OCTAVES`: how far beta or a log rate has ever moved since time zero."""
+    problem, times = scene.problem, np.append(0.0, 2**_OCTAVES)
+    shift = 0.5 * np.random.default_rng(0).standard_normal(problem.size)
+    signals = [beta_in_time(b, times, x) for b in scene.branches[:4] for x in (0.0, shift)]
+    signals += list(rate_signals(problem, scene.branches[0].u + shift, times, first=True))
+    return np.maximum.accumulate(np.abs(np.array(signals) - np.array(signals)[:, :1]).max(axis=0))[
+        1:
+    ]
+
+
+def weighted_sample(
+    scenes: list[Scenario], count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Quasi-random values of R that reach both very short and very long lives."""
+    from scipy.stats import qmc
+
+    problem, size = scenes[0].problem, scenes[0].problem.layout.r_size
+    if not size:
+        return np.zeros((REPLICATES, 0)), np.full(REPLICATES, 1 / REPLICATES)
+    centres = [np.zeros(size)]
+    for scene in scenes:
+        for branch in scene.branches[:3]:
+            weak, reach = unit(branch.u[:size] * np.sign(branch.beta))
+            centres += [
+                x * weak for x in (max(float(reach), 2.0), max(float(reach), 2.0) / 2, -2.5)
+            ]
+    shares = np.append(0.4, np.full(len(centres) - 1, 0.6 / (len(centres) - 1)))
+    counts = 2 ** np.round(np.log2(shares * count / REPLICATES)).clip(0).astype(int)
+    blocks = [
+        centre + ndtri(qmc.Sobol(size, rng=rng).random(n).clip(1e-12, 1 - 1e-12))
+        for _ in range(REPLICATES)
+        for centre, n in zip(centres, counts, strict=True)
+    ]
+    r, proposal = (
+        np.vstack(blocks),
+        Mixture(list(map(Component.plain, counts.astype(float), centres))),
+    )
+    weights = proposal.weights(
+        States(r, np.zeros((len(r), 0), dtype=bool), np.zeros(len(r), dtype=int))
+    )
+    weights = weights * problem.weight(r)
+    return r, weights / weights.sum()
+
+
+@dataclass(frozen=True)
+class Life:
+    """`scene` covers the first stage; `open_ended` says that the hazard was still changing."""
+
+    scene: Scenario
+    stages: list[Stage]
+    r: Array
+    weights: Array
+    lives: Lives
+    open_ended: bool
+    doubts: list[str]
+
+
+def _stage(
+    scene: Scenario, level: str, r: Array, weights: Array, run: Run
+) -> tuple[Stage, list[str]]:
+    conditional = Conditional.of(scene, level, nested=True)
+    draws = 256 if not r.shape[1] else 4 if conditional.inner.size <= 1 else 8
+    conditional = replace(conditional, from_zero=scene.start > 0, draws=draws)
+    times = np.linspace(scene.start, scene.end, _POINTS + 1)
+    if not scene.problem.layout.stationary:
+        some = np.random.default_rng(0).permutation(np.flatnonzero(weights > 1e-9 * weights.max()))[
+            :192
+        ]
+        conditional = replace(conditional, nodes=np.union1d(conditional.nodes, times[::2]))
+        conditional, doubts = conditional.resolved(r[some], weights[some], run)
+        times = np.union1d(times, scene.knots if len(scene.knots) > _POINTS else [])
+    else:
+        doubts = []
+    if not scene.start:
+        times = np.union1d(times, scene.end * np.geomspace(1e-9, 0.2, 120))
+    return Stage(conditional, times), doubts
+
+
+def follow(problem: Problem, level: str, run: Run, check: Callable[[float, float], None]) -> Life:
+    """`check(start, end)` refuses a stage over which the model is invalid."""
+    check(0.0, 0.0)
+    start, end, changes = 0.0, 1.0, np.zeros(len(_OCTAVES))
+    if not problem.layout.stationary:
+        changes = _changes(scenario(problem, 0.0, 0.0))
+        end = float(2 ** np.ceil(_OCTAVES[np.argmax(changes > min(0.4, changes[-1] / 2))]))
+    check(start, end)
+    first = scene = scenario(problem, start, end)
+    if problem.layout.stationary:  # so that the busiest sample still survives a part of the stage
+        arrivals = problem.rates(first.branches[0].u[None], 0.0).rate.sum()
+        first = scene = replace(first, end=1 / max(arrivals, 1e-100))
+    count: int = (16 if problem.size == problem.layout.r_size else 1) * int(
+        np.clip(0.8 / run.rtol**2, 512, 2**15)
+    )
+    r, weights = weighted_sample([first], count, run.rng)
+    stages: list[Stage] = []
+    lives, doubts, open_ended = None, list[str](), False
+    while True:
+        alive = weights if lives is None else weights * lives.alive[:, -1]
+        stage, more = _stage(scene, level, r, alive, run)
+        before, lives = lives, _extended(lives, stage, r, int(run.rng.integers(2**31)))
+        stages, doubts = [*stages, stage], doubts + more
+        left, end = weights @ lives.alive[:, -1], scene.end
+        run.progress(1 - left)
+        so_far = weights @ np.diff(lives.failed, axis=1) @ lives.times[1:] ** 2
+        if problem.layout.stationary or left * end**2 < 1e-4 * so_far or left < 1e-12:
+            lives = lives._replace(
+                hazard=lives.hazard
+                if problem.layout.stationary
+                else np.maximum(lives.hazard, 1 / end)
+            )
+            break
+        steady = (
+            before is not None
+            and abs(alive @ (lives.hazard - before.hazard)) <= 0.02 * alive @ lives.hazard
+        )
+        if steady and changes[-1] < np.interp(np.log2(scene.start), _OCTAVES, changes) + 0.02:
+            break
+        open_ended = len(stages) >= _STAGES or problem.evaluations > run.max_evaluations
+        try:
+            if not open_ended:
+                check(end, 2 * end)
+                scene = scenario(problem, end, 2 * end)
+                _ = scene.knots
+        except ModelError as error:
+            open_ended, doubts = True, [*doubts, str(error)] if left > 1e-3 else doubts
+        if open_ended:
+            break
+    return Life(first, stages, r, weights, lives, open_ended, doubts)

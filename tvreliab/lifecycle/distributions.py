@@ -1,0 +1,123 @@
+"""The distribution of a time to failure: a named family, a fixed time, or a table."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.special import log_ndtr, ndtr
+
+from tvreliab.numeric.arrays import Array, subdivided
+from tvreliab.numeric.normal import between, density
+
+Function = Callable[[Array], Array]
+_FAR = 37.0
+
+
+class Distribution(Protocol):
+    def cumulative_hazard(self, t: Array) -> Array:
+        """-ln P(T > t), for t >= 0."""
+
+    def pdf(self, t: Array) -> Array: ...
+
+    @property
+    def atoms(self) -> tuple[Array, Array]:
+        """Rising times and their probabilities, fine enough to take any expectation by."""
+
+
+@dataclass(frozen=True)
+class Fixed:
+    time: float
+
+    def cumulative_hazard(self, t: Array) -> Array:
+        return np.where(t < self.time, 0.0, np.inf)
+
+    def pdf(self, t: Array) -> Array:
+        return np.where(t == self.time, np.inf, 0.0)
+
+    @property
+    def atoms(self) -> tuple[Array, Array]:
+        return np.array([self.time]), np.ones(1)
+
+
+@dataclass(frozen=True)
+class Family:
+    """A variable by its `quantile` of a standard normal and the inverse, given that it is >= 0."""
+
+    quantile: Function
+    score: Function
+    log_pdf: Function
+
+    @cached_property
+    def least(self) -> float:
+        return float(self.score(np.zeros(1)).clip(-_FAR, _FAR)[0])
+
+    def cumulative_hazard(self, t: Array) -> Array:
+        score = np.maximum(self.score(t), self.least)
+        cdf = between(np.full(t.shape, self.least), score) / ndtr(-self.least)
+        return np.where(cdf < 0.5, -np.log1p(-cdf), log_ndtr(-self.least) - log_ndtr(-score))
+
+    def pdf(self, t: Array) -> Array:
+        return np.asarray(np.exp(self.log_pdf(t)) / ndtr(-self.least))
+
+    @cached_property
+    def atoms(self) -> tuple[Array, Array]:
+        nodes, weights = np.polynomial.legendre.leggauss(6)
+        edges = self.least + (_FAR - self.least) * np.linspace(0, 1, 600) ** 1.5
+        widths = np.diff(edges)[:, None] / 2
+        u = (edges[:-1, None] + widths * (1 + nodes)).ravel()
+        return self.quantile(u).clip(0), (widths * weights).ravel() * density(u) / ndtr(-self.least)
+
+
+@dataclass(frozen=True)
+class Tabulated:
+    """The cumulative hazard is `first` at time zero, and `added` more at the positive `times`."""
+
+    times: Array
+    first: float
+    added: Array
+
+    @cached_property
+    def _spline(self) -> Any:
+        logs = np.log(np.maximum.accumulate(self.added).clip(1e-300, 1e300))
+        return PchipInterpolator(np.log(self.times), logs)
+
+    def _added(self, t: Array) -> tuple[Array, Array]:
+        """With the hazard. Before the table the hazard is constant, and after it zero."""
+        inside = t.clip(self.times[0], self.times[-1])
+        added = np.exp(self._spline(np.log(inside)))
+        slope = np.where(t < inside, 1.0, self._spline(np.log(inside), 1) * (t == inside))
+        return added * np.minimum(t / inside, 1.0), added * slope / inside
+
+    def cumulative_hazard(self, t: Array) -> Array:
+        return np.asarray(self.first + self._added(t)[0])
+
+    def pdf(self, t: Array) -> Array:
+        added, hazard = self._added(t)
+        return np.asarray(hazard * np.exp(-self.first - added))
+
+    @cached_property
+    def atoms(self) -> tuple[Array, Array]:
+        edges = subdivided(np.append(0.0, self.times), 8)
+        added = self._added(edges)[0]
+        alive = np.exp(-self.first - added)
+        times = np.concatenate([[0.0], (edges[1:] + edges[:-1]) / 2, edges[-1:]])
+        return times, np.concatenate(
+            [[-np.expm1(-self.first)], -alive[:-1] * np.expm1(-np.diff(added)), alive[-1:]]
+        )
+
+
+def moments(distribution: Distribution) -> tuple[float, float]:
+    """The mean and the standard deviation; infinite where the far tail does not die away."""
+    times, chances = distribution.atoms
+
+    def expected(values: Array) -> float:
+        terms = np.where(chances > 0, values * chances, 0.0)
+        if isinstance(distribution, Family) and not terms[-6:].sum() <= 1e-6 * terms.sum() < np.inf:
+            return np.inf
+        return float(terms.sum())
+
+    mean = expected(times)
+    return mean, float(np.sqrt(expected((times - mean) ** 2))) if np.isfinite(mean) else np.inf

@@ -1,0 +1,150 @@
+"""What `lifetime` returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tvreliab.errors import OptionError
+from tvreliab.lifecycle.distributions import Distribution, Fixed
+from tvreliab.lifecycle.renewal import renewal_density
+from tvreliab.numeric.arrays import Array
+from tvreliab.results.display import Displayed, Rows
+from tvreliab.results.mappings import plain
+
+
+class Peak(NamedTuple):
+    time: float
+    density: float
+
+
+def _over(name: str, values: Any, function: Callable[[Array], Array], before: float | None) -> Any:
+    """A float for a number, and an array for an array. Negative values give `before`."""
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not np.isfinite(array).all() or (before is None and (array < 0).any()):
+        raise OptionError(
+            f"{name} must be finite{' and not negative' * (before is None)}, not {values!r}."
+        )
+    with np.errstate(all="ignore"):
+        result = np.where(array.ravel() < 0, before or 0.0, function(array.ravel().clip(0)))
+    return result.reshape(array.shape) if array.ndim else float(result[0])
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Lifetime(Displayed):
+    """The time to first failure, and the stream of failures if each is followed by rebuilding.
+
+    `mean` and `std` may be infinite. `std_error` is that of `mean`, where it was sampled. The
+    renewal methods take `first`: None for an ordinary renewal process, the `Lifetime` up to the
+    first failure for a modified one, or "equilibrium" for one that has long been running.
+    """
+
+    mean: float
+    std: float
+    method: str
+    std_error: float | None = None
+    warnings: tuple[str, ...] = ()
+    n_evaluations: int = 0
+    _distribution: Distribution = field(repr=False)
+    _transform: Callable[[Array], Array] | None = None
+
+    @property
+    def failure_rate(self) -> float:
+        """1 / mean: the limit of the renewal density."""
+        return 1 / self.mean if self.mean else np.inf
+
+    def cdf(self, t: Any) -> Any:
+        """The probability of having failed by the time `t`."""
+        return _over("t", t, lambda x: -np.expm1(-self._distribution.cumulative_hazard(x)), 0.0)
+
+    def pdf(self, t: Any) -> Any:
+        """The density. It leaves out failure at time zero, which is `cdf(0)`."""
+        return _over("t", t, self._distribution.pdf, 0.0)
+
+    def hazard(self, t: Any) -> Any:
+        """The rate of failure among those that have survived to `t`."""
+        own = self._distribution
+        return _over("t", t, lambda x: own.pdf(x) * np.exp(own.cumulative_hazard(x)), 0.0)
+
+    def laplace(self, discount: Any) -> Any:
+        """E[exp(-discount T)]: the present value of a unit cost that is paid at failure."""
+
+        def transform(rates: Array) -> Array:
+            times, chances = self._distribution.atoms
+            values = (
+                np.full(len(rates), np.nan) if self._transform is None else self._transform(rates)
+            )
+            for i in np.flatnonzero(~np.isfinite(values)):
+                values[i] = chances @ np.exp(-rates[i] * np.minimum(times, 1e300))
+            return values
+
+        return _over("discount", discount, transform, None)
+
+    def _first(self, first: Any) -> "Lifetime | None":
+        if isinstance(first, str) and first == "equilibrium":
+            return None
+        if not isinstance(first, Lifetime | None):
+            raise OptionError(f"first must be a tv.lifetime, or 'equilibrium', not {first!r}.")
+        return first or self
+
+    def discount_factor(self, discount: Any, first: Any = None) -> Any:
+        """The present value of a unit cost that is paid at every failure, for ever."""
+        start = self._first(first)
+        if start is None:
+            return _over("discount", discount, lambda s: self.failure_rate / s, None)
+        return _over("discount", discount, lambda s: start.laplace(s) / (1 - self.laplace(s)), None)
+
+    def renewal_density(self, t: Any, first: Any = None) -> Any:
+        """The rate of failures at the time `t`, when each is followed by rebuilding."""
+        start = self._first(first)
+        if start is None:
+            return _over("t", t, lambda x: np.full(len(x), self.failure_rate), 0.0)
+        if isinstance(self._distribution, Fixed):
+            raise OptionError("A lifetime that is fixed has no renewal density, only its limit.")
+
+        def density(x: Array) -> Array:
+            # By then the renewals have forgotten their start.
+            settled = x > 200 * (start.mean + self.mean + self.std) * max(
+                1, (self.mean / self.std) ** 2 / 100
+            )
+            found = renewal_density(start._distribution, self._distribution, x * ~settled)
+            return np.where(settled, self.failure_rate, found)
+
+        return _over("t", t, density, 0.0)
+
+    def renewal_peak(self, first: Any = None) -> Peak:
+        """The `time` and the `density` of the renewal density's maximum."""
+        start = self._first(first)
+        if start is None:
+            return Peak(0.0, self.failure_rate)
+        likely = []
+        for own in (start, self):
+            times, chances = own._distribution.atoms
+            likely.append(np.interp(np.linspace(0, 0.99, 400), chances.cumsum(), times))
+        t = np.union1d(likely[0], np.linspace(0, likely[0][-1] + 3 * likely[1][200], 800))
+        for _ in range(3):
+            values = self.renewal_density(t, first)
+            k = int(values.argmax())
+            best, t = (
+                Peak(float(t[k]), float(values[k])),
+                np.linspace(t[max(k - 1, 0)], t[min(k + 1, len(t) - 1)], 41),
+            )
+        return best if best.density >= self.failure_rate else Peak(np.inf, self.failure_rate)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures, ready for `json.dumps`. What is not finite becomes None."""
+        names = ("mean", "std", "failure_rate", "std_error", "method", "warnings", "n_evaluations")
+        return dict(plain({name: getattr(self, name) for name in names}))
+
+    def _describe(self) -> tuple[str, Rows]:
+        error = f" ± {self.std_error:.2g}" if self.std_error else ""
+        return "Lifetime", [
+            ("mean", f"{self.mean:.5g}{error}"),
+            ("std", f"{self.std:.5g}"),
+            ("failure rate", f"{self.failure_rate:.4g}"),
+            ("method", self.method),
+        ]

@@ -1,0 +1,197 @@
+"""A measure of failure as a smooth function of the design, calibrated by sampling.
+
+The design points give its shape. At a given design, sampling corrects its value, and the same
+samples at neighbouring designs correct its slope.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+
+from tvreliab.crossing import nested
+from tvreliab.crossing.conditional import Conditional, mean_of
+from tvreliab.crossing.rates import mean_rate
+from tvreliab.graph.problem import Problem
+from tvreliab.instant import samplers
+from tvreliab.instant.approximations import minima
+from tvreliab.instant.estimate import Estimate, Run
+from tvreliab.instant.search import survey
+from tvreliab.lifecycle import tangents
+from tvreliab.lifecycle.designs import Space
+from tvreliab.numeric.arrays import Array, norm
+from tvreliab.numeric.normal import FAR
+from tvreliab.period.scenario import Scenario, scenario
+
+Kind = Literal["probability", "rate", "transform", "renewal rate"]
+_BRANCHES, _SAMPLES = 24, 600
+
+
+@dataclass
+class Measure:
+    """`discount(x)` is the rate of a transform. `check(problem, start, end)` refuses invalid ones.
+
+    `over_life(kind, scene, run)` gives a transform or a renewal rate by the accurate method.
+    """
+
+    problem: Problem
+    space: Space
+    kind: Kind
+    discount: Callable[[Array], float]
+    check: Callable[[Problem, float, float], None]
+    over_life: Callable[[Kind, Scenario, Run], Estimate]
+    estimate: Estimate | None = None
+    _tangents: tangents.Tangents = field(init=False)
+    _anchor: tuple[Array, float, Array] | None = None  # a design, and the corrections there
+
+    def __post_init__(self) -> None:
+        formula = {
+            "probability": tangents.probability,
+            "rate": tangents.rate,
+            "transform": tangents.transform(self.discount),
+            "renewal rate": tangents.renewal_rate,
+        }[self.kind]
+        self._tangents = tangents.Tangents(self.problem, self.space, formula, np.zeros(1))
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        """The log of the measure, and its gradient."""
+        value, gradient = self._tangents(x)
+        if self._anchor is not None:
+            centre, offset, tilt = self._anchor
+            shift = np.tanh(tilt @ (x - centre))  # a slope holds only nearby
+            value, gradient = value + offset + shift, gradient + (1 - shift**2) * tilt
+        if self.kind in ("probability", "transform") and value > -1e-9:
+            return -1e-9, 0 * gradient
+        return value, gradient
+
+    def _scene(self, x: Array) -> Scenario:
+        problem, end = self.space.problem(self.problem, x), 0.0
+        if self.kind in ("transform", "renewal rate"):
+            end = _horizon(
+                problem, self.discount(x) * (self.kind == "transform"), self.discount(x), self.check
+            )
+        self.check(problem, 0.0, end)
+        scene = scenario(problem, 0.0, end, only_crossings=self.kind == "rate")
+        return replace(scene, discount=self.discount(x) if self.kind == "transform" else 0.0)
+
+    def search(self, x: Array) -> Scenario:
+        """Take in the design points that matter at `x`."""
+        scene, own = self._scene(x), self._tangents
+        found = minima(scene.branches[:_BRANCHES]) or [b for b in scene.branches[:1] if b.u.any()]
+        others = [
+            old
+            for old in own.branches
+            if all(
+                (old.on != b.on).any() or (old.mode != b.mode and min(old.mode, b.mode) >= 0)
+                for b in found
+            )
+        ]
+        own.branches = (found + others)[:_BRANCHES]
+        if scene.span and not self.problem.layout.stationary:
+            own.times = np.union1d(
+                scene.end * np.linspace(0, 1, 33) ** 1.5, scene.knots[:: 1 + len(scene.knots) // 60]
+            )
+        self.problem.evaluations += scene.problem.evaluations
+        scene.problem.evaluations = 0
+        return scene
+
+    def _accurate(self, scene: Scenario, run: Run) -> Estimate:
+        problem = scene.problem
+        if self.kind == "probability":
+            return samplers.automatic(
+                problem, 0.0, survey(problem, np.zeros(1), earlier=scene.found), run
+            )
+        if self.kind == "rate":
+            run = replace(run, rtol=run.rtol / 2)
+            value, doubts = mean_rate(scene, np.zeros(1), "auto", run)
+            return Estimate(
+                float(value[0]), "outcrossing", run.rtol * float(value[0]), warnings=doubts
+            )
+        return self.over_life(self.kind, scene, run)
+
+    def _sampled_slope(
+        self, scene: Scenario, x: Array, step: Array, run: Run
+    ) -> tuple[Array, Array]:
+        """What sampling adds to the gradient of the log of the measure, and its error."""
+        nests = self.kind == "transform"
+        conditional = Conditional.of(scene, "auto", nested=nests, counted=nests)
+        r, weights = np.zeros((_SAMPLES, 0)), np.ones(_SAMPLES)
+        if nests:
+            sampler = nested.prepared(conditional, replace(run, rtol=0.04))[0]
+            conditional, (r, weights) = sampler.conditional, sampler.draw(_SAMPLES, run.rng)
+
+        def samples(design: Array) -> Array:
+            problem = self.space.problem(self.problem, design)
+            self.check(problem, scene.start, scene.end)
+            moved = replace(scene, problem=problem, discount=self.discount(design) * nests)
+            own = replace(conditional, inner=replace(conditional.inner, scene=moved))
+            if nests:
+                values = weights * own(r, np.array([scene.end]), 0).curve[:, 0]
+            else:
+                fields = mean_of(own.fields(r, np.zeros(1), 0)[0])
+                values = (
+                    fields.failed if self.kind == "probability" else fields.jumps + fields.out
+                ).sum(axis=(1, 2))
+            self.problem.evaluations += problem.evaluations
+            return values
+
+        slopes, errors = np.zeros((2, len(x)))
+        for k in range(len(x)):
+            ends = self.space.steps(x, step[k])[k]
+            up, down = map(samples, ends)
+            width = ends[0][k] - ends[1][k]
+            slopes[k] = np.log(up.mean() / down.mean()) / width
+            errors[k] = (up / up.mean() - down / down.mean()).std() / np.sqrt(len(up)) / width
+            # The same difference of the first-order measure leaves out what is only curvature.
+            slopes[k] -= (self._tangents(ends[0])[0] - self._tangents(ends[1])[0]) / width
+        return slopes, errors
+
+    def calibrate(self, x: Array, run: Run, sampled: bool, slopes: bool = True) -> None:
+        scene = self.search(x)
+        self._anchor = None
+        value, gradient = self._tangents(x)
+        self.estimate = Estimate(float(np.exp(value)), "form")
+        if not sampled:
+            return
+        found = self.estimate = self._accurate(scene, run)
+        tilt, offset = np.zeros(len(x)), float(np.log(max(found.value, 1e-250))) - value
+        if (
+            slopes
+            and found.value
+            and self.kind != "renewal rate"
+            and self._tangents.branches
+            and norm(gradient) > 0
+        ):
+            step = np.minimum(0.15 / np.maximum(np.abs(gradient), 1e-9), 0.05)
+            change, errors = self._sampled_slope(scene, x, step, run)
+            tilt = np.where(
+                np.abs(change) > 2 * errors, np.nan_to_num(change, posinf=0, neginf=0), 0.0
+            )
+        # Where first order agrees with the samples to within their noise, it is the sharper.
+        exact = found.value and abs(offset) < 2.5 * (found.std_error or 0.0) / found.value
+        self._anchor = x, 0.0 if exact else offset, tilt
+        self.problem.evaluations += scene.problem.evaluations
+
+
+def _horizon(
+    problem: Problem, discount: float, pace: float, check: Callable[[Problem, float, float], None]
+) -> float:
+    """A time after which failures add nothing: it is too late, or no structure is left.
+
+    `pace` is a rate that sets the scale of the search.
+    """
+    if problem.layout.stationary:
+        return 9 / pace
+    end, largest = 0.25 / pace, -np.inf
+    while end < (64 if discount else 1000) / pace:
+        check(problem, 0.0, end)
+        found = survey(problem, np.array([end]))
+        safe = all(case.safe for case in found.blank)
+        beta = min((point.beta for point in found.points), default=FAR if safe else -FAR)
+        term = -discount * end - 0.5 * beta**2
+        largest = max(largest, -discount * end - 0.5 * max(beta, 0.0) ** 2)
+        if term < largest - 7 and (discount or beta < 0):
+            break
+        end *= 1.6
+    return end

@@ -1,0 +1,131 @@
+"""The results of costing, optimising and calibrating a design."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tvreliab.results.display import Displayed, Rows
+from tvreliab.results.mappings import ByName, plain
+from tvreliab.results.types import ProbabilityResult
+
+
+def _listed(values: ByName) -> str:
+    return ", ".join(
+        f"{name} = {np.array2string(np.asarray(x), formatter={'float': '{:.5g}'.format})}"
+        for name, x in values.items()
+    )
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class CostResult(Displayed):
+    """The present value of a design: the `objective` is the benefit less all the costs in `terms`.
+
+    `failure_rate` is that of the ultimate limit states together, and `failure_rates` has each
+    limit state's. `gradient` is d objective / d each design parameter. From `optimize`, `active`
+    names the bounds and constraints that bind, and `other_optima` has any further local optimum.
+    """
+
+    design: ByName
+    objective: float
+    std_error: float | None
+    terms: ByName
+    failure_rate: float
+    failure_rates: ByName
+    gradient: ByName
+    active: tuple[str, ...]
+    other_optima: tuple[ByName, ...]
+    method: str
+    warnings: tuple[str, ...]
+    n_evaluations: int
+    seed: int
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each term, with the costs negative."""
+        values = {name: x if name == "benefit" else -x for name, x in self.terms.items()}
+        return pd.DataFrame({"present_value": values | {"objective": self.objective}})
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything in the result, ready for `json.dumps`."""
+        return dict(plain(vars(self)))
+
+    def _describe(self) -> tuple[str, Rows]:
+        error = f" ± {self.std_error:.1g}" if self.std_error else ""
+        return "Life-cycle value", [
+            ("design", _listed(self.design)),
+            ("objective", f"{self.objective:.5g}{error}"),
+            *((name, f"{x:.5g}") for name, x in self.terms.items() if x),
+            ("failure rate", f"{self.failure_rate:.4g}"),
+            ("held by", ", ".join(self.active)),
+            *(("other optimum", _listed(other)) for other in self.other_optima),
+            ("method", f"{self.method} ({self.n_evaluations:,} evaluations, seed {self.seed})"),
+        ]
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class DesignResult(Displayed):
+    """The `value` of the parameter in `design` that meets a target, and the `result` there."""
+
+    design: ByName
+    value: float
+    result: ProbabilityResult
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything in the result, ready for `json.dumps`."""
+        return dict(plain(vars(self) | {"result": self.result.to_dict()}))
+
+    def _describe(self) -> tuple[str, Rows]:
+        return "Design for a target", [
+            ("design", _listed(self.design)),
+            *self.result._describe()[1],
+        ]
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class PartialFactors(Displayed):
+    """Design values at the equivalent index `beta`, and `factors` over the characteristic values.
+
+    `alpha` is the representative one, positive for loads. `failure_rate` is the model's own, by
+    the same formula, to compare with `target_rate`.
+    """
+
+    beta: float
+    target_rate: float
+    failure_rate: float
+    alpha: ByName
+    design_values: ByName
+    characteristic_values: ByName
+    factors: ByName
+    warnings: tuple[str, ...]
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each random value."""
+        columns = {"alpha": self.alpha, "design_value": self.design_values}
+        columns |= {"characteristic_value": self.characteristic_values, "factor": self.factors}
+        rows = {
+            f"{name}[{', '.join(map(str, index))}]" if index else name: [
+                np.asarray(own[name])[index] if name in own else np.nan for own in columns.values()
+            ]
+            for name, alpha in self.alpha.items()
+            for index in np.ndindex(np.shape(alpha))
+        }
+        return pd.DataFrame.from_dict(rows, "index", columns=list(columns))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything in the result, ready for `json.dumps`."""
+        return dict(plain(vars(self)))
+
+    def _describe(self) -> tuple[str, Rows]:
+        rows = [
+            (
+                str(name),
+                f"{x:.5g} (alpha {alpha:+.3f}"
+                + f", factor {factor:.3f}" * bool(np.isfinite(factor))
+                + ")",
+            )
+            for name, alpha, x, _, factor in self.summary().head(20).itertuples()
+        ]
+        rates = f"{self.failure_rate:.3g}, for a target of {self.target_rate:.3g}"
+        return "Partial factors", [("beta", f"{self.beta:.3f}"), ("failure rate", rates), *rows]
