@@ -172,7 +172,7 @@ def _init(name: str | None) -> str:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns the exit status: 0, 1 for a missed target, or 2 for an error that the user can mend."""
+    """The exit status is 0, 1 for a missed target, or 2 for an error that the user can mend."""
     arguments = _parser().parse_args(argv)
     try:
         command = {"run": _run, "optimize": _optimize}.get(arguments.command)

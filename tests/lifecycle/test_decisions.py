@@ -142,9 +142,9 @@ def test_the_optimum_of_a_degrading_member_matches_quadrature():
 
 def test_the_two_renewal_models_differ_where_r_matters():
     def margin():
-        return pm.Normal("r", 4, 1) - tv.RectangularWave("s", UNIT, rate=10, duration=1e-8)
+        return pm.Normal("r", 4, 1) - tv.RectangularWave("s", UNIT, rate=2, duration=1e-8)
 
-    rate, costs = 10 * norm.sf(4 + Z), tv.Costs(discount=0.03, construction=1, failure=2)
+    rate, costs = 2 * norm.sf(4 + Z), tv.Costs(discount=0.03, construction=1, failure=2)
     transform = WEIGHTS @ (rate / (rate + 0.03))
     exact = tv.life_cycle_cost(model_of(margin), costs)
     assert exact.terms["failure"] == pytest.approx(3 * transform / (1 - transform), rel=0.035)
@@ -241,7 +241,7 @@ def test_gradients_through_the_design_points_match_finite_differences(renewal):
 
 def girder_loss(depth, flange_area, web):
     """By quadrature over R. Given R, the weaker of the two capacities sets an exponential life."""
-    (z, weights), span = normal_grid(33, 6.4), 12_000
+    (z, weights), span = normal_grid(29, 6.3), 12_000
     stress, model = (lognormal(m, c * m).ppf(norm.cdf(z)) for m, c in ((400, 0.07), (1.1, 0.12)))
     bending = stress[:, None, None] * depth * (flange_area + depth * web / 6) * 8 / span**2
     shear = model[:, None] * 1.01e6 * web**3 / depth * 2 / span

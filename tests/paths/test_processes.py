@@ -1,5 +1,6 @@
 """Ferry Borges loads, overlapping pulses and the smooth processes, in every method."""
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
@@ -9,6 +10,8 @@ from scipy.stats import norm
 import tvreliab as tv
 from tests.problems import papers
 from tests.support import assert_agrees, gumbel, model_of, quietly, warned
+from tvreliab.analysis import guards
+from tvreliab.graph.build import problem_of
 
 UNIT, COV = pm.Normal.dist(), pm.gp.cov
 JOINT = np.array(papers.VON_MISES["B"][1]) / 1e4
@@ -111,6 +114,64 @@ def test_too_few_lanes_for_the_pulses_are_pointed_out():
     assert warned(quietly(tv.failure_probability, model, 1, seed=1), "raise its max_pulses")
 
 
+def _stormy():
+    regime = tv.ErgodicSequence("regime", UNIT, 0.1)
+    return pm.math.switch(regime > 4, 1000.0, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("rate", "least"),
+    [
+        (lambda: 1 + 1000 * pm.math.exp(-(((tv.time() - 12) / 0.4) ** 2)), 0.5),
+        (_stormy, 24 * 10 * norm.sf(4)),
+        (lambda: pm.LogNormal("rate", 0, 2), norm.sf(np.log(1000) / 2)),
+    ],
+)
+def test_a_brief_or_rare_peak_of_the_rate_counts_towards_the_overflow(rate, least):
+    model = model_of(
+        lambda: 15 - tv.PoissonPulses("p", pm.Normal.dist(1, 0.2), rate(), 0.01, max_pulses=5)
+    )
+    problem = problem_of(model)
+    guards.check_model(problem, 0, 24)
+    assert guards.overflow(problem, 0, 24)[len(problem.layout.processes) - 1] > least
+
+
+def test_the_default_lanes_allow_for_a_rush_hour():
+    def margin():
+        rate = 1 + 1000 * pm.math.exp(-(((tv.time() - 12) / 0.4) ** 2))
+        return 20 - tv.PoissonPulses("p", pm.Normal.dist(1, 0.2), rate, 0.01)
+
+    n = np.arange(1, 60)
+    expected = stats.poisson.pmf(n, 10) @ norm.sf(20, n, 0.2 * np.sqrt(n))
+    assert_agrees(tv.failure_probability(model_of(margin), at=12, seed=1), expected, margin=0.02)
+
+
+def test_a_kernel_follows_its_data_to_any_time_scale():
+    model = model_of(
+        lambda: 3 - tv.GaussianProcess("x", 0, kernel=COV.Matern32(1, pm.Data("ls", 1.0)))
+    )
+    for length in (1e-6, 1e7):
+        pm.set_data({"ls": length}, model=model)
+        expected = np.sqrt(3) / length * np.exp(-4.5) / (2 * np.pi)
+        assert tv.outcrossing_rate(model) == pytest.approx(expected, rel=1e-4, abs=0)
+
+
+def test_a_kernel_with_a_slow_part_makes_the_formula_warn_of_clumps():
+    kernel = 0.8 * COV.ExpQuad(1, 1e3) + 0.2 * COV.ExpQuad(1, 1e-5)
+    model = model_of(lambda: 5.5 - tv.GaussianProcess("x", 0, kernel=kernel))
+    assert warned(quietly(tv.failure_probability, model, 10, method="outcrossing"), "clumps")
+
+
+def test_every_process_survives_pickling():
+    def margin():
+        return everything() - tv.HermiteProcess("h", 0, 0.1, pm.Data("skew", 0.3), 4, omega0=1)
+
+    model = model_of(margin)
+    copies = model, cloudpickle.loads(cloudpickle.dumps(model))
+    first, second = (tv.simulate(own, 1, points=5, seed=1).g for own in copies)
+    assert np.array_equal(first, second)
+
+
 def correlation(paths, other, lag):
     return float((paths[:, lag:].to_numpy() * other[:, :-lag].to_numpy()).mean())
 
@@ -207,7 +268,7 @@ def _vector(covariance=((1, 0), (0, 1)), derivative=((1, 0), (0, 1)), cross=None
         ),
         (lambda: tv.GaussianProcess("x", 0, kernel=COV.Linear(1, 1)), "lag alone"),
         (lambda: tv.GaussianProcess("x", 0, kernel=COV.ExpQuad(2, 1)), "of one input"),
-        (lambda: tv.GaussianProcess("x", 0, 2, kernel=4 * COV.ExpQuad(1, 1)), "leave std out"),
+        (lambda: tv.GaussianProcess("x", 0, 1, kernel=4 * COV.ExpQuad(1, 1)), "leave std out"),
         (lambda: tv.GaussianProcess("x", 0, 1, 1, kernel=COV.ExpQuad(1, 1)), "exactly one"),
         (lambda: tv.HermiteProcess("x", 0, 1, 2, 3, omega0=1), "No Hermite model"),
         (lambda: tv.HermiteProcess("x", 0, 1, pm.Normal("s"), 4, omega0=1), "numbers or pm.Data"),

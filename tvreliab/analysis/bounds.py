@@ -135,13 +135,13 @@ def bounds(
         found["sykora"] = _sykora(scene, run())
         spikes, valid = _spikes(question, spiked, run())
         found["spikes"] = spikes
-        table = _table(scene, found)
+        table, beyond = _table(scene, found), sum(guards.overflow(problem, start, end).values())
     known = {name: own for name, own in found.items() if own is not None}
     lower = max(instant.value, spikes.value if spikes and valid else 0.0)
     doubts = [*updated.warnings, *(text for own in known.values() for text in own.warnings)]
     result = BoundsResult(
         lower=lower,
-        upper=min(max(crossings.value, lower), 1.0),
+        upper=min(max(crossings.value, lower) + beyond, 1.0),
         instantaneous=instant.value,
         crossings=crossings.value,
         spikes=known["spikes"].value if "spikes" in known else None,

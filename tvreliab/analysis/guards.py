@@ -45,23 +45,55 @@ def _check_vectors(problem: Problem, start: float, end: float) -> None:
             raise ModelError(f"VectorGaussianProcess {process.name!r}: {reason}")
 
 
-def overflow_doubts(problem: Problem, start: float, end: float, pf: float) -> list[str]:
-    """Overlapping pulses are counted up to a limit, which must be far out of reach."""
-    layout, doubts = problem.layout, []
+def _rate_columns(problem: Problem, t: Array) -> Array:
+    """The columns of u that any rate depends on."""
+    layout, chosen = problem.layout, np.zeros(problem.size, dtype=bool)
+    base = 2 * np.random.default_rng(0).standard_normal((len(t), layout.size))
+    before = problem.momentary_rates(base, t).table
+    for variable in layout.variables if layout.rate_sources - {"t"} else ():
+        moved = base.copy()
+        moved[:, variable.columns] *= -1
+        chosen[variable.columns] = (problem.momentary_rates(moved, t).table != before).any()
+    return np.flatnonzero(chosen)
+
+
+def overflow(problem: Problem, start: float, end: float) -> dict[int, float]:
+    """For each process of overlapping pulses: the chance that they ever fill all its lanes."""
+    layout, rng = problem.layout, np.random.default_rng(0)
+    if not layout.indices("pulses"):
+        return {}
+    count = 1 if not layout.rate_sources else int(np.clip(2**22 // layout.size, 2000, 40_009))
+    t, u = np.linspace(start, end, count), np.zeros((count, layout.size))
+    columns = _rate_columns(problem, t[:: 1 + count // 500])
+    # That is itself a rare event, so half of the samples are drawn wider.
+    wide = np.sqrt(1 + 12 / max(len(columns), 1))
+    u[:, columns] = rng.standard_normal((count, len(columns))) * np.where(
+        rng.random((count, 1)) < 0.5, wide, 1.0
+    )
+    weights = 2 / (
+        1 + np.exp(0.5 * (1 - wide**-2) * np.square(u).sum(axis=1) - len(columns) * np.log(wide))
+    )
+    rates, chances = problem.rates(u, t), {}
     for i in layout.indices("pulses"):
-        process, count = layout.processes[i], 257
-        u = 2 * np.random.default_rng(0).standard_normal((count, layout.size))  # likely extremes
-        rates = problem.rates(u, np.linspace(start, end, count))
-        full = rates.on_fraction[:, process.switches][:, -1] * (
+        full = rates.on_fraction[:, layout.processes[i].switches][:, -1] * (
             1 + (end - start) * rates.rate[:, i]
         )
-        if (chance := float(np.quantile(full, 0.9))) > max(0.005 * pf, 1e-30):
-            doubts.append(
-                f"{process.name!r} is followed up to {process.lanes} pulses at once, and more "
-                f"have a probability of up to {min(chance, 1):.1g}. The result may be low: raise "
-                "its max_pulses."
-            )
-    return doubts
+        # Only where nothing changes in time is a sample's count all in one history.
+        steady = layout.rate_sources <= {"R"}
+        chances[i] = min(float(weights @ (np.minimum(full, 1.0) if steady else full)) / count, 1.0)
+    return chances
+
+
+def overflow_doubts(problem: Problem, start: float, end: float, pf: float) -> list[str]:
+    """Overlapping pulses are counted up to a limit, which must be far out of reach."""
+    processes = problem.layout.processes
+    return [
+        f"{processes[i].name!r} is followed up to {processes[i].lanes} pulses at once, and more "
+        f"have a probability of up to {chance:.1g}. The result may be that much too low: raise "
+        "its max_pulses."
+        for i, chance in overflow(problem, start, end).items()
+        if chance > max(0.005 * pf, 1e-30)
+    ]
 
 
 def _check_rates(problem: Problem, start: float, end: float) -> None:

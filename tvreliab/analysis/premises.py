@@ -30,12 +30,23 @@ def _cycle_clump(scene: Scenario, point: Point) -> float:
     return max(1.0, dips / (1 + pace * scene.span)) if pace else 1.0
 
 
+def _lingers(scene: Scenario) -> bool:
+    """Whether a kernel that matters still has a correlation after several cycles."""
+    problem, lead = scene.problem, scene.branches[0]
+    for i, process in enumerate(problem.layout.processes):
+        if process.form == "kernel" and np.abs(lead.alpha[process.columns]).max() > 0.1:
+            lags = np.linspace(6, 30, 100) / problem.rates(lead.u[None], lead.t).rate[0, i]
+            if problem.description(i, np.tile(lead.u, (len(lags), 1)), lags)[0].max() > 0.45:
+                return True
+    return False
+
+
 def _clumped(scene: Scenario) -> bool:
     branches = scene.branches[:16]
     logs = scene.exposure.log_estimate[:16]
     shares = np.exp(logs - logs.max())
     sizes = [max(clump_size(b, scene.span), _cycle_clump(scene, b)) for b in branches]
-    return bool(shares.sum() / (shares / sizes).sum() > TOLERATED)
+    return bool(shares.sum() / (shares / sizes).sum() > TOLERATED) or _lingers(scene)
 
 
 def lagging_doubts(problem: Problem, start: float, end: float) -> list[str]:

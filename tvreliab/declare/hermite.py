@@ -1,11 +1,12 @@
 """The coefficients of Winterstein's Hermite model, from the exact skewness and kurtosis."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy.optimize import least_squares
 
 from tvreliab.errors import ModelError
+from tvreliab.graph.compat import Tensor
 from tvreliab.graph.special import Elementwise, difference
 from tvreliab.numeric.arrays import Array
 
@@ -55,13 +56,16 @@ def _solved(skewness: float, kurtosis: float) -> tuple[float, ...]:
     )
 
 
-def _part(index: int) -> Elementwise:
-    op: Elementwise = Elementwise(
-        np.vectorize(lambda s, k: _solved(float(s), float(k))[index], otypes=[float]),
-        lambda _, *inputs: [difference(op, list(inputs), i) for i in (0, 1)],
-    )
-    return op
+def _coefficient(index: int, skewness: Array, kurtosis: Array) -> Array:
+    pairs = np.broadcast(skewness, kurtosis)
+    return np.reshape([_solved(float(s), float(k))[index] for s, k in pairs], pairs.shape)
+
+
+def _slopes(index: int, _: Tensor, *inputs: Tensor) -> list[Tensor]:
+    return [difference(COEFFICIENTS[index], list(inputs), i) for i in (0, 1)]
 
 
 # Each is a function of (skewness, kurtosis), in the order of `_solved`.
-COEFFICIENTS = [_part(index) for index in range(5)]
+COEFFICIENTS: list[Elementwise] = [
+    Elementwise(partial(_coefficient, k), partial(_slopes, k)) for k in range(5)
+]

@@ -9,9 +9,11 @@ from pymc.distributions.shape_utils import change_dist_size
 from scipy.special import gammainc
 
 from tvreliab.declare import checks
+from tvreliab.declare.time import moves_randomly, over
 from tvreliab.errors import ModelError
 from tvreliab.graph import markers as mk
 from tvreliab.graph.compat import Tensor
+from tvreliab.graph.special import as_float
 
 MAX_PULSES = 64
 
@@ -74,26 +76,32 @@ def FerryBorges(name: str, dist: Any, interval: Any, probability: Any = 1) -> Te
     return pm.Deterministic(name, mk.IntermittentBorges.mark(value, value, rate, 0.0, share))
 
 
+def _reached(mean: float, chance: float) -> int:
+    """The number that is reached with less than this chance; past the limit if none is."""
+    rare = gammainc(np.arange(1, MAX_PULSES + 1), mean) < chance
+    return int(np.argmax(np.append(rare, True))) + 1
+
+
 def _lanes(owner: str, mean_count: Tensor, max_pulses: Any) -> int:
-    """Enough that more pulses at once are out of reach, also if the mean is later trebled."""
+    """Enough that more pulses at once are out of reach, also for a larger or uncertain mean."""
     if max_pulses is not None:
         if type(max_pulses) is not int or not 2 <= max_pulses <= MAX_PULSES:
             raise ModelError(f"{owner}: max_pulses must be a whole number from 2 to {MAX_PULSES}.")
         return max_pulses
-    typical = float(checks.typical_value(owner, mean_count))
-    needed = [
-        int(np.argmax(np.append(gammainc(np.arange(1, MAX_PULSES + 1), mean) < chance, True))) + 1
-        for mean, chance in (
-            (typical, 1e-12),
-            (typical * (1 if checks.is_fixed(mean_count) else 3), 1e-16),
-        )
-    ]
-    if needed[0] > MAX_PULSES:
+    typical, largest = float(checks.typical_value(owner, mean_count)), 0.0
+    if (fewest := _reached(typical, 1e-12)) > MAX_PULSES:
         raise ModelError(
             f"{owner}: {typical:.3g} pulses overlap on average, and at most {MAX_PULSES} at once "
             "can be followed. So many add up to a nearly smooth load: use tv.HermiteProcess."
         )
-    return int(np.clip(needed[1], 3, MAX_PULSES))
+    if checks.is_fixed(mean_count):
+        return int(np.clip(_reached(typical, 1e-16), 3, MAX_PULSES))
+    if not moves_randomly([mean_count]):
+        mean_count = over(mean_count, as_float(np.linspace(0, 50, 4100)), {})
+    for scatter in (0.0, 3.5, -3.5):
+        largest = max(largest, float(np.nanmax(checks.typical_value(owner, mean_count, scatter))))
+    wanted = max(_reached(3 * typical, 1e-16), _reached(largest, 1e-9), 3)
+    return min(wanted, max(fewest + 8, 40), MAX_PULSES)
 
 
 def PoissonPulses(
@@ -102,8 +110,8 @@ def PoissonPulses(
     """Pulses that begin at Poisson times and add up where they overlap, like vehicles on a bridge.
 
     Each has an amplitude from `dist`, and an exponential length with the mean `duration`. The
-    process starts in its stationary state. Up to `max_pulses` are followed at once; by default,
-    enough that more have a probability below 1e-16.
+    process starts in its stationary state. Up to `max_pulses` are followed at once. By default
+    that is ample for the rate as it is declared, and a result warns if it is too few.
     """
     owner = checks.new_name(name, "PoissonPulses")
     rate = checks.positive_scalar(owner, "rate", rate, or_zero=True)

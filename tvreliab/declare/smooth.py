@@ -17,6 +17,7 @@ from tvreliab.graph.compat import Tensor
 from tvreliab.graph.program import evaluate
 from tvreliab.graph.recognise import law_of
 from tvreliab.graph.special import as_float
+from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.vectors import fault
 
 MAX_COMPONENTS = 12
@@ -24,6 +25,15 @@ MAX_COMPONENTS = 12
 
 def _covariance(kernel: Any, lags: Tensor, origin: float = 0.0) -> Tensor:
     return kernel(as_float([[origin]]), (origin + lags)[:, None])[0]
+
+
+def _omega0(kernel: Any, variance: Tensor, lags: Array) -> Tensor:
+    """Extrapolated to lag zero from the first of the doubling `lags` at which the kernel falls."""
+    drops = 1 - _covariance(kernel, as_float(lags)) / variance
+    squares, fallen = 2 * drops / lags**2, drops[:-2] > 1e-6
+    each = (8 * squares[:-2] - 6 * squares[1:-1] + squares[2:]) / 3
+    first = fallen & pt.eq(pt.cumsum(fallen), 1)
+    return pt.sqrt(pt.switch(first, each, 0.0).sum())
 
 
 def _kernel_timing(owner: str, kernel: Any) -> tuple[Tensor, Tensor, Tensor]:
@@ -60,9 +70,11 @@ def _kernel_timing(owner: str, kernel: Any) -> tuple[Tensor, Tensor, Tensor]:
             "lag zero, so the process would cross a level infinitely often. Use ExpQuad, RatQuad, "
             "Matern32 or Matern52, with no WhiteNoise."
         )
-    h = scale / 1000 * np.array([1.0, 2.0, 4.0])
-    squares = 2 * (1 - _covariance(kernel, as_float(h)) / variance) / h**2
-    omega0 = pt.sqrt((squares * np.array([8.0, -6.0, 1.0])).sum() / 3)  # Richardson, to lag zero
+    # A random kernel is evaluated for every sample, so it gets only the lags that it may need.
+    random = checks.present_value(_covariance(kernel, lags)) is None
+    omega0 = _omega0(
+        kernel, variance, lags.data[1:][max(k - 12, 0) : k + 15] if random else lags.data[1:]
+    )
     return omega0, _covariance(kernel, time()[None])[0] / variance, variance
 
 
@@ -100,7 +112,7 @@ def GaussianProcess(
     owner = checks.new_name(name, "GaussianProcess")
     mean = checks.parameter(owner, "mean", mean, scalar=True)
     marker, timing, variance = _timing(owner, correlation_time, omega0, kernel)
-    own = std is None or (isinstance(std, int | float) and std == 1)
+    own = std is None
     if kernel is not None and not own and abs(checks.typical_value(owner, variance) - 1) > 1e-6:
         raise ModelError(f"{owner}: the kernel has a variance of its own, so leave std out.")
     std = pt.sqrt(variance) if kernel is not None and own else std

@@ -194,7 +194,7 @@ def follow(problem: Problem, level: str, run: Run, check: Callable[[float, float
     if problem.layout.stationary:  # so that the busiest sample still survives a part of the stage
         arrivals = problem.rates(first.branches[0].u[None], 0.0).rate.sum()
         first = scene = replace(first, end=1 / max(arrivals, 1e-100))
-    count: int = (16 if problem.size == problem.layout.r_size else 1) * int(
+    count: int = (4 if problem.size == problem.layout.r_size else 1) * int(
         np.clip(0.8 / run.rtol**2, 512, 2**15)
     )
     r, weights = weighted_sample([first], count, run.rng)
