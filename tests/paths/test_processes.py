@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import tvreliab as tv
 from tests.problems import papers
-from tests.support import assert_agrees, gumbel, model_of, quietly, warned
+from tests.support import assert_agrees, gumbel, model_of, normal_grid, quietly, warned
 from tvreliab.analysis import guards
 from tvreliab.graph.build import problem_of
 
@@ -134,6 +134,24 @@ def test_a_brief_or_rare_peak_of_the_rate_counts_towards_the_overflow(rate, leas
     problem = problem_of(model)
     guards.check_model(problem, 0, 24)
     assert guards.overflow(problem, 0, 24)[len(problem.layout.processes) - 1] > least
+
+
+@pytest.mark.parametrize("regime", [False, True])
+def test_a_pile_up_that_needs_a_rare_high_rate(regime):
+    def margin():
+        level = tv.ErgodicSequence("level", UNIT, 0.5) if regime else pm.Normal("level")
+        rate = 0.01 * pm.math.exp(level)
+        return 5.5 - tv.PoissonPulses("p", pm.Normal.dist(1, 0.05), rate, 1, max_pulses=24)
+
+    (z, weights), n = normal_grid(), np.arange(1, 60)
+    present = weights @ stats.poisson.pmf(n[:, None], 0.01 * np.exp(z)).T
+    failed = norm.sf(5.5, n, 0.05 * np.sqrt(n))
+    model, expected = model_of(margin), present @ failed
+    assert_agrees(tv.failure_probability(model, at=0, seed=1), expected)
+    assert_agrees(tv.failure_probability(model, 1e-4, seed=1), expected)
+    assert quietly(tv.form, model, at=0).pf == pytest.approx(expected, rel=0.15)
+    rate = present[1:] * n[1:] @ np.diff(failed)  # arrivals into n balance departures from it
+    assert tv.outcrossing_rate(model, rtol=0.02) == pytest.approx(rate, rel=0.07)
 
 
 def test_the_default_lanes_allow_for_a_rush_hour():

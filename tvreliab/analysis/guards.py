@@ -45,18 +45,6 @@ def _check_vectors(problem: Problem, start: float, end: float) -> None:
             raise ModelError(f"VectorGaussianProcess {process.name!r}: {reason}")
 
 
-def _rate_columns(problem: Problem, t: Array) -> Array:
-    """The columns of u that any rate depends on."""
-    layout, chosen = problem.layout, np.zeros(problem.size, dtype=bool)
-    base = 2 * np.random.default_rng(0).standard_normal((len(t), layout.size))
-    before = problem.momentary_rates(base, t).table
-    for variable in layout.variables if layout.rate_sources - {"t"} else ():
-        moved = base.copy()
-        moved[:, variable.columns] *= -1
-        chosen[variable.columns] = (problem.momentary_rates(moved, t).table != before).any()
-    return np.flatnonzero(chosen)
-
-
 def overflow(problem: Problem, start: float, end: float) -> dict[int, float]:
     """For each process of overlapping pulses: the chance that they ever fill all its lanes."""
     layout, rng = problem.layout, np.random.default_rng(0)
@@ -64,7 +52,7 @@ def overflow(problem: Problem, start: float, end: float) -> dict[int, float]:
         return {}
     count = 1 if not layout.rate_sources else int(np.clip(2**22 // layout.size, 2000, 40_009))
     t, u = np.linspace(start, end, count), np.zeros((count, layout.size))
-    columns = _rate_columns(problem, t[:: 1 + count // 500])
+    columns = list(layout.rate_columns)
     # That is itself a rare event, so half of the samples are drawn wider.
     wide = np.sqrt(1 + 12 / max(len(columns), 1))
     u[:, columns] = rng.standard_normal((count, len(columns))) * np.where(

@@ -25,7 +25,7 @@ from tvreliab.numeric.arrays import Array, chunks, log_sum_exp, norm
 from tvreliab.numeric.mixture import States
 from tvreliab.numeric.normal import FAR
 from tvreliab.paths import first_passage
-from tvreliab.period.exposure import exposures
+from tvreliab.period.exposure import exposures, tilts
 from tvreliab.period.scenario import Scenario
 
 DRAWS = 1000
@@ -98,7 +98,7 @@ def _proposals(problem: Problem, points: list[Point], u: Array, held: Array) -> 
 
         solved = nearest_points(surface, start[j] * ~held, tolerance=1e-2, iterations=40)
         safe = problem.g(fixed, t[j], on[j], mode[j]) > 0
-        means[part] += solved.u * safe[:, None]
+        means[part] += solved.u * safe[:, None] + tilts(points)[j] * ~held
         beta[part] = np.where(np.abs(solved.gap) < 1, norm(solved.u), FAR) * safe
     logs = log_ndtr(-beta).reshape(len(u), -1) + np.log([max(p.chance, 1e-300) for p in points])
     shares = np.exp(logs - log_sum_exp(logs)[:, None])

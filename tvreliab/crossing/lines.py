@@ -18,6 +18,7 @@ from tvreliab.graph.layout import Rates
 from tvreliab.numeric.arrays import Array, chunks, dot, log_sum_exp, norm, ratio, unit
 from tvreliab.numeric.normal import FAR, between, density, hazard, positive_part, quantile_between
 from tvreliab.numeric.roots import bracketed_roots
+from tvreliab.period.exposure import tilts
 from tvreliab.period.velocity import Velocity
 
 _SCAN = np.array([-1.8, -0.5, 0.1, 0.8, 2.5])  # about the design point
@@ -123,7 +124,7 @@ def _guides(rows: Rows, needed: Array) -> tuple[Array, Array]:
 def _offsets(
     rows: Rows, noise: Noise, row: Array, draw: Array, direction: Array, beta: Array
 ) -> tuple[Array, Array]:
-    """Offsets across each line, and their weights. On a curved surface half are drawn wider."""
+    """Offsets across each line, and their weights. Half are drawn wider, or at higher rates."""
     inner = rows.inner
     active = inner.problem.layout.active(inner.on)[rows.branch[row], inner.fixed :]
     z = ndtri(noise.uniform(row, draw, inner.size)) * active
@@ -131,8 +132,10 @@ def _offsets(
     dimension = np.maximum(active.sum(axis=1) - (norm(direction) > 0)[row], 0)
     width = np.sqrt(1 + np.minimum(0.25 * beta[row] ** 2 / np.maximum(dimension, 1), 4.0))
     width = np.where(inner.curved[rows.branch[row]], width, 1.0)
-    z *= np.where(draw % 2, width, 1.0)[:, None]
-    log_wide = 0.5 * dot(z, z) * (1 - width**-2) - dimension * np.log(width)
+    shift = tilts(inner.branches)[rows.branch[row], inner.fixed :] * active
+    shift -= dot(shift, direction[row])[:, None] * direction[row]
+    z = np.where(draw[:, None] % 2, width[:, None] * z + shift, z)
+    log_wide = 0.5 * (dot(z, z) - dot(z - shift, z - shift) / width**2) - dimension * np.log(width)
     return z, 2 / (1 + np.exp(log_wide)) / inner.keep[rows.branch[row]]
 
 

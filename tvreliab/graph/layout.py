@@ -97,6 +97,7 @@ class Layout:
     unused: tuple[str, ...]
     g_sources: frozenset[str]  # which of "t", "R", "Q" and "S" the limit state depends on
     rate_sources: frozenset[str]  # the same for the rates
+    rate_columns: tuple[int, ...] = ()  # of u, that the rates depend on
 
     @cached_property
     def size(self) -> int:

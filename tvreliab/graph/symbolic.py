@@ -75,7 +75,7 @@ class Symbolic:
                 f"The limit states have more than {MAX_MODES:,} elements, which is the limit. "
                 "Declare the least of them, g.min(), as one limit state."
             )
-        variables = _variables(self.blocks)
+        variables, in_rates = _variables(self.blocks), set(ancestors(self.rates))
         used = {block.variable for block in self.blocks} | set(fixed)
         shown = [translate.shown[rv] for rv in model.free_RVs]
         self.unused = [variable for variable in shown if variable not in used]
@@ -86,6 +86,12 @@ class Symbolic:
             unused=tuple(variable.name for variable in self.unused),
             g_sources=frozenset().union(*map(translate.sources, parts)),
             rate_sources=frozenset().union(*map(translate.sources, timing)),
+            rate_columns=tuple(
+                column
+                for block, variable in zip(self.blocks, variables, strict=True)
+                if not in_rates.isdisjoint(block.inputs)
+                for column in range(variable.columns.start, variable.columns.stop)
+            ),
         )
 
     def _translate_term(self, term: Term) -> Term:

@@ -14,7 +14,7 @@ _ADAPTED = 32  # the most components that learn; the lighter ones stay where the
 
 def seed_at(point: Point, weight: float, curved: bool = True) -> Component:
     """A component at a design point, as wide along the surface as the curvatures suggest."""
-    centre = point.u if point.beta > 0 else 0 * point.u
+    centre = point.u * (point.beta > 0) + point.tilt
     seed = Component.plain(weight, centre, point.on)
     if not curved or point.beta <= 0:
         return seed

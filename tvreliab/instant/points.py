@@ -8,7 +8,7 @@ from scipy.special import log_ndtr
 
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.kinks import Corner
-from tvreliab.numeric.arrays import Array, unit
+from tvreliab.numeric.arrays import Array, dot, norm, unit
 from tvreliab.numeric.normal import quantile_between
 from tvreliab.numeric.polyhedra import union_shares
 
@@ -35,7 +35,8 @@ class Point:
     """A point of the surface at time `t`, for one on/off combination of probability `chance`.
 
     It is a local design point if `converged`, and otherwise just a place where failure was found.
-    `weight` is the mean of the problem's weight beyond its tangent plane.
+    `weight` is the mean of the problem's weight beyond its tangent plane. Where rates are random,
+    the combination is likeliest at u + `tilt`, and `chance` is `gain` times its chance there.
     """
 
     problem: Problem = field(repr=False)
@@ -49,6 +50,8 @@ class Point:
     converged: bool = True
     corner: Corner | None = None
     weight: float = 1.0
+    tilt: Array | float = 0.0
+    gain: float = 1.0
 
     @property
     def case(self) -> tuple[float, bytes]:
@@ -63,6 +66,28 @@ class Point:
     def log_weight(self) -> float:
         """Of the failed side. A few samples cannot show that it is zero."""
         return float(np.log(max(self.weight, 1e-4))) if self.beta > 0 else 0.0
+
+    def tilted(self) -> "Point":
+        """With the mean chance over its tangent plane: a rare, high rate may account for it."""
+        problem, rng = self.problem, np.random.default_rng(0)
+        columns, tilt = list(problem.layout.rate_columns), np.zeros(len(self.u))
+        if not (columns and len(self.on)):
+            return self
+        count, wide = 256 if len(self.u) < 200 else 64, np.sqrt(1 + 8 / len(columns))
+        for scale in (wide, wide**0.5, 1.0):
+            z = rng.standard_normal((count // 2, len(columns)))
+            z, offsets = np.vstack([z, -z]), np.tile(tilt, (count, 1))
+            offsets[:, columns] += scale * z
+            logs = 0.5 * (dot(z, z) - dot(offsets, offsets)) + len(columns) * np.log(scale)
+            across = offsets - np.outer(offsets @ self.alpha, self.alpha)
+            terms = np.exp(logs) * problem.rates(self.u + across, self.t).chance(self.on[None])
+            if not terms.sum() > 0:
+                return self
+            tilt = terms @ offsets / terms.sum()
+        tilt -= (tilt @ self.alpha) * self.alpha
+        there = problem.rates((self.u + tilt)[None], self.t).chance(self.on[None])[0]
+        mean = float(terms.mean() / (np.exp(logs).mean() if norm(tilt) < 0.5 else 1.0))
+        return replace(self, chance=mean, tilt=tilt, gain=mean / max(there, 1e-3 * mean))
 
     def weighed(self, count: int) -> "Point":
         """With its `weight`, from `count` repeatable samples."""
@@ -121,3 +146,12 @@ def new_shares(points: list[Point], same_time: float = 0.0) -> Array:
         planes = [(points[i].alpha[None], np.array([min(points[i].beta, 30.0)])) for i in own]
         shares[own], left = union_shares(planes)[1], [i for i in left if i not in own]
     return shares
+
+
+def rated(points: list[Point]) -> list[Point]:
+    """With the chance that each one's combination has at its own time, in its own problem."""
+    u, t, on = (
+        np.array(own) for own in zip(*((p.u + p.tilt, p.t, p.on) for p in points), strict=True)
+    )
+    chances = points[0].problem.rates(u, t).chance(on)
+    return [replace(p, chance=p.gain * chance) for p, chance in zip(points, chances, strict=True)]

@@ -129,7 +129,7 @@ class _Search:
             if self.problem.layout.rate_sources:
                 chance = self.problem.rates(u[None], case.t).chance(case.on[None])[0]
             point = Point(self.problem, case.t, case.on, mode, u, alpha, beta, chance, **rest)
-            own.append(point.weighed(128))
+            own.append(point.tilted().weighed(128))
 
     def descend(self, starts: list[tuple[Case, int, Array]]) -> None:
         """Solve from each (case, mode, u), and keep the new points."""

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import exprel, ndtr
 
 from tvreliab.graph.problem import Problem
-from tvreliab.instant.points import Point
+from tvreliab.instant.points import Point, rated
 from tvreliab.instant.solver import nearest_points, surface_of
 from tvreliab.lifecycle.designs import Space
 from tvreliab.numeric.arrays import Array, dot, norm, ratio, unit
@@ -123,10 +123,7 @@ class Tangents:
         ], good & (norm(u) < _FAR)
 
     def _measure(self, points: list[Point], x: Array) -> float:
-        u, t, on = (np.array([getattr(p, name) for p in points]) for name in ("u", "t", "on"))
-        chances = points[0].problem.rates(u, t).chance(on)
-        rated = [replace(p, chance=chance) for p, chance in zip(points, chances, strict=True)]
-        return float(np.log(max(self.formula(rated, self.times, x), 1e-250)))
+        return float(np.log(max(self.formula(rated(points), self.times, x), 1e-250)))
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         """The log of the measure, and its gradient in `x`."""

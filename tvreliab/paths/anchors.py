@@ -12,7 +12,7 @@ from tvreliab.numeric.arrays import Array, dot, pick, ratio, unit
 from tvreliab.numeric.mixture import Component, States, broad, scaled
 from tvreliab.paths.histories import Anchors, Plan
 from tvreliab.paths.waves import Role
-from tvreliab.period.exposure import arrival_rates, exposures, pulse_rates
+from tvreliab.period.exposure import arrival_rates, exposures, pulse_rates, tilts
 from tvreliab.period.scenario import Scenario
 
 _ROLES = np.array([Role.RENEWED, Role.RELEASED, Role.ABOUT_TO_RENEW, Role.ABOUT_TO_RELEASE])
@@ -109,7 +109,7 @@ def _centres(points: list[Point], spans: Array) -> Array:
     direction, length = unit(alpha[:, r.shape[1] :])
     left = np.maximum(beta - dot(r, alpha[:, : r.shape[1]]), 0.0)
     distance = np.minimum(left / np.maximum(length, 0.01), np.abs(beta) + 3)
-    return np.hstack([r, distance[:, None] * direction])
+    return np.hstack([r, distance[:, None] * direction + tilts(points)[:, r.shape[1] :]])
 
 
 def _survivors(scene: Scenario, slots: Array) -> list[Component]:
@@ -138,7 +138,7 @@ def seeds(
     both = scene.follow(np.concatenate([slots.low, slots.low + 0.5 * slots.width]))
     tracks = [[min(own[j::count], key=lambda p: p.beta) for j in every] for own in both]
     points = [point for track in tracks for point in track]
-    u, on = np.array([p.u for p in points]), np.array([p.on for p in points])
+    u, on = np.array([p.u + p.tilt for p in points]), np.array([p.on for p in points])
     masses = np.log(sum(slots.measure(u, on, np.tile(every, len(tracks)))))
     masses = (masses + [p.log_probability for p in points]).reshape(len(tracks), count)
     masses += (scene.exposure.log_estimate - scene.exposure.log_upper)[:, None]

@@ -63,8 +63,12 @@ class Exposure(NamedTuple):
 
 
 def _stacked(points: list[Point]) -> tuple[Array, ...]:
-    names = ("u", "t", "on", "alpha", "beta")
-    return tuple(np.array([getattr(point, name) for point in points]) for name in names)
+    rows = ((p.u + p.tilt, p.t, p.on, p.alpha, p.beta) for p in points)
+    return tuple(np.array(column) for column in zip(*rows, strict=True))
+
+
+def tilts(points: list[Point]) -> Array:
+    return np.array([np.broadcast_to(point.tilt, point.u.shape) for point in points])
 
 
 def activity(points: list[Point]) -> tuple[Array, Array, Array]:
@@ -113,7 +117,7 @@ def exposures(points: list[Point], span: float | Array) -> Exposure:
     return Exposure(
         np.array([p.log_probability for p in points]) + np.log1p(span * arrivals.sum(axis=1)),
         total - log_sum_exp(-0.5 * _Z**2) + [p.log_weight for p in points],
-        centre[:, None] * alpha[:, :r_size] / np.maximum(fixed, 1e-300),
+        centre[:, None] * alpha[:, :r_size] / np.maximum(fixed, 1e-300) + tilts(points)[:, :r_size],
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from tvreliab.graph.problem import SYSTEM, Problem
 from tvreliab.instant.exploration import explored_survey
-from tvreliab.instant.points import Point
+from tvreliab.instant.points import Point, rated
 from tvreliab.instant.search import Survey, Weigh, survey
 from tvreliab.instant.solver import nearest_points, surface_of
 from tvreliab.numeric.arrays import Array, chunks, norm, unit
@@ -115,19 +115,13 @@ def _at(branch: Point, t: float, u: Array, alpha: Array, beta: float) -> Point:
 
 
 def _rated(points: list[Point]) -> list[Point]:
-    """With the chance that each one's combination has at its own time."""
-    problem = points[0].problem
-    if "t" not in problem.layout.rate_sources:
-        return points
-    u, t, on = (np.array([getattr(p, name) for p in points]) for name in ("u", "t", "on"))
-    chances = problem.rates(u, t).chance(on)
-    return [replace(p, chance=x) for p, x in zip(points, chances, strict=True)]
+    return rated(points) if "t" in points[0].problem.layout.rate_sources else points
 
 
 def _busiest_time(point: Point, start: float, end: float) -> float:
     """When the point's combination is most often entered: seasons may overlap only briefly."""
     problem, times = point.problem, np.linspace(start, end, 2054)
-    rates = problem.rates(np.broadcast_to(point.u, (len(times), len(point.u))), times)
+    rates = problem.rates(np.broadcast_to(point.u + point.tilt, (len(times), len(point.u))), times)
     on = np.tile(point.on, (len(times), 1))
     entries = 1 + (end - start) * arrival_rates(problem.layout, rates, on).sum(axis=1)
     return float(times[(rates.chance(on) * entries).argmax()])
