@@ -6,6 +6,7 @@ import tvreliab as tv
 from tests.problems.lifetime import LIFETIME, w7
 from tests.problems.random_models import PERIOD, calibrate, random_model
 from tests.problems.static import STATIC
+from tests.problems.updating import CASES
 from tests.support import model_of
 
 
@@ -27,6 +28,12 @@ def lifetime() -> None:
         excess = f"{case.formula / case.true:.2f}" if case.formula and case.true else "-"
         cells = name, ratio(auto, case.true), ratio(nested, case.formula), excess, count
         print("|", " | ".join(cells), "|")
+
+
+def updating() -> None:
+    for name, (build, options, expected) in CASES.items():
+        result = tv.failure_probability(build(), 50, seed=1, **options)
+        print(f"{name}, auto / true: {ratio(result, expected)}")
 
 
 def static() -> None:
@@ -69,5 +76,5 @@ def rarity() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", tv.ReliabilityWarning)
-    for part in (lifetime, static, mixed, rarity):
+    for part in (lifetime, updating, static, mixed, rarity):
         part()

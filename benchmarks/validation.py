@@ -35,6 +35,15 @@ tvreliab uses the corrected forms.
 | Plantec and Rackwitz, Appendix 2 | P(0) - P(T) | P(T) - P(0), as in 18 |
 | Plantec and Rackwitz, example | σ₀ = 50, which gives β = 0.16 | not reproducible; variant A takes 1600 |
 | Rackwitz 1993, 12c | β at t1 | β at the critical time |
+| Rackwitz 2000, partial factor | β = 3.09 | 3.719, which the paper then uses |
+| Rackwitz 2000, fatigue | exact value 2.84e-4; u* = (-0.833, 1) | 2.80e-4; (1, -0.833) |
+| Rackwitz 2000, 26 and 45 | said to hold if R is drawn again | hold if R stays |
+| Rackwitz 2000, 61 and 67 | no φ; no term for j = 0 | with them |
+| Rackwitz 2000, Table A.1 | beta on [0, 1] only; Cauchy without its centre; Rayleigh of mass ½ | as in the table above |
+| Rackwitz 2000, A.3 | powers misplaced, giving 9.9e-7 | 0.3038 |
+| Rackwitz 2000, B.1 | the ratio of variances inverted, and a root lost | as in the bridge member's model |
+| Rackwitz 2000, Appendix B | a lower damage lowers the optimal rate | raises it |
+| Rackwitz 2000, Appendix D | all for a rate of 200 | transforms for 200; moments and modes for 100 |
 | Sýkora, second example | P(t) = 1.6e-5 | 1.1e-4, from its own table |
 | Sýkora, 4.24 | an upper bound | not a bound |
 """
@@ -100,6 +109,37 @@ def bounds() -> Iterator[tuple]:
         yield "", "tvreliab", *own, pf(LIFETIME[name].model(), 50)
 
 
+def bridge() -> Iterator[tuple]:
+    for case, reference in papers.BRIDGE.items():
+        best = tv.optimize(*papers.bridge(*case))
+        yield f"{case[0]}, {case[1]}", "reference", *reference
+        rates = best.failure_rate, best.failure_rates["cracking"]
+        yield "", "tvreliab", best.design["safety_factor"], best.objective, *rates
+
+
+def decaying() -> Iterator[tuple]:
+    for case, reference in papers.DECAYING.items():
+        life = tv.lifetime(papers.decaying(*case))
+        yield f"{case[0]}, {case[1]}", "reference", *reference[:4]
+        yield "", "tvreliab", life.laplace(0.05), life.mean, life.std, life.pdf(reference[4])
+
+
+def renewals() -> Iterator[tuple]:
+    for name, (dist, reference) in papers.TRANSFORMS.items():
+        yield f"{name} transform at 0.3", reference, tv.lifetime(dist()).laplace(0.3)
+    for name, family, reference in (("gamma", tv.Gamma, 1.988254), ("normal", tv.Normal, 1.997434)):
+        density = tv.lifetime(family.dist(1, 0.2)).renewal_density(1)
+        yield f"{name} renewal density at the mean, cov 0.2", reference, density
+    yield (
+        "discount factor (A.3)",
+        0.303779,
+        tv.lifetime(tv.Gamma.dist(50, 10)).discount_factor(0.03),
+    )
+    found = tv.partial_factors(papers.occupancy(), 1e-5, {"load": 0.95})
+    yield "equivalent β", 3.71902, found.beta
+    yield "partial factor", 1.33988, found.factors["load"]
+
+
 def sections() -> Iterator[str]:
     yield table(
         "Breitung and Rackwitz: closed forms",
@@ -134,6 +174,25 @@ def sections() -> Iterator[str]:
         "4.3e-4 for W1.",
         "case | source | lower 4.39 | lower 4.49 | upper 4.12 | upper 4.34 | true",
         bounds(),
+    )
+    yield table(
+        "Rackwitz 2000: the bridge member",
+        "Appendix B, in the mean-rate form. The paper's coefficients of variation are not legible.",
+        "cov of R, S | source | optimal safety factor | objective | rate of collapse | rate of cracking",
+        bridge(),
+    )
+    yield table(
+        "Rackwitz 2000: a decaying resistance",
+        "Appendix D. The paper prints 1.17e-3, 504 and 77.5 for the wave, and 2.42e-3, 472 and 86.5\n"
+        "for the Gaussian load.",
+        "load, rate | source | transform at 0.05 | mean | std | largest density",
+        decaying(),
+    )
+    yield table(
+        "Rackwitz 2000: renewals and partial factors",
+        "Table A.1, equations 66 and 68, and the example of section 6.",
+        "quantity | reference | tvreliab",
+        renewals(),
     )
 
 
