@@ -7,7 +7,8 @@ import pytest
 import tvreliab as tv
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["errors", "records", "numeric", "graph", "declare", "bayes", "instant", "period"]
+LAYERS = ["errors", "records", "numeric", "workers", "calls"]
+LAYERS += ["graph", "declare", "bayes", "instant", "period"]
 LAYERS += ["crossing", "paths", "classical"]
 LAYERS += ["results", "lifecycle", "analysis", "_public", "__init__", "scripts", "cli", "__main__"]
 NUMERIC_GRAPH = ("problem", "layout", "likelihood")

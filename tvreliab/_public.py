@@ -14,6 +14,7 @@ from tvreliab.analysis.targets import design_for, target
 from tvreliab.classical.closed_forms import box_rate, plane_rate, sphere_rate
 from tvreliab.declare.correlated import Correlated
 from tvreliab.declare.costs import Costs
+from tvreliab.declare.external import external
 from tvreliab.declare.limit_states import limit_state, parallel, series
 from tvreliab.declare.observations import evidence, observe_maxima, observe_pulses
 from tvreliab.declare.processes import ErgodicSequence, FerryBorges, PoissonPulses, RectangularWave
@@ -38,6 +39,7 @@ from tvreliab.declare.variables import (
 )
 from tvreliab.errors import (
     ConvergenceError,
+    ExternalError,
     InfeasibleError,
     ModelError,
     OptionError,
@@ -70,6 +72,7 @@ __all__ = [
     "ErgodicSequence",
     "ExpectationResult",
     "Exponential",
+    "ExternalError",
     "FerryBorges",
     "Frechet",
     "Gamma",
@@ -101,6 +104,7 @@ __all__ = [
     "evidence",
     "expectation",
     "expected_crossings",
+    "external",
     "failure_probability",
     "form",
     "life_cycle_cost",

@@ -13,6 +13,14 @@ class ModelError(ReliabilityError, ValueError):
     """The model is declared wrongly, or in a way that cannot be analysed."""
 
 
+class ExternalError(ReliabilityError, RuntimeError):
+    """A function given to `tv.external` raised, or returned the wrong thing, at the `inputs`."""
+
+    def __init__(self, message: str, inputs: dict[str, object] | None = None) -> None:
+        super().__init__(message)
+        self.inputs = inputs or {}
+
+
 class OptionError(ReliabilityError, ValueError):
     """An option is invalid, or does not apply to this model or method."""
 

@@ -2,13 +2,16 @@
 
 from typing import Any
 
-from tvreliab.analysis import guards, options, updating
+import numpy as np
+
+from tvreliab.analysis import costly, guards, options, updating
 from tvreliab.analysis.premises import lagging_doubts
 from tvreliab.analysis.running import running
 from tvreliab.errors import announce
 from tvreliab.graph.build import model_of, problem_of, sensitivity_of
 from tvreliab.instant.approximations import CORRECTIONS, approximate, sensitivity_terms
 from tvreliab.instant.exploration import instant_survey
+from tvreliab.instant.local import local_survey
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.normal import index_of
 from tvreliab.results.mappings import ByName
@@ -22,16 +25,23 @@ def form(
     *,
     limit_state: str | None = None,
     posterior: Any = None,
+    search: str = "global",
+    executor: Any = None,
     **unknown: Any,
 ) -> DesignPointResult:
     """The first-order reliability method, at the instant `at` if the model varies in time.
 
     It looks for every design point and counts them all in `pf`. It warns where a quick sampling
     check contradicts it, and raises `ConvergenceError` where there is no design point.
-    `posterior` is as for `failure_probability`.
+    `posterior` and `executor` are as for `failure_probability`.
+
+    `search="local"` is the classical method: one descent from the medians for each failure mode,
+    with no further search and no check. It takes the fewest calls of a `tv.external`.
     """
-    options.unknown("form", unknown, ["model", "at", "limit_state", "posterior"])
-    return _analysed(model_of(model), at, limit_state, posterior, None)
+    options.unknown(
+        "form", unknown, ["model", "at", "limit_state", "posterior", "search", "executor"]
+    )
+    return _analysed(model_of(model), at, limit_state, posterior, None, search, executor)
 
 
 def sorm(
@@ -40,6 +50,8 @@ def sorm(
     *,
     limit_state: str | None = None,
     posterior: Any = None,
+    search: str = "global",
+    executor: Any = None,
     correction: str = "hohenbichler",
     **unknown: Any,
 ) -> DesignPointResult:
@@ -47,26 +59,52 @@ def sorm(
 
     `pf` uses `correction`, and `corrections` holds all three.
     """
-    options.unknown("sorm", unknown, ["model", "at", "limit_state", "posterior", "correction"])
+    options.unknown(
+        "sorm",
+        unknown,
+        ["model", "at", "limit_state", "posterior", "search", "executor", "correction"],
+    )
     options.choice("correction", correction, CORRECTIONS)
-    return _analysed(model_of(model), at, limit_state, posterior, correction)
+    return _analysed(model_of(model), at, limit_state, posterior, correction, search, executor)
 
 
 def _analysed(
-    model: Any, at: float | None, limit_state: str | None, posterior: Any, correction: str | None
+    model: Any,
+    at: float | None,
+    limit_state: str | None,
+    posterior: Any,
+    correction: str | None,
+    search: str,
+    executor: Any,
 ) -> DesignPointResult:
     prior = updating.is_prior(model, posterior)
     problem = problem_of(model, limit_state, prior=prior)
     cure = "Give at= for one instant, or use failure_probability with a period."
     t = options.instant_of(problem.layout, at, cure)
-    with running():
+    checked = options.choice("search", search, ("global", "local")) == "global"
+    session, doubts = costly.session_for(problem, executor), list[str]()
+    with running(session=session):
         updated = updating.update(problem, model, posterior)
         guards.check_model(problem, t, t)
-        found = instant_survey(problem, t)
+        if not checked:
+            found = local_survey(problem, t)
+        elif costly.can_stand_in(problem, session):
+            found, doubts = costly.design_survey(problem, t, session, bool(correction))
+        else:
+            found = instant_survey(problem, t)
         with guards.blaming_nan(problem, [t], found.points):
-            result = approximate(problem, t, found, correction)
+            result = approximate(problem, t, found, correction, checked)
         estimate, lead = result.estimate, result.points[0]
-        estimate.warnings += guards.nan_doubts(problem, [t], result.points, estimate.value)
+        if checked:
+            estimate.warnings += doubts + guards.nan_doubts(
+                problem, [t], result.points, estimate.value
+            )
+        else:
+            estimate.method = f"local {estimate.method}"
+        curvatures = np.zeros(0)
+        if correction or checked:
+            curvatures = (lead.principal if correction else lead.cheap_principal)[0]
+        session.surrogates = {}
         estimate.warnings += lagging_doubts(problem, t, t) + updating.tail_doubts(result.points)
         estimate.warnings += guards.overflow_doubts(problem, t, t, estimate.value)
         updated.widen(estimate)
@@ -77,8 +115,8 @@ def _analysed(
                 slopes[name] = slopes.get(name, 0.0) + slope
         if problem.occupancy is not None and problem.occupancy.lag(t).max() > 0.01:
             slopes = {name: x for name, x in slopes.items() if name not in differentiate.timing}
-        curvatures = (lead.principal if correction else lead.cheap_principal)[0]
         points = design_points(problem, result)
+    problem.evaluations = session.calls if session.frugal else problem.evaluations
     curvatures.flags.writeable = False
     generalised = problem.layout.switches or not prior
     first_order = index_of(result.first_order) if generalised else lead.beta + 0.0

@@ -65,6 +65,7 @@ class Question:
     inner: str
     window: Window | None = None
     checked: bool = True  # whether the outcrossing formula is compared with sampled histories
+    known: Survey | None = None  # of an instant, if that has been searched already
 
     @cached_property
     def scene(self) -> Scenario:
@@ -77,8 +78,8 @@ class Question:
 
     @cached_property
     def found(self) -> Survey:
-        if self.lasting:
-            return self.scene.found
+        if self.lasting or self.known:
+            return self.known or self.scene.found
         if self.method in ("auto", "subset", "monte-carlo"):
             return survey(self.problem, np.array([self.start]))
         return instant_survey(self.problem, self.start)
@@ -106,8 +107,8 @@ class Question:
 
 def _survival(past: Question, run: Run) -> Estimate:
     """To a third of the target error."""
-    budget = past.problem.evaluations + run.max_evaluations
-    run = replace(run, rtol=run.rtol / 3, max_evaluations=budget)
+    budget = past.problem.evaluations + (run.max_evaluations if run.costly is None else 5e8)
+    run = replace(run, rtol=run.rtol / 3, max_evaluations=budget, costly=None)
     failed = past.answer(replace(run, rtol=0.1))
     if failed.value > 0.3 and failed.method != "upper-bound":
         return unlikely_survival(past.scene, run)

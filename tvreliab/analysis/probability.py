@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from tvreliab.analysis import guards, options, updating
+from tvreliab.analysis import costly, guards, options, updating
 from tvreliab.analysis.methods import (
     AT_AN_INSTANT,
     BY_HISTORIES,
@@ -28,6 +28,7 @@ from tvreliab.period.scenario import CURVE_POINTS, Window
 from tvreliab.results.draws import Draws
 from tvreliab.results.naming import probability_fields
 from tvreliab.results.types import ProbabilityResult
+from tvreliab.workers.pool import Pool
 
 _BUDGET, _HISTORY_BUDGET = 5e7, 5e8
 
@@ -46,6 +47,7 @@ def failure_probability(
     over: Any = None,
     inner: str | None = None,
     max_evaluations: float | None = None,
+    executor: Any = None,
     progressbar: bool = True,
     **unknown: Any,
 ) -> ProbabilityResult:
@@ -80,7 +82,11 @@ def failure_probability(
         For "outcrossing", "laplace", "nested-form" and "upper-bound": "auto", "form" or "sorm".
     max_evaluations
         Sampling stops, with a warning, after about this many evaluations of g: by default 5e7,
-        or 5e8 where histories are sampled.
+        or 5e8 where histories are sampled. With a costly `tv.external` it is a strict limit on the
+        calls of that function: by default 20,000 for "auto".
+    executor
+        A `concurrent.futures.Executor` or a Dask `Client`, for the batches of samples or the calls
+        of an external function. The result does not depend on it.
     progressbar
         Whether a run of more than two seconds shows its progress in a terminal or notebook.
     """
@@ -100,12 +106,18 @@ def failure_probability(
         span = span and (max(span[0], history[1]), span[1])
     held = None if over is None else held_columns(problem, over)
     long = question.lasting and method not in BY_OUTCROSSING
-    budget = max_evaluations or (_HISTORY_BUDGET if long else _BUDGET)
-    with running(progressbar) as progress:
-        run = Run(rtol, np.random.default_rng(seed), budget, progress)
+    session = costly.session_for(problem, executor, max_evaluations)
+    budget = _HISTORY_BUDGET if long else _BUDGET
+    budget = budget if session.frugal else max_evaluations or budget
+    with running(progressbar, session) as progress:
+        pool = Pool() if session.frugal else session.pool
+        run = Run(rtol, np.random.default_rng(seed), budget, progress, pool)
         updated = updating.update(problem, model, posterior, seed, rtol)
-        guards.check_model(problem, question.start, question.end)
-        estimate, draws = question.answer(run), None
+        if costly.can_stand_in(problem, session):
+            estimate, draws = costly.answer(question, run, session), None
+        else:
+            guards.check_model(problem, question.start, question.end)
+            estimate, draws = question.answer(run), None
         updated.widen(estimate)
         if held is not None:
             where = question.scene if question.lasting else (question.start, question.found.points)
@@ -113,6 +125,7 @@ def failure_probability(
             found = spread(problem, held, where, past, estimate.method in BY_OUTCROSSING, run)
             draws = _pf_draws(model, found)
             estimate.warnings += found.warnings
+    problem.evaluations = session.calls if session.frugal else problem.evaluations
     no_curve = question.lasting and estimate.curve is None
     times = None if span is None or no_curve else np.linspace(*span, CURVE_POINTS)
     sampled = estimate.std_error is not None or updated.data or draws

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
 from time import monotonic
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+
+from tvreliab.calls.session import Session, opened
+from tvreliab.workers.threads import one_blas_thread
 
 PATIENCE = 2.0  # seconds before a progress bar appears
 
@@ -37,21 +38,14 @@ class _Bar:
             self.shown.stop()
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 @contextmanager
-def running(progressbar: bool = False) -> Iterator[Callable[[float], None]]:
-    """Overflow and NaN are expected far out in normal space, and handled where they arise.
-
-    The matrices here are small: a second BLAS thread gains nothing, and on a busy machine makes
-    a run several times slower.
-    """
+def running(
+    progressbar: bool = False, session: Session | None = None
+) -> Iterator[Callable[[float], None]]:
+    """Overflow and NaN are expected far out in normal space, and handled where they arise."""
     bar = _Bar()
     try:
-        with np.errstate(all="ignore"), _thread_pools().limit(limits=1, user_api="blas"):
+        with np.errstate(all="ignore"), one_blas_thread(), opened(session or Session()):
             yield bar if progressbar else lambda fraction: None
     finally:
         bar.close()

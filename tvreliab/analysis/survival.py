@@ -8,7 +8,8 @@ from tvreliab.crossing import nested
 from tvreliab.crossing.conditional import Conditional
 from tvreliab.errors import ConvergenceError
 from tvreliab.instant.adaptive import adapt
-from tvreliab.instant.estimate import Estimate, Run, Tally, interval_of, sample_until
+from tvreliab.instant.estimate import Estimate, Run, Tally, interval_of
+from tvreliab.instant.stages import sample_until
 from tvreliab.numeric.arrays import Array, unit
 from tvreliab.numeric.mixture import Component, Mixture, States, broad
 from tvreliab.paths import first_passage
@@ -29,12 +30,12 @@ def unlikely_survival(scene: Scenario, run: Run) -> Estimate:
     else:
         plan = first_passage.prepared(scene, replace(run, rtol=0.02))[0].slots.plan
 
-    def alive(states: States) -> Array:
+    def alive(states: States, rng: np.random.Generator = run.rng) -> Array:
         values = problem.weight(states.u)
         if by_formula:
-            return values * (1 - conditional(states.u, end, nested.noise_seed(run.rng)).curve[:, 0])
+            return values * (1 - conditional(states.u, end, nested.noise_seed(rng)).curve[:, 0])
         u = np.hstack([states.u, np.zeros((len(values), problem.size - r_size))])
-        for rows, paths in histories(plan, u, None, run.rng):
+        for rows, paths in histories(plan, u, None, rng):
             values[rows] *= ~paths.failed.any(axis=1)
         return values
 
@@ -44,9 +45,9 @@ def unlikely_survival(scene: Scenario, run: Run) -> Estimate:
         seeds = [Component.plain(1.0, distance * safer) for distance in (0.0, 2.0, 4.0)]
         proposal = adapt(alive, seeds, broad(r_size, 4.0), run.rng, count=1000)
 
-    def batch(count: int, tally: Tally) -> None:
-        states = proposal.draw(count, run.rng)
-        tally.add(alive(states) * proposal.weights(states))
+    def batch(count: int, tally: Tally, rng: np.random.Generator) -> None:
+        states = proposal.draw(count, rng)
+        tally.add(alive(states, rng) * proposal.weights(states))
 
     tally = sample_until(batch, problem, run, least=2000, most=4000, patience=50_000)
     result = tally.estimate("survival", run)

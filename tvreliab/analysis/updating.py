@@ -57,7 +57,8 @@ def _posterior(problem: Problem, tolerance: float, seed: int) -> Posterior:
     compiled, data = problem.compiled, problem.data
     likelihood, margins = Functions(compiled.log_likelihood, data), Functions(compiled.walls, data)
     key = tolerance, seed, [x.tobytes() for f in (likelihood, margins) for x in f.data_values()]
-    if compiled not in _LAST or _LAST[compiled][0] != key:
+    # An external function may have changed unseen.
+    if compiled not in _LAST or _LAST[compiled][0] != key or not compiled.externals_in_g_alone:
         _LAST[compiled] = (
             key,
             posterior_of(likelihood, margins, problem.layout.r_size, tolerance, seed),

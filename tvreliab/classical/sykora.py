@@ -11,7 +11,8 @@ import numpy as np
 from tvreliab.crossing.clocks import Clocks
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.adaptive import adapt, seed_at
-from tvreliab.instant.estimate import Run, Tally, sample_until
+from tvreliab.instant.estimate import Run, Tally
+from tvreliab.instant.stages import sample_until
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.mixture import States, broad, scaled
 from tvreliab.period.scenario import Scenario
@@ -58,8 +59,8 @@ def renewals(scene: Scenario, run: Run) -> Renewals:
     )
     proposal = adapt(integrand, seeds, wide, run.rng, count=4000)
 
-    def batch(count: int, tally: Tally) -> None:
-        states = proposal.draw(count, run.rng)
+    def batch(count: int, tally: Tally, rng: np.random.Generator) -> None:
+        states = proposal.draw(count, rng)
         values = failed(states)
         states = states.take(values > 0)
         values, (u, on, _) = values[values > 0] * proposal.weights(states), states
@@ -67,7 +68,7 @@ def renewals(scene: Scenario, run: Run) -> Renewals:
         tally.add(values * points, count)
         tally.note_states(u, on, np.zeros((len(u), 1)), values * points)
         for k in np.flatnonzero(endings.any(axis=0)):
-            fresh = run.rng.standard_normal(u.shape)
+            fresh = rng.standard_normal(u.shape)
             before = clocks.before(np.full(len(u), k), u, on, fresh, on | ~on)
             tally.note(
                 "missed", values @ (endings[:, k] * (problem.g(before[0], t, before[1]) > 0))

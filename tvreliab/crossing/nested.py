@@ -10,7 +10,8 @@ import numpy as np
 from tvreliab.crossing.conditional import Conditional, Outcome
 from tvreliab.instant.adaptive import adapt, defended
 from tvreliab.instant.approximations import differs, mode_of
-from tvreliab.instant.estimate import Estimate, Run, Tally, sample_until
+from tvreliab.instant.estimate import Estimate, Run, Tally
+from tvreliab.instant.stages import sample_until
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.mixture import Component, Mixture, States, broad, scaled
 from tvreliab.period.exposure import exposures
@@ -113,12 +114,12 @@ def _sampled(sampler: Sampler, run: Run) -> Tally:
     conditional = sampler.conditional
     scene = conditional.inner.scene
 
-    def batch(count: int, tally: Tally) -> None:
-        r, weights = sampler.draw(count, run.rng)
-        _note(tally, r, weights, conditional(r, scene.curve_times, noise_seed(run.rng)))
+    def batch(count: int, tally: Tally, rng: np.random.Generator) -> None:
+        r, weights = sampler.draw(count, rng)
+        _note(tally, r, weights, conditional(r, scene.curve_times, noise_seed(rng)))
 
     if sampler.proposal is None and conditional.level != "auto":
-        batch(1, tally := Tally())
+        batch(1, tally := Tally(), run.rng)
         return tally
     most = int(np.clip(4 * conditional.rows_at_once(len(conditional.nodes)), 64, 4000))
     least = 32 if sampler.proposal is None and conditional.inner.size <= 1 else 500

@@ -8,7 +8,8 @@ import numpy as np
 from tvreliab.crossing.conditional import Conditional, mean_of
 from tvreliab.crossing.nested import inner_doubts, noise_seed, prepared
 from tvreliab.instant.approximations import differs
-from tvreliab.instant.estimate import Run, Tally, sample_until
+from tvreliab.instant.estimate import Run, Tally
+from tvreliab.instant.stages import sample_until
 from tvreliab.numeric.arrays import Array, ratio
 from tvreliab.period.scenario import Scenario
 
@@ -34,8 +35,8 @@ def _mean(conditional: Conditional, measure: Measure, run: Run) -> tuple[Array, 
     pilot = measure(conditional, 100, 0)[0]
     noisiest = ratio(pilot.std(axis=0), pilot.mean(axis=0)).argmax()
 
-    def batch(count: int, tally: Tally) -> None:
-        values, doubtful = measure(conditional, count, noise_seed(run.rng))
+    def batch(count: int, tally: Tally, rng: np.random.Generator) -> None:
+        values, doubtful = measure(conditional, count, noise_seed(rng))
         tally.add(values[:, noisiest])
         tally.note("all", values.sum(axis=0))
         tally.note("doubtful", values[:, noisiest] @ doubtful)

@@ -4,6 +4,7 @@ from typing import Any
 
 from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import toposort
 
 Tensor = Any  # a symbolic PyTensor variable
 
@@ -20,6 +21,11 @@ def _pullback(op: DifferentiableOp, inputs: Any, outputs: Any, cotangents: Any) 
 
 
 setattr(DifferentiableOp, "pullback" if hasattr(Op, "pullback") else "L_op", _pullback)
+
+
+def in_order(tensors: list[Tensor]) -> list[Tensor]:
+    """All that they rest on, parents first. Pickled first, it keeps the recursion shallow."""
+    return [output for node in toposort(tensors) for output in node.outputs]
 
 
 def inlined(node: Any) -> list[Tensor]:

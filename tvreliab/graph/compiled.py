@@ -9,8 +9,10 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs, toposort
 
+from tvreliab.calls.function import Function
 from tvreliab.errors import ModelError
-from tvreliab.graph.compat import Tensor
+from tvreliab.graph.compat import Tensor, in_order
+from tvreliab.graph.external import External, externals_in
 from tvreliab.graph.likelihood import Table
 from tvreliab.graph.program import Program
 from tvreliab.graph.symbolic import Symbolic
@@ -40,6 +42,34 @@ class Compiled:
         self.margin_shapes = symbolic.shapes
         self._inputs = [_with_batch(v) for v in symbolic.inputs]
         self._weights = [pt.tensor(shape=(None, *s), dtype="float64") for s in symbolic.shapes]
+
+    def __getstate__(self) -> tuple[list[Tensor], Symbolic]:
+        """A worker builds its own programs."""
+        return in_order(self.symbolic.translate.variables()), self.symbolic
+
+    def __setstate__(self, state: tuple[list[Tensor], Symbolic]) -> None:
+        Compiled.__init__(self, state[1])
+
+    @cached_property
+    def _elsewhere(self) -> list[Function]:
+        own = self.symbolic
+        described = (part for parts in own.descriptions for part in parts)
+        return externals_in([*own.rates, *described, *(term.value for term in own.terms)])
+
+    @cached_property
+    def externals(self) -> list[Function]:
+        return list(dict.fromkeys(externals_in(self.symbolic.margins) + self._elsewhere))
+
+    @property
+    def externals_in_g_alone(self) -> bool:
+        return not self._elsewhere
+
+    @cached_property
+    def externals_move(self) -> bool:
+        """Whether the inputs of one change along a history."""
+        nodes = (n for n in toposort(self.symbolic.margins) if isinstance(n.op, External))
+        above = set(ancestors([node.outputs[0] for node in nodes]))
+        return not above.isdisjoint(self.symbolic.inputs[len(self._fixed_normals) :])
 
     def _batched(self, tensors: list[Tensor], inputs: list[Tensor] | None = None) -> list[Tensor]:
         pairs = dict(zip(self.symbolic.inputs, inputs or self._inputs, strict=True))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from tvreliab.calls.session import current
 from tvreliab.graph.layout import Layout, Rates
 from tvreliab.graph.occupancy import Occupancy
 from tvreliab.numeric.arrays import Array, chunks, join, split
@@ -64,6 +65,18 @@ class Problem:
         self._rows = int(np.clip(2**21 // max(self.size, len(self.layout.modes)), 256, 8192))
         self.all_on = np.ones(self.layout.switches, dtype=bool)
         self.each_on = ~self.layout.chained  # one pulse of each load
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"compiled": self.compiled} | vars(self) | {"_bound": {}}
+
+    def rehearse(self, start: float, end: float) -> None:
+        """Show the session how the inputs of the external functions scatter, calling none."""
+        session, rng = current(), np.random.default_rng(0)
+        if session.remembers and self.compiled not in session.rehearsed:
+            session.rehearsed.add(self.compiled)
+            u, t = rng.standard_normal((101, self.size)), np.linspace(start, end, 101)
+            on = rng.random((101, len(self.all_on))) < 0.8
+            session.rehearse(lambda: self.with_data({}).margins(u, t, on))
 
     def _program(self, name: str) -> Any:
         if name not in self._bound:
@@ -138,6 +151,8 @@ class Problem:
     def slope(self, u: Array, t: Any, on: Array, mode: Any = SYSTEM) -> Slope:
         """Exact derivatives; central differences wherever those are missing or not finite."""
         t, on = self._per_row(u, t, on)
+        if self.compiled.externals and len(u):
+            self.rehearse(t.min(), t.max())
         weights, shapes = self._weights(u, t, on, mode), self.compiled.margin_shapes
         member = weights.argmax(axis=1)
         program = self._program("gradient")
@@ -183,6 +198,7 @@ class Problem:
         weights, count = self._weights(u, t, on, mode), len(directions)
         program = self._program("hessian_product") if self.update is None else None
         out = np.full((len(u) * count, self.size), np.nan)
+        width = 0.03 if self.compiled.externals else 1e-4  # their gradients are differences too
         for rows in chunks(len(out), self._rows):
             i, j = np.divmod(np.arange(rows.start, rows.stop), count)
             if program is not None:
@@ -194,10 +210,10 @@ class Problem:
                 join(parts, self._shapes, out[rows])
             bad = ~np.isfinite(out[rows]).all(axis=1)
             if bad.any():
-                i, step = i[bad], 1e-4 * directions[j[bad]]
+                i, step = i[bad], width * directions[j[bad]]
                 member = weights[i].argmax(axis=1)
                 up, down = (self.slope(u[i] + h, t[i], on[i], member).du for h in (step, -step))
-                out[rows][bad] = (up - down) / 2e-4
+                out[rows][bad] = (up - down) / (2 * width)
         self.evaluations += len(u)
         return out.reshape(len(u), count, self.size)
 

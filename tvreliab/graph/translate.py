@@ -95,6 +95,10 @@ class Translator:
                 self._done[key] = self._build(key, [self._done[need] for need in needs])
         return self._done[variable, LIVE]
 
+    def variables(self) -> list[Tensor]:
+        """The model's own, and their translations."""
+        return [*self.shown.values(), *(own for own, _ in self._done), *self._done.values()]
+
     def sources(self, variable: Tensor) -> frozenset[str]:
         """Which of "t", "R", "Q" and "S" a translated variable depends on."""
         return self._sources[variable, LIVE]

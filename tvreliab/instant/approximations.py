@@ -70,9 +70,9 @@ def _distance(point: Point) -> float:
     return round(abs(point.beta), 7)
 
 
-def _design_points(found: Survey) -> list[Point]:
+def _design_points(found: Survey, checked: bool) -> list[Point]:
     """The design points; first the nearest one of the governing combination."""
-    points = minima(found.points)
+    points = minima(found.points) if checked else list(found.points)
     if not found.points:
         if not all(case.safe for case in found.blank) and any(case.safe for case in found.blank):
             raise ConvergenceError(
@@ -131,10 +131,10 @@ def _factors(points: list[Point], correction: str) -> Array:
 
 
 def approximate(
-    problem: Problem, t: float, found: Survey, correction: str | None = None
+    problem: Problem, t: float, found: Survey, correction: str | None = None, checked: bool = True
 ) -> Approximation:
-    """FORM, or SORM with the named `correction`."""
-    points = [point.weighed(8192) for point in _design_points(found)]
+    """FORM, or SORM with the named `correction`. Unless `checked`, it trusts the points."""
+    points = [point.weighed(8192) for point in _design_points(found, checked)]
     names = CORRECTIONS if correction else ()
     first, *second = _shares(points, [np.ones(len(points)), *(_factors(points, c) for c in names)])
     certain = sum(case.chance for case in found.blank if not case.safe)
@@ -151,7 +151,8 @@ def approximate(
         if any(point.corner is not None for point in points):
             warnings.append("A design point lies on a kink, where SORM adds nothing to FORM.")
     value = float(min(shares.sum() + certain, 1.0))
-    warnings += _doubts(problem, t, found, points, shares, value, label)
+    warnings += _rival_doubts(points, shares)
+    warnings += _doubts(problem, t, found, points, shares, value, label) if checked else []
     estimate = described(problem, Estimate(value, label.lower(), warnings=warnings), points, shares)
     for case in found.blank:
         estimate.combinations[case.on.tobytes()] = 0.0 if case.safe else case.chance
@@ -184,6 +185,22 @@ def _added_by_others(points: list[Point]) -> float:
     return float(each @ fraction / each.max() - 1)
 
 
+def _weighty(points: list[Point], shares: Array) -> list[Point]:
+    return [p for p, share in zip(points, shares, strict=True) if share > 0.01 * shares.sum()]
+
+
+def _rival_doubts(points: list[Point], shares: Array) -> list[str]:
+    doubts, rivals = [], [p for p in _weighty(points, shares) if p.case == points[0].case]
+    # Neighbouring sections of one member overlap so much that they add nothing.
+    if len(rivals) > 1 and _added_by_others(rivals) > 0.01:
+        betas = ", ".join(f"{p.beta:.3f}" for p in rivals[:6]) + (", ..." * (len(rivals) > 6))
+        doubts.append(
+            f"There are {len(rivals)} design points that matter (beta {betas}). pf counts them "
+            "all; the design point and alpha describe the nearest one only."
+        )
+    return doubts
+
+
 def _doubts(
     problem: Problem,
     t: float,
@@ -194,16 +211,7 @@ def _doubts(
     label: str,
 ) -> list[str]:
     doubts = []
-    weighty = [p for p, share in zip(points, shares, strict=True) if share > 0.01 * shares.sum()]
-    rivals = [p for p in weighty if p.case == points[0].case]
-    # Neighbouring sections of one member overlap so much that they add nothing.
-    if len(rivals) > 1 and _added_by_others(rivals) > 0.01:
-        betas = ", ".join(f"{p.beta:.3f}" for p in rivals[:6]) + (", ..." * (len(rivals) > 6))
-        doubts.append(
-            f"There are {len(rivals)} design points that matter (beta {betas}). pf counts them "
-            "all; the design point and alpha describe the nearest one only."
-        )
-    if any(point.stiffness < FLAT for point in weighty):
+    if any(point.stiffness < FLAT for point in _weighty(points, shares)):
         doubts.append(
             f"The design point is not isolated: a whole ring of points is as near, and {label} "
             "counts one of them, so its pf is too low. Use method='auto'."

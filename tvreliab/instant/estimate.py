@@ -1,13 +1,16 @@
-"""What every method hands back, and the loop that samples until an estimate can be trusted."""
+"""What every method hands back, and the running sums that a sampled one rests on."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from tvreliab.calls.session import Session
 from tvreliab.graph.problem import Problem
 from tvreliab.numeric.arrays import Array, distinct_rows
+from tvreliab.workers.pool import Pool
 
 _Z95 = 1.959964
 _LEAST_EFFECTIVE = 300  # effective failures below which a standard error is itself unreliable
@@ -34,12 +37,24 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Run:
-    """The settings of one analysis. `progress` takes the fraction done."""
+    """The settings of one analysis. `progress` takes the fraction done.
+
+    With a `costly` session, the samples that count call the external functions themselves, in
+    place of their surrogates, and the budget is one of calls.
+    """
 
     rtol: float
     rng: np.random.Generator
     max_evaluations: float
     progress: Callable[[float], None] = lambda fraction: None
+    pool: Pool = field(default_factory=Pool)
+    costly: Session | None = None
+
+    def spent(self, problem: Problem) -> int:
+        return problem.evaluations if self.costly is None else self.costly.calls
+
+    def sampling(self) -> AbstractContextManager[None]:
+        return nullcontext() if self.costly is None else self.costly.exactly()
 
 
 def interval_of(value: float, std_error: float, z: float = _Z95) -> tuple[float, float]:
@@ -74,6 +89,26 @@ class Tally:
             self.total += float(values.sum())
             self.squares += float(values @ values)
 
+    def merge(self, other: "Tally") -> None:
+        self.count += other.count
+        self.signed |= other.signed
+        if scale := max(self.scale, other.scale):
+            mine, its = self.scale / scale, other.scale / scale
+            self.total = self.total * mine + other.total * its
+            self.squares = self.squares * mine**2 + other.squares * its**2
+            self.scale = scale
+        sums = dict(other.sums)
+        if "curve scale" in sums:
+            self._add_squares(sums.pop("curve scale"), sums.pop("curve squares"))
+        for key, amount in sums.items():
+            self.note(key, amount)
+
+    def _add_squares(self, scale: Array, squares: Array) -> None:
+        old = self.sums.get("curve scale", 1e-300)
+        new = self.sums["curve scale"] = np.maximum(scale, old)
+        before = self.sums.get("curve squares", 0.0) * (old / new) ** 2
+        self.sums["curve squares"] = before + squares * (scale / new) ** 2
+
     def note(self, key: Any, amount: Any) -> None:
         self.sums[key] = self.sums.get(key, 0.0) + amount
 
@@ -91,11 +126,9 @@ class Tally:
 
     def note_curve(self, values: Array) -> None:
         """Record (N, times) of weighted values, for a curve and its standard error."""
-        old = self.sums.get("curve scale", 1e-300)
-        new = self.sums["curve scale"] = np.maximum(np.abs(values).max(axis=0, initial=0.0), old)
-        self.sums["curve squares"] = self.sums.get("curve squares", 0.0) * (old / new) ** 2
+        scale = np.abs(values).max(axis=0, initial=1e-300)
         self.note("curve", values.sum(axis=0))
-        self.note("curve squares", np.square(values / self.sums["curve scale"]).sum(axis=0))
+        self._add_squares(scale, np.square(values / scale).sum(axis=0))
 
     def curve(self) -> tuple[Array, Array]:
         mean, scale = self.sums["curve"] / self.count, self.sums["curve scale"]
@@ -170,38 +203,6 @@ def missed_target(achieved: float, run: Run) -> str:
         f"The relative error is {achieved:.2g}, above rtol={run.rtol:g}: the budget of "
         f"{run.max_evaluations:.3g} evaluations ran out. Raise max_evaluations to go on."
     )
-
-
-def sample_until(
-    batch: Callable[[int, Tally], None],
-    problem: Problem,
-    run: Run,
-    *,
-    least: int,
-    most: int,
-    patience: float = np.inf,
-) -> Tally:
-    """Call `batch(count, tally)` until `run.rtol` is met or the budget is spent.
-
-    At least `least` samples are drawn, at most `most` at a time. With nothing but zeros after
-    `patience` samples, it gives up.
-    """
-    tally, start, wanted = Tally(), problem.evaluations, float(least)
-    while tally.count < wanted:
-        left = run.max_evaluations - problem.evaluations
-        cost = max((problem.evaluations - start) / tally.count, 1.0) if tally.count else 1.0
-        if tally.count and (left < cost or (not tally.total and tally.count >= patience)):
-            break
-        batch(int(np.ceil(min(wanted - tally.count, most, max(left / cost, 16)))), tally)
-        shortfall = tally.shortfall(run.rtol)
-        # The rule is looked at only when a planned stage is complete: stopping at the first
-        # lucky moment would make intervals too short.
-        if tally.count >= wanted and shortfall > 1:
-            wanted = tally.count * min(1.15 * shortfall, 4.0)
-        run.progress(
-            max(min(1 / max(shortfall, 1.0), tally.count / wanted), 1 - left / run.max_evaluations)
-        )
-    return tally
 
 
 def binomial(tally: Tally, method: str, run: Run) -> Estimate:

@@ -8,9 +8,10 @@ import numpy as np
 from tvreliab.errors import ConvergenceError, ModelError, OptionError
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.adaptive import adapt
-from tvreliab.instant.estimate import Run, Tally, sample_until
+from tvreliab.instant.estimate import Run, Tally
 from tvreliab.instant.search import ray_directions
 from tvreliab.instant.solver import nearest_points, surface_of
+from tvreliab.instant.stages import sample_until
 from tvreliab.numeric.arrays import Array, dot, norm, ratio
 from tvreliab.numeric.mixture import Component, Mixture, States, broad, scaled
 from tvreliab.numeric.normal import FAR
@@ -191,8 +192,8 @@ def sampled(problem: Problem, t: float, found: list[tuple[float, Peak]], run: Ru
     integrand = _integrand(problem, t)
     proposal = adapt(integrand, *_proposal_parts(problem, t, found), run.rng, count=2000)
 
-    def batch(count: int, tally: Tally) -> None:
-        states = proposal.draw(count, run.rng)
+    def batch(count: int, tally: Tally, rng: np.random.Generator) -> None:
+        states = proposal.draw(count, rng)
         tally.add(integrand(states) * proposal.weights(states))
 
     most = 2**21 // max(problem.size, 64)

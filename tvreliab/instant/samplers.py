@@ -8,9 +8,10 @@ import numpy as np
 from tvreliab.graph.problem import Problem
 from tvreliab.instant import subset as subsets
 from tvreliab.instant.adaptive import adapt, seed_at
-from tvreliab.instant.estimate import Estimate, Run, Tally, binomial, sample_until
+from tvreliab.instant.estimate import Estimate, Run, Tally, binomial
 from tvreliab.instant.exploration import hints_from, taught_by
 from tvreliab.instant.search import Survey, survey
+from tvreliab.instant.stages import sample_until
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.mixture import Component, Mixture, States, broad, scaled
 
@@ -32,8 +33,8 @@ def _prior_states(problem: Problem, t: float, count: int, rng: np.random.Generat
 def monte_carlo(problem: Problem, t: float, run: Run, patience: float = np.inf) -> Estimate:
     """Plain sampling."""
 
-    def batch(count: int, tally: Tally) -> None:
-        u, on, _ = _prior_states(problem, t, count, run.rng)
+    def batch(count: int, tally: Tally, rng: np.random.Generator) -> None:
+        u, on, _ = _prior_states(problem, t, count, rng)
         margins = problem.margins(u, t, on)
         failed = ~(margins > 0).all(axis=1)
         values = problem.weight(u[failed])
@@ -77,8 +78,8 @@ def _seeds(problem: Problem, t: float, found: Survey) -> tuple[list[Component], 
 
 
 def _weighted(problem: Problem, t: float, proposal: Mixture, run: Run, least: int) -> Tally:
-    def batch(count: int, tally: Tally) -> None:
-        states = proposal.draw(count, run.rng)
+    def batch(count: int, tally: Tally, rng: np.random.Generator) -> None:
+        states = proposal.draw(count, rng)
         margins = problem.margins(states.u, t, states.on)
         failed = np.flatnonzero(~(margins > 0).all(axis=1))
         u, on, _ = hits = states.take(failed)
@@ -87,7 +88,8 @@ def _weighted(problem: Problem, t: float, proposal: Mixture, run: Run, least: in
         tally.note_states(u, on, margins[failed], values)
 
     most = _batch_size(problem, len(proposal.components))
-    return sample_until(batch, problem, run, least=least, most=most, patience=50_000)
+    patience = min(50_000, run.max_evaluations / 5)  # plain sampling needs the rest for a bound
+    return sample_until(batch, problem, run, least=least, most=most, patience=patience)
 
 
 def _is_common(problem: Problem, t: float, run: Run) -> bool:

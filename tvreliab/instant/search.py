@@ -91,22 +91,23 @@ def first_changes(
     return distance[:, None] * directions[rays]
 
 
+def cases_at(problem: Problem, times: Array) -> list[Case]:
+    on = problem.layout.combinations()
+    origin, cases = np.zeros((len(on), problem.size)), []
+    for t in times:
+        chance = problem.rates(origin, t).chance(on) if on.size else np.ones(1)
+        possible = (chance > 0) | bool(problem.layout.rate_sources)
+        safe = problem.g(origin, t, on) > 0
+        cases += [Case(float(t), on[i], chance[i], safe[i]) for i in np.flatnonzero(possible)]
+    return cases
+
+
 class _Search:
     def __init__(self, problem: Problem, weigh: Weigh) -> None:
         self.problem, self.weigh = problem, weigh
         self.rng = np.random.default_rng(0)  # the search is the same in every run
         self.found: dict[tuple[float, bytes], list[Point]] = {}
         self.kinks = _KINKS
-
-    def cases(self, times: Array) -> list[Case]:
-        problem, on = self.problem, self.problem.layout.combinations()
-        origin, cases = np.zeros((len(on), problem.size)), []
-        for t in times:
-            chance = problem.rates(origin, t).chance(on)
-            possible = (chance > 0) | bool(problem.layout.rate_sources)
-            safe = problem.g(origin, t, on) > 0
-            cases += [Case(float(t), on[i], chance[i], safe[i]) for i in np.flatnonzero(possible)]
-        return cases
 
     def modes(self, case: Case) -> list[int]:
         """The members of the system to descend on: of very many, those nearest to failing."""
@@ -288,7 +289,7 @@ def survey(
 ) -> Survey:
     """Search at each of `times`, going on from `earlier`. `hints` are further places to start."""
     search = _Search(problem, weigh)
-    cases, done = search.cases(times), earlier.searched if earlier else {}
+    cases, done = cases_at(problem, times), earlier.searched if earlier else {}
     if not problem.size:
         return Survey([], cases)
     search.found = {key: list(own) for key, own in done.items() if own}

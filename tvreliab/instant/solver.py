@@ -15,7 +15,7 @@ from tvreliab.numeric.arrays import Array, dot, norm, ratio, unit
 from tvreliab.numeric.normal import FAR
 
 Surface = Callable[[Array, Array], tuple[Array, Array]]  # (u, rows) -> (g, gradient)
-_PENALTY = 10.0
+PENALTY = 10.0
 
 
 class Solution(NamedTuple):
@@ -110,7 +110,7 @@ def nearest_points(
         gain = (
             dot(u[rows] + 0.5 * move, move)
             + dot(u[rows], alpha[rows]) * (new - old)
-            + 0.5 * _PENALTY * (new - old) * (new + old)
+            + 0.5 * PENALTY * (new - old) * (new + old)
         )
         taken = (gain < 1e-11 - 1e-3 * dot(move, move)) & np.isfinite(g / new_length)
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from tvreliab.calls.session import BudgetError
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.estimate import Estimate, Run, Tally, interval_of, missed_target
 from tvreliab.numeric.arrays import Array, chunks
@@ -63,7 +64,7 @@ def _descend(
     for _ in range(LEVELS):
         threshold = np.partition(g.ravel(), g.size // LENGTH)[g.size // LENGTH]
         below = (g < threshold).sum(axis=1)
-        spent = problem.evaluations > run.max_evaluations or mass.max() < floor
+        spent = run.spent(problem) > run.max_evaluations or mass.max() < floor
         if threshold <= 0 or not below.any() or spent:
             break
         go = np.flatnonzero(below)
@@ -116,14 +117,20 @@ def explore(problem: Problem, t: float, combinations: Array, runs: int, run: Run
 
 def subset(problem: Problem, t: float, combinations: Array, run: Run) -> Estimate | None:
     """Repeat runs until their mean meets `run.rtol`. None if no run reaches failure."""
-    tally, wanted, start = Tally(), _LEAST_RUNS, problem.evaluations
+    tally, wanted, start = Tally(), _LEAST_RUNS, run.spent(problem)
     while tally.count < wanted:
-        cost = (problem.evaluations - start) / max(tally.count, 1)
-        left = run.max_evaluations - problem.evaluations
+        cost = (run.spent(problem) - start) / max(tally.count, 1)
+        left = run.max_evaluations - run.spent(problem)
         if tally.count and (left < 1.2 * cost or (not tally.total and tally.count >= 8)):
             break
         count = min(wanted - tally.count, int(left / (1.2 * cost)) if tally.count else 2)
-        found = explore(problem, t, combinations, min(count, runs_at_once(problem)), run)
+        try:
+            with run.sampling():
+                found = explore(problem, t, combinations, min(count, runs_at_once(problem)), run)
+        except BudgetError:
+            if tally.count:
+                break
+            raise
         tally.add(found.estimates)
         some = run.rng.permutation(len(found.weights))[: 40 * len(found.estimates)]
         u, on, _ = found.states.take(some)

@@ -102,7 +102,7 @@ class Slots:
         return Anchors(t, u, on, roles), weight
 
 
-def _centres(points: list[Point], spans: Array) -> Array:
+def centres(points: list[Point], spans: Array) -> Array:
     """The design points, each moved along its plane to the R that is critical for first passage."""
     r = exposures(points, spans).r
     alpha, beta = np.array([p.alpha for p in points]), np.array([p.beta for p in points])
@@ -155,8 +155,8 @@ def seeds(
     spans = np.array([scene.span if group == 0 else p.t - scene.start for p, _, group, _ in groups])
     start: list[Component] = []
     curve: list[Component] = []
-    centres = _centres([point for point, *_ in groups], spans)
-    for (_, shape, group, mass), centre in zip(groups, centres, strict=True):
+    middles = centres([point for point, *_ in groups], spans)
+    for (_, shape, group, mass), centre in zip(groups, middles, strict=True):
         interest = (1 + group / 4) ** -4  # in probabilities far below the final one
         for own, weights in ((start, mass), (curve, interest * mass / so_far)):
             total = weights.sum()

@@ -13,7 +13,8 @@ import numpy as np
 
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.adaptive import adapt
-from tvreliab.instant.estimate import Estimate, Run, Tally, sample_until
+from tvreliab.instant.estimate import Estimate, Run, Tally
+from tvreliab.instant.stages import sample_until
 from tvreliab.numeric.arrays import Array, ratio
 from tvreliab.numeric.mixture import Mixture, States
 from tvreliab.paths.anchors import Slots, seeds
@@ -149,9 +150,9 @@ def _combined_curve(tally: Tally) -> tuple[Array, Array]:
 def path_sampling(scene: Scenario, run: Run) -> Estimate:
     estimator, proposal = prepared(scene, run)
 
-    def batch(count: int, tally: Tally) -> None:
-        states = proposal.draw(count, run.rng)
-        samples = estimator(states, run.rng)
+    def batch(count: int, tally: Tally, rng: np.random.Generator) -> None:
+        states = proposal.draw(count, rng)
+        samples = estimator(states, rng)
         states = states.take(samples.hits)
         weights = proposal.weights(states)
         tally.note("lost", (weights * samples.values) @ samples.lost[:, 0])

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from tvreliab.instant.estimate import Estimate, Run, Tally, binomial, sample_until
+from tvreliab.instant.estimate import Estimate, Run, Tally, binomial
+from tvreliab.instant.stages import sample_until
 from tvreliab.paths.grid import counts, points_in, with_grid_error
 from tvreliab.paths.histories import Plan, histories
 from tvreliab.period.scenario import Scenario
@@ -11,9 +12,9 @@ from tvreliab.period.scenario import Scenario
 def plain(scene: Scenario, plan: Plan, run: Run, patience: float) -> Estimate:
     problem, r_size = scene.problem, scene.problem.layout.r_size
 
-    def batch(count: int, tally: Tally) -> None:
-        u = run.rng.standard_normal((count, problem.size))
-        for rows, paths in histories(plan, u, None, run.rng):
+    def batch(count: int, tally: Tally, rng: np.random.Generator) -> None:
+        u = rng.standard_normal((count, problem.size))
+        for rows, paths in histories(plan, u, None, rng):
             hits = np.flatnonzero(paths.failed.any(axis=1))
             failures, lost = counts(paths, scene.curve_times, hits)
             weights = problem.weight(u[rows[hits]]) * paths.worth(scene.discount)[hits]
