@@ -10,7 +10,8 @@ ROOT = Path(__file__).parent.parent
 LAYERS = ["errors", "records", "numeric", "workers", "calls"]
 LAYERS += ["graph", "declare", "bayes", "instant", "period"]
 LAYERS += ["crossing", "paths", "classical"]
-LAYERS += ["results", "lifecycle", "analysis", "_public", "__init__", "scripts", "cli", "__main__"]
+LAYERS += ["results", "lifecycle", "analysis", "sweeps"]
+LAYERS += ["_public", "__init__", "scripts", "cli", "__main__"]
 NUMERIC_GRAPH = ("problem", "layout", "likelihood")
 
 
@@ -29,7 +30,7 @@ def test_imports_run_one_way_and_the_numerics_never_see_pymc():
             package, *parts = module.split(".")
             if package == "tvreliab" and parts:
                 assert LAYERS.index(parts[0]) <= LAYERS.index(layer), (path, module)
-            if layer not in ("graph", "declare", "analysis", "scripts"):
+            if layer not in ("graph", "declare", "analysis", "sweeps", "scripts"):
                 assert package not in ("pymc", "pytensor"), (path, module)
                 assert parts[:1] != ["graph"] or parts[1] in NUMERIC_GRAPH, (path, module)
 

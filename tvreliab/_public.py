@@ -57,6 +57,7 @@ from tvreliab.results.types import (
     ExpectationResult,
     ProbabilityResult,
 )
+from tvreliab.sweeps.sweep import sweep
 
 __all__ = [
     "GEV",
@@ -122,6 +123,7 @@ __all__ = [
     "simulate",
     "sorm",
     "sphere_rate",
+    "sweep",
     "target",
     "time",
 ]

@@ -2,7 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class ReliabilityError(Exception):
@@ -41,8 +43,25 @@ class RecordError(ReliabilityError, ValueError):
     """A file cannot be read as a record, or could be read in more than one way."""
 
 
+_HEARD: ContextVar[list[str] | None] = ContextVar("heard", default=None)
+
+
+@contextmanager
+def quietly() -> Iterator[list[str]]:
+    """Collect the warnings in place of raising them. Unlike a filter, this is safe in threads."""
+    heard: list[str] = []
+    token = _HEARD.set(heard)
+    try:
+        yield heard
+    finally:
+        _HEARD.reset(token)
+
+
 def announce(sentences: Iterable[str]) -> None:
     """Raise each warning at the user's own line, every time: Python would skip a repeat."""
+    if (heard := _HEARD.get()) is not None:
+        heard += sentences
+        return
     frame = sys._getframe(1)
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("tvreliab."):
         frame = frame.f_back

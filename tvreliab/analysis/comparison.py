@@ -1,6 +1,5 @@
 """`compare`."""
 
-import warnings
 from collections.abc import Sequence
 from time import perf_counter
 from typing import Any
@@ -11,7 +10,7 @@ import pandas as pd
 from tvreliab.analysis import options
 from tvreliab.analysis.methods import AT_AN_INSTANT, BY_OUTCROSSING, OVER_A_PERIOD, SAMPLED
 from tvreliab.analysis.probability import failure_probability
-from tvreliab.errors import ConvergenceError, OptionError, ReliabilityWarning, announce
+from tvreliab.errors import ConvergenceError, OptionError, announce, quietly
 from tvreliab.graph.build import model_of, problem_of
 from tvreliab.results.types import ProbabilityResult
 
@@ -33,8 +32,7 @@ def _run(model: Any, period: Any, own: dict[str, Any]) -> tuple[ProbabilityResul
     if own["method"] not in (*SAMPLED, *BY_OUTCROSSING):
         own.pop("rtol", None)
     begun = perf_counter()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ReliabilityWarning)  # the table shows them
+    with quietly():  # the table shows the warnings
         result = failure_probability(model, period, **own)
     return result, perf_counter() - begun
 

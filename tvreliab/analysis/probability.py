@@ -100,15 +100,13 @@ def failure_probability(
     history = None if survived is None else options.period_of(survived, "survived")
     seed, rtol, model = options.seed_of(seed), options.rtol_of(rtol), model_of(model)
     problem = problem_of(model, limit_state, prior=updating.is_prior(model, posterior))
-    question = _question(problem, span, at, method, inner or "auto")
+    question = question_of(problem, span, at, method, inner or "auto")
     if history is not None:
         question = _after(question, history)
         span = span and (max(span[0], history[1]), span[1])
     held = None if over is None else held_columns(problem, over)
-    long = question.lasting and method not in BY_OUTCROSSING
     session = costly.session_for(problem, executor, max_evaluations)
-    budget = _HISTORY_BUDGET if long else _BUDGET
-    budget = budget if session.frugal else max_evaluations or budget
+    budget = (None if session.frugal else max_evaluations) or budget_of(question)
     with running(progressbar, session) as progress:
         pool = Pool() if session.frugal else session.pool
         run = Run(rtol, np.random.default_rng(seed), budget, progress, pool)
@@ -146,6 +144,12 @@ def failure_probability(
 _OPTIONS = list(signature(failure_probability).parameters)[:-1]
 
 
+def budget_of(question: Question) -> float:
+    return (
+        _HISTORY_BUDGET if question.lasting and question.method not in BY_OUTCROSSING else _BUDGET
+    )
+
+
 def _check_options(method: str, inner: Any, rtol: Any, max_evaluations: Any) -> None:
     options.choice("method", method, METHODS)
     options.rtol_of(rtol)
@@ -165,7 +169,7 @@ def _check_options(method: str, inner: Any, rtol: Any, max_evaluations: Any) -> 
         options.unused(method, rtol=given, max_evaluations=max_evaluations)
 
 
-def _question(
+def question_of(
     problem: Problem, span: tuple[float, float] | None, at: Any, method: str, inner: str
 ) -> Question:
     cure = "Give period= for failure at least once in it, or at= for one instant."

@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.shape import Shape
 from pytensor.tensor.type import TensorType
 from pytensor.tensor.variable import TensorVariable
 
@@ -19,7 +20,7 @@ from tvreliab.graph import markers as mk
 from tvreliab.graph.compat import Tensor
 from tvreliab.graph.compiled import Compiled
 from tvreliab.graph.problem import Problem
-from tvreliab.graph.recognise import is_random
+from tvreliab.graph.recognise import is_random, size_of
 from tvreliab.graph.sensitivity import Sensitivity
 from tvreliab.graph.special import as_float
 from tvreliab.graph.symbolic import Symbolic
@@ -91,6 +92,14 @@ def _limit_states(model: Any, name: Any) -> dict[str, Tensor]:
     if name is not None and not (isinstance(name, str) and name in states):
         raise OptionError(f"There is no limit state {name!r}. The model has: {', '.join(states)}.")
     return states if name is None else {name: states[name]}
+
+
+def shaping_data(model: Any) -> set[Tensor]:
+    """The `pm.Data` that may set a shape, so that another value needs another program."""
+    sizes = [size for rv in model.basic_RVs if (size := size_of(rv)) is not None]
+    blockers = [v for v in ancestors(sizes) if v.owner and isinstance(v.owner.op, Shape)]
+    whole = {v for v in model.data_vars if not v.dtype.startswith("float")}
+    return whole | set(ancestors(sizes, blockers))
 
 
 def limit_state_names(model: Any) -> list[str]:

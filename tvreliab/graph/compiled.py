@@ -23,7 +23,7 @@ NO_DERIVATIVE = Exception
 _LARGE = 400  # nodes, beyond which differencing the gradient beats building a second derivative
 
 
-def _with_batch(tensor: Tensor, batch: tuple[int | None, ...] = (None,)) -> Tensor:
+def with_batch(tensor: Tensor, batch: tuple[int | None, ...] = (None,)) -> Tensor:
     return pt.tensor(dtype=tensor.dtype, shape=(*batch, *tensor.type.shape))
 
 
@@ -40,8 +40,9 @@ class Compiled:
         self.layout = symbolic.layout
         self.input_shapes = [u.type.shape for u in symbolic.normals]
         self.margin_shapes = symbolic.shapes
-        self._inputs = [_with_batch(v) for v in symbolic.inputs]
+        self._inputs = [with_batch(v) for v in symbolic.inputs]
         self._weights = [pt.tensor(shape=(None, *s), dtype="float64") for s in symbolic.shapes]
+        self.swept: dict[tuple[Tensor, ...], Any] = {}  # programs over these `pm.Data` too
 
     def __getstate__(self) -> tuple[list[Tensor], Symbolic]:
         """A worker builds its own programs."""
@@ -122,7 +123,7 @@ class Compiled:
     def histories(self) -> Program:
         """The margins over (paths, times). What depends on R alone is computed once a path."""
         inputs = [
-            _with_batch(v, (None, 1) if i < len(self._fixed_normals) else (None, None))
+            with_batch(v, (None, 1) if i < len(self._fixed_normals) else (None, None))
             for i, v in enumerate(self.symbolic.inputs)
         ]
         return Program(inputs, self._batched(self.symbolic.margins, inputs))

@@ -224,14 +224,18 @@ def _doubts(
         )
     check = quick_estimate(problem, t, found)
     if differs(value, check.mean, check.std_error):
-        doubts.append(
-            f"{label} is unreliable here, because the surface is strongly curved: it gives "
-            f"{value:.3g}, and a quick sampling check gives {check.mean:.2g} "
-            f"± {check.std_error:.1g}. Use method='auto'."
-        )
+        doubts.append(too_curved(label, value, check.mean, check.std_error))
     elif check.std_error > 0.15 * check.mean and label == "FORM":
         doubts += _curvature_doubt(points[0])
     return doubts
+
+
+def too_curved(label: str, value: float, check: float, error: float) -> str:
+    return (
+        f"{label} is unreliable here, because the surface is strongly curved: it gives "
+        f"{value:.3g}, and a quick sampling check gives {check:.2g} ± {error:.1g}. Use "
+        "method='auto'."
+    )
 
 
 def _curvature_doubt(point: Point) -> list[str]:

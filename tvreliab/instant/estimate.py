@@ -33,6 +33,7 @@ class Estimate:
     curve_error: Array | None = None
     undefined: float = 0.0  # the share of `value` that comes from NaN
     details: dict[str, float] = field(default_factory=dict)  # what only this method finds
+    sampler: Any = None  # what an importance sampler drew from, for a sweep to share
 
 
 @dataclass(frozen=True)

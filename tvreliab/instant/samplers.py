@@ -20,7 +20,7 @@ _PATIENCE = 1_000_000  # plain samples without a failure, before settling for an
 _CURVED = 12  # the most seeds whose curvatures are worth their cost
 
 
-def _batch_size(problem: Problem, width: int = 1) -> int:
+def batch_size(problem: Problem, width: int = 1) -> int:
     return int(np.clip(2**21 // max(problem.size, width, len(problem.layout.modes)), 256, 2**16))
 
 
@@ -41,7 +41,7 @@ def monte_carlo(problem: Problem, t: float, run: Run, patience: float = np.inf) 
         tally.add(values, count)
         tally.note_states(u[failed], on[failed], margins[failed], values)
 
-    most = _batch_size(problem)
+    most = batch_size(problem)
     patience = min(patience, 2e8 / max(problem.size, 1) * (1 if np.isfinite(patience) else 5))
     tally = sample_until(batch, problem, run, least=4000, most=most, patience=patience)
     return binomial(tally, "monte-carlo", run)
@@ -77,17 +77,28 @@ def _seeds(problem: Problem, t: float, found: Survey) -> tuple[list[Component], 
     return seeds, broad(problem.size, reach, on)
 
 
+def note_failures(
+    tally: Tally, problem: Problem, t: float, states: States, weights: Callable[[Array], Array]
+) -> None:
+    """`weights(rows)` is asked only for the rows that fail."""
+    margins = problem.margins(states.u, t, states.on)
+    failed = np.flatnonzero(~(margins > 0).all(axis=1))
+    u, on, _ = states.take(failed)
+    values = weights(failed) * problem.rates(u, t).chance(on)
+    tally.add(values, len(states.u))
+    tally.note_states(u, on, margins[failed], values)
+
+
 def _weighted(problem: Problem, t: float, proposal: Mixture, run: Run, least: int) -> Tally:
     def batch(count: int, tally: Tally, rng: np.random.Generator) -> None:
         states = proposal.draw(count, rng)
-        margins = problem.margins(states.u, t, states.on)
-        failed = np.flatnonzero(~(margins > 0).all(axis=1))
-        u, on, _ = hits = states.take(failed)
-        values = proposal.weights(hits) * problem.rates(u, t).chance(on) * problem.weight(u)
-        tally.add(values, count)
-        tally.note_states(u, on, margins[failed], values)
 
-    most = _batch_size(problem, len(proposal.components))
+        def weights(rows: Array) -> Array:
+            return proposal.weights(states.take(rows)) * problem.weight(states.u[rows])
+
+        note_failures(tally, problem, t, states, weights)
+
+    most = batch_size(problem, len(proposal.components))
     patience = min(50_000, run.max_evaluations / 5)  # plain sampling needs the rest for a bound
     return sample_until(batch, problem, run, least=least, most=most, patience=patience)
 
@@ -112,7 +123,7 @@ def importance(problem: Problem, t: float, found: Survey, run: Run) -> Estimate:
     tally = _weighted(problem, t, proposal, run, least=4000)
     if not tally.total:
         return replace(monte_carlo(problem, t, run, _PATIENCE), method="importance")
-    return tally.estimate("importance", run)
+    return replace(tally.estimate("importance", run), sampler=proposal)
 
 
 def quick_estimate(problem: Problem, t: float, found: Survey) -> Tally:
@@ -170,7 +181,7 @@ def automatic(problem: Problem, t: float, found: Survey, run: Run) -> Estimate:
         return subset(problem, t, found, run)
     least = int(np.clip(variance * min(1000, 0.4 / run.rtol**2), 4000, 1e6))
     tally = _weighted(problem, t, proposal, run, least)
-    result = tally.estimate("importance", run)
+    result = replace(tally.estimate("importance", run), sampler=proposal)
     # The explorer may miss a region or a combination, so only a higher estimate counts against.
     scatter = max(float(np.std(explored.estimates / rough, ddof=1)), 0.25)
     allowed = 4 * scatter / np.sqrt(len(explored.estimates))

@@ -169,7 +169,7 @@ def path_sampling(scene: Scenario, run: Run) -> Estimate:
     tally = sample_until(batch, scene.problem, target, least=1500, most=most, patience=50_000)
     if not tally.total:
         return replace(plain(scene, estimator.slots.plan, run, 2e7), method="path-sampling")
-    result = tally.estimate("path-sampling", run)
+    result = replace(tally.estimate("path-sampling", run), sampler=(estimator.slots, proposal))
     result.curve, result.curve_error = _combined_curve(tally)
     if tally.sums["skipped"] > 1e-3 * tally.mean * tally.count:
         result.warnings.append(

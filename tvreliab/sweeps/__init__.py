@@ -1,0 +1,1 @@
+"""One analysis over a grid of `pm.Data` values."""
