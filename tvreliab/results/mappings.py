@@ -12,6 +12,11 @@ class ByName(Mapping[str, Any]):
     def __init__(self, items: Mapping[str, Any] | None = None) -> None:
         self._items = {name: _frozen(value) for name, value in (items or {}).items()}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickling and copying make arrays writeable."""
+        vars(self).update(state)
+        ByName.__init__(self, self._items)
+
     def __getitem__(self, name: str) -> Any:
         return self._items[name]
 
