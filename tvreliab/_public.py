@@ -46,6 +46,7 @@ from tvreliab.errors import (
     RecordError,
     ReliabilityError,
     ReliabilityWarning,
+    StorageError,
 )
 from tvreliab.lifecycle.lifetime import Lifetime
 from tvreliab.records.reading import read_record
@@ -57,6 +58,7 @@ from tvreliab.results.types import (
     ExpectationResult,
     ProbabilityResult,
 )
+from tvreliab.storage.saving import load_result, save_result
 from tvreliab.sweeps.sweep import sweep
 
 __all__ = [
@@ -93,6 +95,7 @@ __all__ = [
     "RectangularWave",
     "ReliabilityError",
     "ReliabilityWarning",
+    "StorageError",
     "TranslationProcess",
     "Uniform",
     "VectorGaussianProcess",
@@ -111,6 +114,7 @@ __all__ = [
     "life_cycle_cost",
     "lifetime",
     "limit_state",
+    "load_result",
     "observe_maxima",
     "observe_pulses",
     "optimize",
@@ -119,6 +123,7 @@ __all__ = [
     "partial_factors",
     "plane_rate",
     "read_record",
+    "save_result",
     "series",
     "simulate",
     "sorm",

@@ -43,6 +43,10 @@ class RecordError(ReliabilityError, ValueError):
     """A file cannot be read as a record, or could be read in more than one way."""
 
 
+class StorageError(ReliabilityError):
+    """A result cannot be saved, or a file cannot give back what was saved."""
+
+
 _HEARD: ContextVar[list[str] | None] = ContextVar("heard", default=None)
 
 

@@ -1,7 +1,6 @@
 """Quantiles that have no closed form: SciPy's distributions, and numerical inverses."""
 
 from collections.abc import Callable
-from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
@@ -42,10 +41,13 @@ def _solve(function: Callable[..., Array], y: Array, *parameters: Array) -> Arra
 def inverse(function: Callable[..., Tensor], count: int) -> Elementwise:
     """The inverse, in its first argument, of an increasing function with `count` parameters."""
 
-    @cache
+    made: list[Callable[..., list[Array]]] = []  # a local `functools.cache` cannot be pickled
+
     def compiled() -> Callable[..., list[Array]]:
-        dummies = [pt.dvector() for _ in range(count + 1)]
-        return Program(dummies, [function(*dummies)]).bind()
+        if not made:
+            dummies = [pt.dvector() for _ in range(count + 1)]
+            made.append(Program(dummies, [function(*dummies)]).bind())
+        return made[0]
 
     def solve(y: Array, *parameters: Array) -> Array:
         return _solve(lambda *arguments: compiled()(*arguments)[0], y, *parameters)
