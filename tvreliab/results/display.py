@@ -1,8 +1,11 @@
 """One description of a result, shown as text or as HTML."""
 
+import os
 import textwrap
 from collections.abc import Mapping
 from html import escape
+
+import tvreliab
 
 Rows = list[tuple[str, str]]
 
@@ -25,6 +28,10 @@ class Displayed:
     """Subclasses give a title and rows."""
 
     warnings: tuple[str, ...]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NetCDF file that `tv.load_result` and xarray open."""
+        tvreliab.save_result(self, path)
 
     def _describe(self) -> tuple[str, Rows]:
         raise NotImplementedError

@@ -1,0 +1,1 @@
+"""Results as NetCDF files. docs/stored-results.md defines the format."""
