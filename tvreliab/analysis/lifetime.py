@@ -27,7 +27,7 @@ from tvreliab.instant.expectation import climb
 from tvreliab.lifecycle import ageing
 from tvreliab.lifecycle.distributions import Family, Fixed, moments
 from tvreliab.lifecycle.lifetime import Lifetime
-from tvreliab.lifecycle.transforms import CLOSED_FORMS
+from tvreliab.lifecycle.recipes import closed_form
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.normal import score_of
 from tvreliab.period.scenario import scenario
@@ -55,8 +55,8 @@ def _from_pymc(dist: Any) -> tuple[Family | Fixed, Any]:
     if not np.ptp(quantile(np.array([-1.0, 1.0]))):
         return Fixed(float(quantile(np.zeros(1))[0])), None
     family = Family(quantile, function(law.score_of(x, *parameters)), function(pm.logp(dist, x)))
-    closed = CLOSED_FORMS.get(getattr(dist.owner.op, "name", ""))
-    return family, closed and closed(*(float(p.data) for p in parameters))
+    name = getattr(dist.owner.op, "name", "")
+    return family, closed_form(name, (float(p.data) for p in parameters))
 
 
 def _from_scipy(dist: Any) -> Family:

@@ -8,6 +8,7 @@ import numpy as np
 
 from tvreliab.errors import OptionError
 from tvreliab.lifecycle.distributions import Distribution, Fixed
+from tvreliab.lifecycle.fitted import Fitted
 from tvreliab.lifecycle.renewal import renewal_density
 from tvreliab.numeric.arrays import Array
 from tvreliab.results.display import Displayed, Rows
@@ -59,6 +60,8 @@ class Lifetime(Displayed):
 
     def cdf(self, t: Any) -> Any:
         """The probability of having failed by the time `t`."""
+        if isinstance(self._distribution, Fitted):
+            return _over("t", t, self._distribution.cdf, 0.0)
         return _over("t", t, lambda x: -np.expm1(-self._distribution.cumulative_hazard(x)), 0.0)
 
     def pdf(self, t: Any) -> Any:
@@ -68,6 +71,8 @@ class Lifetime(Displayed):
     def hazard(self, t: Any) -> Any:
         """The rate of failure among those that have survived to `t`."""
         own = self._distribution
+        if isinstance(own, Fitted):
+            return _over("t", t, own.hazard, 0.0)
         return _over("t", t, lambda x: own.pdf(x) * np.exp(own.cumulative_hazard(x)), 0.0)
 
     def laplace(self, discount: Any) -> Any:
