@@ -221,3 +221,16 @@ def test_intermittent_loads_are_summed_over_their_combinations():
 def test_five_thousand_variables():
     model = model_of(lambda: 4 - pm.Normal("x", shape=5000).sum() / np.sqrt(5000))
     assert tv.form(model).beta == pytest.approx(4)
+
+
+@pytest.mark.parametrize("name", [n for n, case in STATIC.items() if case.beta and n[:2] != "rp"])
+def test_a_local_search_agrees_where_there_is_one_design_point(name):
+    if name == "zero_gradient_at_mean":
+        with pytest.raises(tv.ConvergenceError, match="search"):
+            tv.form(STATIC[name].model(), search="local")
+    else:
+        result = quietly(tv.form, STATIC[name].model(), search="local")
+        assert (result.beta, result.method) == (
+            pytest.approx(STATIC[name].beta, abs=1e-6),
+            "local form",
+        )

@@ -196,6 +196,7 @@ def learn(
         budget, max(0.4 * budget, 400), 500 + min(3 * session.calls, 500 + session.calls)
     )
     last, was_calm, error = np.zeros(0), False, np.inf
+    errors: list[float] = []
     for _ in range(40):
         before = session.calls
         changes, calm = teacher.test()
@@ -203,7 +204,9 @@ def learn(
             error = _error(changes)
         if calm and was_calm and (both := _error(np.append(last, changes))) < tolerance:
             return Fit(max(both, error), True)
-        if session.calls == before and not calm:
+        errors.append(error)
+        stuck = len(errors) > 6 and min(errors[-4:]) > max(5 * tolerance, 0.6 * min(errors[:-4]))
+        if stuck or (session.calls == before and not calm):
             break
         teacher.refit()
         last, was_calm = changes, calm

@@ -1,7 +1,8 @@
 """The batched programs of one model. Each is built when it is first needed."""
 
 from collections.abc import Callable, Mapping
-from functools import cache, cached_property
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,30 @@ def with_batch(tensor: Tensor, batch: tuple[int | None, ...] = (None,)) -> Tenso
 def _gradients(terms: list[Tensor], factors: list[Tensor], inputs: list[Tensor]) -> list[Tensor]:
     total = pt.add(0.0, *((a * b).sum() for a, b in zip(terms, factors, strict=True)))
     return list(pt.grad(total, inputs, disconnected_inputs="ignore"))
+
+
+@dataclass
+class _Gradient:
+    """Builds the program of a weighted sum's gradient when it is first called."""
+
+    inputs: list[Tensor]
+    values: list[Tensor]
+    shapes: list[tuple[int, ...]]
+
+    @cached_property
+    def _program(self) -> Program | None:
+        weights = [pt.tensor(shape=(None, *shape), dtype="float64") for shape in self.shapes]
+        try:
+            slopes = _gradients(self.values, weights, self.inputs)
+        except NO_DERIVATIVE:
+            return None
+        # A scalar loop, as in the derivative of a gamma CDF, would run in Python.
+        kinds = {type(getattr(n.op, "scalar_op", None)).__name__ for n in toposort(slopes)}
+        looped = any("Loop" in kind for kind in kinds)
+        return None if looped else Program([*self.inputs, *weights], slopes)
+
+    def __call__(self) -> Program | None:
+        return self._program
 
 
 class Compiled:
@@ -153,17 +178,6 @@ class Compiled:
                 tensors[i], shapes[i] = tensor.sum(), ()
         inputs, values = self._inputs[: len(normals)], self._batched(tensors)
 
-        @cache
-        def gradient() -> Program | None:
-            weights = [pt.tensor(shape=(None, *shape), dtype="float64") for shape in shapes]
-            try:
-                slopes = _gradients(values, weights, inputs)
-            except NO_DERIVATIVE:
-                return None
-            # A scalar loop, as in the derivative of a gamma CDF, would run in Python.
-            kinds = {type(getattr(n.op, "scalar_op", None)).__name__ for n in toposort(slopes)}
-            return None if any("Loop" in k for k in kinds) else Program([*inputs, *weights], slopes)
-
         return Table(
             [name for name, _ in named],
             shapes,
@@ -171,7 +185,7 @@ class Compiled:
             self.input_shapes[: len(normals)],
             work,
             Program(inputs, values),
-            gradient,
+            _Gradient(inputs, values, shapes),
         )
 
     @cached_property
