@@ -1,5 +1,6 @@
 """`simulate`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,25 @@ import xarray as xr
 from tvreliab.analysis import guards, options, updating
 from tvreliab.analysis.running import running
 from tvreliab.errors import OptionError, announce
-from tvreliab.graph.build import model_of, problem_of_everything
+from tvreliab.graph.build import limit_state_names, model_of, problem_of_everything
+from tvreliab.graph.narrowing import narrowed
+from tvreliab.instant.estimate import Run
 from tvreliab.paths import simulate as paths
+from tvreliab.paths.failing import failing as failing_histories
+from tvreliab.period.scenario import Window, scenario
 
 MAX_VALUES = 30_000_000
+_BUDGET = 3e8
+
+
+def _window(survived: Any, start: float, end: float) -> tuple[float, Window]:
+    """When the service history begins, and the time after it in which failure counts."""
+    first, last = options.period_of(survived, "survived")
+    if not first < last < end:
+        raise OptionError(
+            f"survived must have a length, and end before the period does, at {end:g}."
+        )
+    return first, Window(last, max(start, last))
 
 
 def simulate(
@@ -22,19 +38,35 @@ def simulate(
     points: int = 1001,
     seed: Any = None,
     posterior: Any = None,
+    failing: bool = False,
+    limit_state: str | None = None,
+    survived: Any = None,
 ) -> xr.Dataset:
     """Histories of the model over `period`, at `points` equally spaced times.
 
     Each variable, deterministic and limit state is there by name, over `draw` and, if it varies,
     `time`. A short pulse can fall between two times, so each process also has `<name>_max`, and
     each limit state `<name>_min`: its extreme since the time before. `failure_time` is NaN for
-    a history that survives. `posterior` is as for `failure_probability`.
+    a history that survives. `posterior` and `limit_state` are as for `failure_probability`.
+
+    With `failing`, the histories are drawn given that they fail in `period`, however rare that
+    is. They may then also have `survived` a service history, and begin when it does.
     """
     start, end = options.period_of(period)
     draws, points = options.count("draws", draws), options.count("points", points, least=2)
     if start == end:
         raise OptionError("The period to simulate has no length.")
+    if not isinstance(failing, bool | np.bool_):
+        raise OptionError(f"failing must be True or False, not {failing!r}.")
+    if survived is not None and not failing:
+        raise OptionError(
+            "survived needs failing=True. Otherwise, select the draws by their failure_time."
+        )
+    start, window = (start, None) if survived is None else _window(survived, start, end)
     model = model_of(model)
+    states = limit_state_names(model) if failing or limit_state is not None else None
+    if states and limit_state is not None:
+        states = [options.choice("limit_state", getattr(limit_state, "name", limit_state), states)]
     problem, quantities = problem_of_everything(model, updating.is_prior(model, posterior))
     sizes = [int(np.prod(q.shape)) for q in quantities]
     if draws * points * sum(sizes) > MAX_VALUES:
@@ -43,11 +75,21 @@ def simulate(
             "Ask for fewer draws or points."
         )
     times, rng = np.linspace(start, end, points), np.random.default_rng(options.seed_of(seed))
-    margins = np.repeat([q.role == "limit state" for q in quantities], sizes)
+    counted = [q.name in states if states else q.role == "limit state" for q in quantities]
+    margins = np.repeat(counted, sizes)
     with running():
         announce(updating.update(problem, model, posterior).warnings)
         guards.check_parameters(problem, start, end)
-        result = paths.simulate(problem, times, draws, margins, rng)
+        if states and failing:
+            narrow = narrowed(problem, {name: model[name] for name in states})
+            guards.check_model(narrow, start, end)
+            scene = replace(scenario(narrow, start, end), window=window)
+            run = Run(options.RTOL, rng, _BUDGET)
+            drawn, doubts = failing_histories(scene, draws, points - 1, run)
+            announce(doubts)
+            result = paths.replay(problem, drawn, times, margins, window.opens if window else start)
+        else:
+            result = paths.simulate(problem, times, draws, margins, rng)
     data: dict[str, Any] = {}
     extremes: dict[str, Any] = (
         {"failure_time": ("draw", result.failure_time)} if margins.any() else {}
