@@ -7,6 +7,8 @@ import pandas as pd
 
 from tvreliab.results.display import Rows
 from tvreliab.results.mappings import ByName, plain
+from tvreliab.results.plots import bars
+from tvreliab.results.plots.kinds import Kinds, draw
 from tvreliab.results.types import Updated
 
 # name -> (side, equation in Sykora's thesis)
@@ -60,6 +62,13 @@ class BoundsResult(Updated):
     def to_dict(self) -> dict[str, Any]:
         """The result without its draws, ready for `json.dumps`."""
         return dict(plain(self._items()))
+
+    def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
+        """Draw the "bounds", or the "posterior"; return the axes."""
+        return draw(self, self._plots(), kind, ax, options)
+
+    def _plots(self) -> Kinds:
+        return {"bounds": bars.bounds, **super()._plots()}
 
     def _describe(self) -> tuple[str, Rows]:
         each = [

@@ -1,6 +1,6 @@
 """The results of costing, optimising and calibrating a design."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,8 @@ import pandas as pd
 
 from tvreliab.results.display import Displayed, Rows
 from tvreliab.results.mappings import ByName, plain
+from tvreliab.results.plots import bars
+from tvreliab.results.plots.kinds import Kinds, draw
 from tvreliab.results.types import ProbabilityResult
 
 
@@ -50,6 +52,13 @@ class CostResult(Displayed):
         """Everything in the result, ready for `json.dumps`."""
         return dict(plain(vars(self)))
 
+    def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
+        """Draw the "terms", and return the axes. For a range of designs, see `tv.plot_cost`."""
+        return draw(self, self._plots(), kind, ax, options)
+
+    def _plots(self) -> Kinds:
+        return {"terms": bars.terms}
+
     def _describe(self) -> tuple[str, Rows]:
         error = f" ± {self.std_error:.1g}" if self.std_error else ""
         return "Life-cycle value", [
@@ -75,6 +84,10 @@ class DesignResult(Displayed):
     def to_dict(self) -> dict[str, Any]:
         """Everything in the result, ready for `json.dumps`."""
         return dict(plain(vars(self) | {"result": self.result.to_dict()}))
+
+    def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
+        """Any plot of `result`, with this one's warnings."""
+        return replace(self.result, warnings=self.warnings).plot(kind, ax=ax, **options)
 
     def _describe(self) -> tuple[str, Rows]:
         return "Design for a target", [
@@ -116,6 +129,15 @@ class PartialFactors(Displayed):
     def to_dict(self) -> dict[str, Any]:
         """Everything in the result, ready for `json.dumps`."""
         return dict(plain(vars(self)))
+
+    def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
+        """Draw the "factors" or "alpha", at `most` so many, and return the axes."""
+        return draw(self, self._plots(), kind, ax, options)
+
+    def _plots(self) -> Kinds:
+        if not self.factors:
+            return {"alpha": bars.alpha, "factors": "No characteristic value was given."}
+        return {"factors": bars.factors, "alpha": bars.alpha}
 
     def _describe(self) -> tuple[str, Rows]:
         rows = [

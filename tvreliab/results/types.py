@@ -10,6 +10,8 @@ import xarray as xr
 from tvreliab.results.display import Displayed, Rows, shares
 from tvreliab.results.draws import Draws
 from tvreliab.results.mappings import ByName, Importance, plain
+from tvreliab.results.plots import bars, curves, densities
+from tvreliab.results.plots.kinds import Kinds, draw
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -24,6 +26,10 @@ class Updated(Displayed):
         """Draws for ArviZ of the variables that the `data` inform. None without data."""
         own = self._posterior
         return own.for_arviz() if isinstance(own, Draws) else own
+
+    def _plots(self) -> Kinds:
+        none = "This result is not conditional on data, so it has no posterior."
+        return {"posterior": none if self._posterior is None else densities.posterior}
 
     def _items(self) -> dict[str, Any]:
         names = (f.name for f in fields(self) if f.name != "_posterior")
@@ -106,6 +112,32 @@ class ProbabilityResult(Updated):
         """The result without its draws, ready for `json.dumps`. What is not finite becomes None."""
         items = self._items() | {"distribution": self._quantiles()}
         return dict(plain(items | {"combinations": self.combinations, "modes": self.modes}))
+
+    def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
+        """Draw on `ax`, or on a new figure, and return the axes.
+
+        `kind` is "beta", "pf" or "hazard" over time, which take `target_beta` and `label`;
+        "importance", "combinations" or "modes", which take `most`; "distribution"; or "posterior",
+        which takes `names`. The default is "beta" if there is a curve or a target, and else
+        "importance"; from `form` and `sorm` it is "alpha".
+        """
+        if kind is None and options.get("target_beta") is not None:
+            kind = "beta"
+        return draw(self, self._plots(), kind, ax, options)
+
+    def _plots(self) -> Kinds:
+        lasting, spread = self._curve is not None, self._distribution is not None
+        kinds: Kinds = {
+            "beta": curves.beta,
+            "pf": curves.pf,
+            "hazard": curves.hazard if lasting else "A hazard needs a curve over a period.",
+            "importance": bars.importance,
+            "combinations": bars.combinations if self.combinations else "No load is intermittent.",
+            "modes": bars.modes if len(self.modes) > 1 else "There is only one failure mode.",
+            "distribution": densities.distribution if spread else "The analysis had no over=.",
+            **super()._plots(),
+        }
+        return kinds if lasting else {"importance": bars.importance, **kinds}
 
     def _title(self) -> str:
         if self.period is not None:
@@ -192,6 +224,9 @@ class DesignPointResult(ProbabilityResult):
         own = {"design_points": points, "design_point": self.design_point, "alpha": self.alpha}
         return super().to_dict() | dict(plain(own))
 
+    def _plots(self) -> Kinds:
+        return {"alpha": bars.alpha, **super()._plots()}
+
     def _describe(self) -> tuple[str, Rows]:
         title, rows = super()._describe()
         corrections = ", ".join(f"{name} {pf:.3e}" for name, pf in self.corrections.items())
@@ -221,6 +256,13 @@ class ExpectationResult(Updated):
     def to_dict(self) -> dict[str, Any]:
         """Everything in the result, ready for `json.dumps`."""
         return dict(plain(self._items()))
+
+    def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
+        """Draw the "value" with its interval, or the "posterior"; return the axes."""
+        return draw(self, self._plots(), kind, ax, options)
+
+    def _plots(self) -> Kinds:
+        return {"value": bars.value, **super()._plots()}
 
     def _describe(self) -> tuple[str, Rows]:
         scalars = [(n, x) for n, x in self.critical_point.items() if not np.ndim(x)][:12]
