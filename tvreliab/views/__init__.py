@@ -1,0 +1,1 @@
+"""Plots that need the model, and the report."""
