@@ -1,6 +1,9 @@
+import hashlib
+import html
 import json
 import os
 import re
+import shlex
 import subprocess
 import sys
 import zipfile
@@ -10,6 +13,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import tvreliab as tv
 from tests.problems.lifetime import LIFETIME
 from tests.problems.updating import B3
 from tests.support import gumbel, lognormal
@@ -178,6 +182,76 @@ def test_a_users_error_is_one_message_and_status_two(capsys, script, arguments, 
     assert message in err.splitlines()[-1]
     assert not out
     assert "Traceback" not in err
+
+
+def test_a_report_holds_what_repeats_the_run_and_no_folder(capsys, tmp_path):
+    source = (
+        SCRIPT
+        + """    pm.Normal("seen", pm.Normal("m"), 1, observed=0.5)
+from tvreliab.errors import announce
+announce(["A <doubtful> record."])  # </pre><script>
+"""
+    )
+    Path("my model.py").write_text(source)
+    flags = ["--set", "capacity=3.5", "--period=-1:4", "--rtol", "0.1", "--target-beta", "4"]
+    with pytest.warns(tv.ReliabilityWarning, match="doubtful"):
+        assert main(["run", str(tmp_path / "my model.py"), *flags, "--report", "r.html"]) == 1
+        printed, page = capsys.readouterr().out, Path("r.html").read_text(encoding="utf-8")
+        command, script = map(html.unescape, re.findall(r"<pre>\n(.*?)</pre>", page, re.DOTALL))
+        assert main(shlex.split(command)[1:]) == 1
+    assert capsys.readouterr().out == printed
+    assert script == source
+    assert hashlib.sha256(Path("my model.py").read_bytes()).hexdigest() in page
+    prior, updated = re.findall(r"\n  pf +(\S+)", printed)
+    assert re.findall("<th>pf</th><td>(.*?)<", page) == [updated, prior]
+    for words in ("capacity</th><td>3.5<", "Target beta 4 is missed", "<li>A &lt;doubtful&gt;"):
+        assert words in page
+    for words in (str(tmp_path), "<script", "could not be"):
+        assert words not in page
+
+
+def test_optimize_writes_a_report_with_its_costs():
+    assert main(["optimize", str(ROOT / "models" / "bridge_member.py"), "--report", "r.html"]) == 0
+    page = Path("r.html").read_text(encoding="utf-8")
+    assert page.count("<img") == 2
+    assert "tvreliab optimize bridge_member.py --seed 0" in page
+
+
+@pytest.mark.parametrize("flag", ["--report", "--save"])
+@pytest.mark.parametrize(
+    ("path", "message"),
+    [
+        ("./model.py", "is the model script"),
+        ("link", "is the model script"),
+        ("missing/out", "does not exist"),
+        (".", "is a folder"),
+        ("", "must be the name of a file"),
+        ("x" * 300, "cannot write"),
+    ],
+    ids=range(6),
+)
+def test_a_bad_output_path_is_refused_before_the_script_runs(capsys, flag, path, message):
+    Path("link").symlink_to("model.py")
+    assert main(["run", "model.py", flag, path]) == 2
+    err = capsys.readouterr().err
+    assert message in err
+    assert "declaring" not in err
+    assert Path("model.py").read_text() == SCRIPT
+
+
+def test_a_failure_to_save_loses_neither_the_result_nor_the_report(capsys, monkeypatch):
+    def save(result, path):
+        raise tv.OptionError(f"No room for {path.name}.")
+
+    monkeypatch.setattr(tv.ProbabilityResult, "save", save, raising=False)
+    assert main(["run", "model.py", "--save", "a", "--report", "./a"]) == 2
+    assert "also the file of --save" in capsys.readouterr().err
+    flags = ["--at", "0", "--method", "form", "--json", "--save", "a.nc", "--report", "a.html"]
+    assert main(["run", "model.py", *flags]) == 2
+    out, err = capsys.readouterr()
+    assert json.loads(out)["beta"] == pytest.approx(4)
+    assert "No room for a.nc" in err
+    assert Path("a.html").exists()
 
 
 def test_help_and_init_do_not_import_pymc():

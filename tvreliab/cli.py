@@ -4,18 +4,31 @@ import argparse
 import json
 import math
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout, suppress
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import tvreliab as tv
 from tvreliab.errors import ModelError, ReliabilityError, ReliabilityWarning
-from tvreliab.scripts import assign, bundled_titles, copy_bundled, load
+from tvreliab.results.verdict import verdict
+from tvreliab.scripts import assign, bundled_titles, copy_bundled, load, source_of
+from tvreliab.views.files import checked
 
 _PASSED = ["at", "method", "inner", "rtol", "seed", "limit_state", "max_evaluations"]
 _PASSED += ["posterior", "survived", "over"]
+
+
+class _Outcome(NamedTuple):
+    """What to print, the exit status, and the `details` that a report of the `result` takes."""
+
+    text: str
+    status: int
+    result: Any
+    details: dict[str, Any]
 
 
 def _period(text: str) -> float | tuple[float, ...]:
@@ -84,25 +97,39 @@ def _parser() -> argparse.ArgumentParser:
             "--set", action="append", default=[], metavar="NAME=VALUE", help="change a pm.Data"
         )
         command.add_argument("--json", action="store_true", help="print the result as JSON")
+        command.add_argument("--save", metavar="F.nc", help="write the result, for tv.load_result")
+        command.add_argument("--report", metavar="F.html", help="write a self-contained report")
     init = commands.add_parser("init", help="list the bundled models, or copy one to this folder")
     init.add_argument("name", nargs="?", metavar="NAME")
     return parser
 
 
-def _prior(model: Any, result: Any, options: dict[str, Any]) -> str:
+def _prior(model: Any, result: Any, options: dict[str, Any]) -> Any:
     """The same question without what is given. Vague priors may leave it with no answer."""
     options = options | {"posterior": "prior", "survived": None, "over": None}
+    options.setdefault("seed", result.seed)  # so that one seed repeats both
     try:
-        return str(tv.failure_probability(model, result.period, **options))
+        return tv.failure_probability(model, result.period, **options)
     except ReliabilityError as error:
         return f"No result: {error}"
 
 
 @contextmanager
-def _script(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
-    """Whatever the script prints must not get into the result, which shows its own warnings."""
+def _script(arguments: argparse.Namespace, doubts: list[str]) -> Iterator[dict[str, Any]]:
+    """Whatever the script prints must not get into the result, which shows its own warnings.
+
+    Those that the script raises are also added to `doubts`.
+    """
+    show = warnings.showwarning
+
+    def note(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+        if issubclass(category, ReliabilityWarning):
+            doubts.append(str(message))
+        show(message, category, *place, **more)
+
     with redirect_stdout(sys.stderr), warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+        warnings.showwarning = note
         names = load(arguments.script)
         for assignment in arguments.set:
             assign(names["model"], assignment)
@@ -122,19 +149,9 @@ def _shown(result: Any, arguments: argparse.Namespace) -> str:
     return json.dumps(result.to_dict(), allow_nan=False)
 
 
-def _verdict(result: Any, target: float) -> tuple[str, bool]:
-    """Where no failure was seen, only an upper bound can meet the target."""
-    allowed = math.erfc(target / math.sqrt(2)) / 2
-    low, high = result.interval or (result.pf, result.pf or 1.0)
-    met = (result.pf or high) <= allowed
-    close = ", within the sampling error" * (low <= allowed < high)
-    doubt = " Read the warnings before you rely on that." * bool(result.warnings)
-    return f"Target beta {target:g} is {'met' if met else 'missed'}{close}.{doubt}", met
-
-
-def _run(arguments: argparse.Namespace) -> tuple[str, int]:
-    options = _options(arguments)
-    with _script(arguments) as names:
+def _run(arguments: argparse.Namespace, doubts: list[str]) -> _Outcome:
+    options, prior = _options(arguments), None
+    with _script(arguments, doubts) as names:
         model, period = names["model"], names.get("period")
         if arguments.period is not None or arguments.at is not None:
             period = arguments.period
@@ -142,25 +159,88 @@ def _run(arguments: argparse.Namespace) -> tuple[str, int]:
             options.setdefault("survived", names.get("service_history"))
         result = tv.failure_probability(model, period, **options)
         text = _shown(result, arguments)
-        if (result.data or result.survived) and not arguments.json:
-            text = f"Prior\n{_prior(model, result, options)}\n\nUpdated\n{text}"
+        if (result.data or result.survived) and (arguments.report or not arguments.json):
+            prior = _prior(model, result, options)
+            text = text if arguments.json else f"Prior\n{prior}\n\nUpdated\n{text}"
+    details = {"model": model, "prior": prior, "target_beta": arguments.target_beta}
     if arguments.target_beta is None:
-        return text, 0
-    verdict, met = _verdict(result, arguments.target_beta)
+        return _Outcome(text, 0, result, details)
+    sentence, met = verdict(result, arguments.target_beta)
     if arguments.json:
-        print(f"tvreliab: {verdict}", file=sys.stderr)
-    return text if arguments.json else f"{text}\n{verdict}", int(not met)
+        print(f"tvreliab: {sentence}", file=sys.stderr)
+    text = text if arguments.json else f"{text}\n{sentence}"
+    return _Outcome(text, int(not met), result, details)
 
 
-def _optimize(arguments: argparse.Namespace) -> tuple[str, int]:
-    with _script(arguments) as names:
+def _optimize(arguments: argparse.Namespace, doubts: list[str]) -> _Outcome:
+    with _script(arguments, doubts) as names:
         if "costs" not in names or "design" not in names:
             raise ModelError(f"{arguments.script} must define `costs` and `design`.")
         own = {name: names[name] for name in ("max_failure_rate", "constraints") if name in names}
-        result = tv.optimize(
-            names["model"], names["costs"], names["design"], **own, **_options(arguments)
-        )
-    return _shown(result, arguments), 0
+        details = {name: names[name] for name in ("model", "costs", "design")}
+        result = tv.optimize(**details, **own, **_options(arguments))
+    return _Outcome(_shown(result, arguments), 0, result, details)
+
+
+def _command(arguments: argparse.Namespace, seed: int | None) -> str:
+    """What repeats the run, with the seed that it drew, and no folders."""
+    name = Path(arguments.script).name
+    words = ["tvreliab", arguments.command, f"./{name}" if name.startswith("-") else name]
+    given = vars(arguments) | ({} if seed is None else {"seed": seed})
+    for option in ("period", *_PASSED, "set", "target_beta"):
+        own = given.get(option)
+        for value in own if isinstance(own, list) else [] if own is None else [own]:
+            parts = value if isinstance(value, tuple) else [value]
+            text = ":".join(
+                repr(x).removesuffix(".0") if type(x) is float else str(x) for x in parts
+            )
+            flag = "--" + option.replace("_", "-")
+            pair = [f"{flag}={text}"] if text.startswith("-") else [flag, text]
+            words += ["--prior"] if option == "posterior" else pair
+    return shlex.join(words)
+
+
+def _outputs(arguments: argparse.Namespace) -> dict[str, Path]:
+    keep, paths = {"the model script": arguments.script}, {}
+    for name in ("save", "report"):
+        if getattr(arguments, name) is not None:
+            paths[name] = checked(getattr(arguments, name), f"--{name}", keep)
+            keep[f"also the file of --{name}"] = paths[name]
+    return paths
+
+
+def _report(
+    arguments: argparse.Namespace, outcome: _Outcome, path: Path, source: bytes, doubts: list[str]
+) -> None:
+    from tvreliab.views.report import Origin, write_report
+
+    command = _command(arguments, outcome.result.seed)
+    origin = Origin(Path(arguments.script).name, source, command, tuple(doubts))
+    write_report(
+        outcome.result, path, **outcome.details, options=_options(arguments), origin=origin
+    )
+
+
+def _analyse(arguments: argparse.Namespace) -> int:
+    """The result is printed first, and each file is written whatever became of the others."""
+    paths, source = _outputs(arguments), source_of(arguments.script)
+    doubts: list[str] = []
+    outcome = (_run if arguments.command == "run" else _optimize)(arguments, doubts)
+    status = outcome.status
+    try:
+        print(outcome.text, flush=True)
+    finally:
+        for name, path in paths.items():
+            try:
+                with redirect_stdout(sys.stderr):
+                    if name == "save":
+                        outcome.result.save(path)
+                    else:
+                        _report(arguments, outcome, path, source, doubts)
+            except ReliabilityError as error:
+                print(f"tvreliab: error: --{name}: {error}", file=sys.stderr)
+                status = 2
+    return status
 
 
 def _init(name: str | None) -> str:
@@ -175,9 +255,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """The exit status is 0, 1 for a missed target, or 2 for an error that the user can mend."""
     arguments = _parser().parse_args(argv)
     try:
-        command = {"run": _run, "optimize": _optimize}.get(arguments.command)
-        text, status = command(arguments) if command else (_init(arguments.name), 0)
-        print(text, flush=True)
+        if arguments.command != "init":
+            return _analyse(arguments)
+        print(_init(arguments.name), flush=True)
     except ReliabilityError as error:
         print(f"tvreliab: error: {error}", file=sys.stderr)
         return 2
@@ -186,4 +266,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     except KeyboardInterrupt:
         return 130
-    return status
+    return 0

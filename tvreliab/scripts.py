@@ -82,6 +82,14 @@ def load(script: str) -> dict[str, Any]:
     return names
 
 
+def source_of(script: str) -> bytes:
+    """Empty if it cannot be read: `load` says why."""
+    try:
+        return Path(script).read_bytes() if Path(script).is_file() else b""
+    except OSError:
+        return b""
+
+
 def assign(model: Any, assignment: str) -> None:
     """Apply NAME=VALUE to a `pm.Data`. The value is a number or a list such as [1, 2]."""
     import numpy as np
