@@ -43,6 +43,13 @@ def test_one_variable_gives_g_itself_with_every_design_point():
     assert marked == pytest.approx([3, -3], abs=1e-4)
 
 
+def test_beyond_the_grid_of_dependent_variables_nothing_looks_safe():
+    model = model_of(lambda: 5 - tv.Normal("child", tv.Normal("parent", 0, 1), 1))
+    ax = tv.plot_limit_state(model, "child", "parent", ax=axes())
+    np.testing.assert_allclose(boundary(ax)[0], 5, atol=1e-6)
+    assert "not computed" in rendered(ax)
+
+
 def test_overlapping_pulses_are_one_axis():
     def margin():
         return tv.Normal("r", 9, 1) - tv.PoissonPulses("s", tv.Normal.dist(1, 1), 1, 0.2)

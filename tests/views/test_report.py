@@ -100,12 +100,12 @@ def test_a_formula_means_what_the_graph_does():
 
 def test_every_kind_of_declaration_is_listed_as_it_was_made():
     normal = tv.Normal.dist(1, 2)
-    with pm.Model() as model:
+    with pm.Model(coords={"bar": list("xyz")}) as model:
         grade = pm.Data("grade", 300.0)
         r = tv.LogNormal("r", grade, cov=0.1)
         pm.Gamma("gamma", alpha=4, beta=2)
         pm.Exponential("exponential", lam=4)
-        pm.StudentT("student", nu=5, mu=r, sigma=2, shape=3)
+        student = pm.StudentT("student", nu=5, mu=r, sigma=2, dims="bar")
         pm.Truncated("cut", pm.Gumbel.dist(1, 2), lower=0)
         pm.Mixture("mix", [0.3, 0.7], [pm.Normal.dist(0, 1), pm.Laplace.dist(1, 2)])
         pm.MvNormal("pair", [1, 2], [[1, 0.5], [0.5, 2]])
@@ -120,7 +120,7 @@ def test_every_kind_of_declaration_is_listed_as_it_was_made():
         tv.VectorGaussianProcess("vector", [3, 4], np.eye(2), 2 * np.eye(2))
         tv.evidence("proof", r - 250)
         tv.observe_maxima(q, [1.5, 2.5])
-        tv.limit_state("g", r * (1 - 0.01 * tv.time()) - q)
+        tv.limit_state("g", r * (1 - 0.01 * tv.time()) - q * student[-1])
     grade.set_value(320.0)
     found = inventory(model)
     rows = {entry.name: " | ".join(entry[1:]) for entry in found.variables}
@@ -144,6 +144,6 @@ def test_every_kind_of_declaration_is_listed_as_it_was_made():
         "grade": "320",
         "proof": "r - 250 > 0",
         "q_maxima": "a likelihood",
-        "g": "r * (1 - 0.01 * time) - q",
+        "g": "r * (1 - 0.01 * time) - q * student[-1]",
     }.items():
         assert words in rows[name]

@@ -1,5 +1,6 @@
 """What a model declares, in words that a checker can compare with the drawings."""
 
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -155,7 +156,7 @@ def _motion(words: Wording, node: Any) -> str:
     return f"{_PROCESSES.get(type(op), op.motion)}: {listed}"
 
 
-def _entry(words: Wording, rv: Tensor, variable: Tensor) -> Entry:
+def _entry(words: Wording, rv: Tensor, variable: Tensor, dims: Any) -> Entry:
     inner, kind, motion = mk.unnamed(variable), "R", ""
     family, parameters = _law(words, rv)
     if mk.is_marked(inner, mk.Marginal):
@@ -168,10 +169,17 @@ def _entry(words: Wording, rv: Tensor, variable: Tensor) -> Entry:
         if inner.owner.op.form == "vector":
             mean = next(v for v in ancestors(inner.owner.inputs[:1]) if _is_sum(v)).owner.inputs[0]
             family, parameters = "MvNormal", f"mean = {_amount(words, mean)}"
-    shape = " by ".join("n" if n is None else str(n) for n in variable.type.shape)
+    shape = " by ".join(
+        str(n or dim or "several") for n, dim in zip_longest(variable.type.shape, dims)
+    )
     return Entry(
         variable.name, kind, family + f", {shape} values" * bool(shape), parameters, motion
     )
+
+
+def _lengths(model: Any, variable: Tensor) -> list[Any]:
+    dims = model.named_vars_to_dims.get(variable.name) or ()
+    return [dim and value_now(model.dim_lengths[dim]) for dim in dims]
 
 
 def _is_sum(tensor: Tensor) -> bool:
@@ -205,7 +213,7 @@ def inventory(model: Any) -> Inventory:
         for rv, x in observations(model).items()
     ]
     return Inventory(
-        variables=[_entry(words, rv, variable) for rv, variable in shown.items()],
+        variables=[_entry(words, rv, v, _lengths(model, v)) for rv, v in shown.items()],
         correlations=[(", ".join(n.op.names), _amount(words, n.inputs[0])) for n in roots],
         constants=[
             (v.name, numbers(v.get_value() if isinstance(v, SharedVariable) else v.data, 12))

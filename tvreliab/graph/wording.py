@@ -104,6 +104,10 @@ class Wording:
         widened = name == "Cast" and tensor.dtype.startswith("float")
         if padded or widened or name in ("Identity", "ViewOp", "LimitState", "SpecifyShape"):
             return self._text(node.inputs[0])
+        if name == "Subtensor" and not any(isinstance(i, slice) for i in node.op.idx_list):
+            index = ", ".join(self._text(x)[0] for x in node.inputs[1:])
+            if len(node.op.idx_list) == len(node.inputs) - 1:
+                return f"{self._within(node.inputs[0], _ATOM)}[{index}]", _ATOM
         if not isinstance(node.op, Elemwise):
             return self.opaque(tensor), _ATOM
         if name == "Neg":

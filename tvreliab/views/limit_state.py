@@ -10,10 +10,22 @@ from tvreliab.results.plots import canvas
 from tvreliab.results.plots.canvas import BLUE, GREY, RED, Axes
 
 
+def _uncovered(ax: Axes, cut: Slice) -> None:
+    """Where x and y are dependent the grid is no rectangle, and the rest must not look safe."""
+    x, y = cut.grid
+    if np.ptp(x, axis=0).max() < 0.01 * np.ptp(x) and np.ptp(y, axis=1).max() < 0.01 * np.ptp(y):
+        return
+    box = np.array([x.min(), x.max()])[[0, 1, 1, 0]], np.array([y.min(), y.max()])[[0, 0, 1, 1]]
+    style = {"linewidth": 0, "zorder": 0}
+    ax.fill(*box, facecolor="0.93", edgecolor="0.7", hatch="//", label="not computed", **style)
+    ax.fill(*(np.r_[v[0], v[:, -1], v[-1, ::-1], v[::-1, 0]] for v in (x, y)), "white", **style)
+
+
 def _region(ax: Axes, cut: Slice) -> None:
     size = np.abs(cut.g[np.isfinite(cut.g)]).max(initial=0.0) or 1.0
     g = np.nan_to_num(cut.g / size, nan=-1.0, posinf=1.0, neginf=-1.0)
     g = np.where(g == 0, -1e-12, g)
+    _uncovered(ax, cut)
     rings = ax.contour(*cut.grid, np.hypot(*cut.u), range(1, 9), colors=GREY, linewidths=0.4)
     ax.clabel(rings, fmt="%d", fontsize="x-small")
     if (g < 0).any():
