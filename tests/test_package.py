@@ -10,7 +10,7 @@ ROOT = Path(__file__).parent.parent
 LAYERS = ["errors", "records", "numeric", "workers", "calls"]
 LAYERS += ["graph", "declare", "bayes", "instant", "period"]
 LAYERS += ["crossing", "paths", "classical"]
-LAYERS += ["results", "lifecycle", "analysis", "sweeps", "storage"]
+LAYERS += ["results", "lifecycle", "analysis", "sweeps", "storage", "views"]
 LAYERS += ["_public", "__init__", "scripts", "cli", "__main__"]
 NUMERIC_GRAPH = ("problem", "layout", "likelihood")
 

@@ -60,6 +60,11 @@ from tvreliab.results.types import (
 )
 from tvreliab.storage.saving import load_result, save_result
 from tvreliab.sweeps.sweep import sweep
+from tvreliab.views.costs import plot_cost
+from tvreliab.views.histories import plot_histories
+from tvreliab.views.limit_state import plot_limit_state
+from tvreliab.views.posterior import plot_posterior
+from tvreliab.views.report import report
 
 __all__ = [
     "GEV",
@@ -122,7 +127,12 @@ __all__ = [
     "parallel",
     "partial_factors",
     "plane_rate",
+    "plot_cost",
+    "plot_histories",
+    "plot_limit_state",
+    "plot_posterior",
     "read_record",
+    "report",
     "save_result",
     "series",
     "simulate",

@@ -82,6 +82,9 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--target-beta", type=_finite, metavar="B", help="give a verdict; exit 1 if it is missed"
     )
+    where = run.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, metavar="N", help="share the work among N processes")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="send the work to this Dask cluster")
     optimize = commands.add_parser(
         "optimize",
         help="find the cost-optimal design of a model script",
@@ -149,9 +152,25 @@ def _shown(result: Any, arguments: argparse.Namespace) -> str:
     return json.dumps(result.to_dict(), allow_nan=False)
 
 
+@contextmanager
+def _executor(arguments: argparse.Namespace) -> Iterator[Any]:
+    if arguments.workers is None and arguments.scheduler is None:
+        yield None
+        return
+    from tvreliab.workers import launch
+
+    launch.send_along(arguments.script)
+    local = arguments.scheduler is None
+    with (
+        launch.processes(arguments.workers) if local else launch.cluster(arguments.scheduler) as own
+    ):
+        yield own
+
+
 def _run(arguments: argparse.Namespace, doubts: list[str]) -> _Outcome:
     options, prior = _options(arguments), None
-    with _script(arguments, doubts) as names:
+    with _script(arguments, doubts) as names, _executor(arguments) as executor:
+        options["executor"] = executor
         model, period = names["model"], names.get("period")
         if arguments.period is not None or arguments.at is not None:
             period = arguments.period

@@ -4,6 +4,7 @@ import signal
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -15,6 +16,7 @@ from tests.problems.lifetime import LIFETIME, w7
 from tests.problems.static import STATIC
 from tests.problems.updating import CASES
 from tests.support import model_of
+from tvreliab.cli import main
 
 
 def external(**options):
@@ -83,10 +85,16 @@ def test_processes_give_the_same_numbers_also_after_one_is_lost(serial, caplog):
     assert "a worker was lost" in caplog.text
 
 
-def test_dask_gives_the_same_numbers_also_after_a_worker_is_lost(serial):
+def test_dask_gives_the_same_numbers_also_after_a_worker_is_lost(serial, capsys):
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         assert figures(client) == serial
+        script = Path(__file__).parents[2] / "models" / "snow_and_wind.py"
+        printed = []
+        for flags in ([], ["--scheduler", cluster.scheduler_address]):
+            assert main(["run", str(script), "--seed", "1", "--json", *flags]) == 0
+            printed.append(capsys.readouterr().out)
+        assert printed[0] == printed[1]
         while_killing(client, min(client.run(os.getpid).values()))
 
 

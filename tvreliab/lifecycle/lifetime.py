@@ -13,6 +13,8 @@ from tvreliab.lifecycle.renewal import renewal_density
 from tvreliab.numeric.arrays import Array
 from tvreliab.results.display import Displayed, Rows
 from tvreliab.results.mappings import plain
+from tvreliab.results.plots import lifetimes
+from tvreliab.results.plots.kinds import Kinds, draw
 
 
 class Peak(NamedTuple):
@@ -139,6 +141,13 @@ class Lifetime(Displayed):
                 np.linspace(t[max(k - 1, 0)], t[min(k + 1, len(t) - 1)], 41),
             )
         return best if best.density >= self.failure_rate else Peak(np.inf, self.failure_rate)
+
+    def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
+        """Draw "cdf", "pdf", "hazard" or "renewal_density", `until` a time; return the axes."""
+        return draw(self, self._plots(), kind, ax, options)
+
+    def _plots(self) -> Kinds:
+        return lifetimes.KINDS
 
     def to_dict(self) -> dict[str, Any]:
         """The figures, ready for `json.dumps`. What is not finite becomes None."""

@@ -19,7 +19,7 @@ def shares(items: Mapping[str, float], most: int = 6) -> str:
     return ", ".join(parts)
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """Names may hold line breaks or terminal escapes."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
@@ -46,15 +46,15 @@ class Displayed:
         width = min(max(len(label) for label, _ in rows), 24) + 2
         lines = [
             textwrap.fill(
-                _printable(value),
+                printable(value),
                 max(88, width + 40),
-                initial_indent=f"  {_printable(label)}  ".ljust(width + 2),
+                initial_indent=f"  {printable(label)}  ".ljust(width + 2),
                 subsequent_indent=" " * (width + 2),
                 break_on_hyphens=False,
             )
             for label, value in rows
         ]
-        return "\n".join([_printable(title), *lines])
+        return "\n".join([printable(title), *lines])
 
     def _repr_html_(self) -> str:
         title, rows = self._rows()

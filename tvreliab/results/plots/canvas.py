@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tvreliab.errors import OptionError
-from tvreliab.results.display import _printable as printable
+from tvreliab.results.display import printable as printable
 
 Axes = Any  # of Matplotlib
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
