@@ -67,7 +67,8 @@ class Estimator:
         for rows, paths in histories(self.slots.plan, anchors.u, anchors, rng):
             skipped[rows] = False
             failures, lost[rows] = counts(paths, scene.curve_times, np.arange(len(rows)))
-            weight = weights[rows] * paths.weights * paths.worth(scene.discount)
+            worth = paths.worth(scene.discount, self.slots.plan, anchors.u[rows])
+            weight = weights[rows] * paths.weights * worth
             values[rows] = weight / np.maximum(failures[:, -1], 1)
             reached = anchors.t[rows, None] <= scene.curve_times + slack
             by_first[rows] = values[rows, None] * ((failures > 0) | reached)

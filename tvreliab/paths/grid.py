@@ -18,7 +18,10 @@ _BASE = CURVE_POINTS - 1
 
 
 def first_plan(scene: Scenario, rtol: float) -> Plan:
-    """A grid of step h misses the share (beta omega0 h)^2 / 24 of a Gaussian's excursions."""
+    """A grid of step h misses the share (beta omega0 h)^2 / 24 of a Gaussian's excursions.
+
+    A discount loses at most a tenth over one step.
+    """
     layout, pace = scene.problem.layout, 0.0
     smooth = layout.indices("smooth")
     for branch in scene.branches[:8] if smooth else []:
@@ -28,7 +31,7 @@ def first_plan(scene: Scenario, rtol: float) -> Plan:
         level = np.hypot([norm(branch.u[p.columns]) for p in own], 1.5 / np.sqrt(len(smooth)))
         rough = [1.5 if p.form == "kernel" else 1.0 for p in own]
         pace = max(pace, float(norm(omega0 * level * rough).max()))
-    steps = scene.span * pace / min(np.sqrt(18 * rtol), 0.8)
+    steps = scene.span * max(pace / min(np.sqrt(18 * rtol), 0.8), 10 * scene.discount)
     calendar = Calendar(scene.problem, scene.start, scene.end, scene.knots)
     intervals = _BASE * max(1, int(np.ceil(min(steps, 1e15) / _BASE)))
     return Plan(calendar, intervals, window=scene.window)

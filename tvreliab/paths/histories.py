@@ -23,6 +23,7 @@ from tvreliab.period.scenario import CURVE_POINTS, Window
 ESSENTIAL, PADDING = -1, -2  # marks of check points that are not on the grid
 LONGEST = 4_000_000  # jumps in a single history, past which memory would run short
 _POINTS_AT_ONCE = 2**18
+_HALVINGS = 6
 
 
 @dataclass(frozen=True)
@@ -101,11 +102,36 @@ class Histories(NamedTuple):
     columns: list[Array]  # of u beyond R, each (paths, points)
     switches: list[Array]
 
-    def worth(self, discount: float) -> Array:
-        """(paths,): the discount factor at the first failure."""
+    def worth(self, discount: float, plan: Plan, u: Array) -> Array:
+        """(paths,): the discount factor at the first failure. Each path's R leads its row of `u`.
+
+        Where g moves between check points, failure came before the first failed one: that step is
+        halved a few times, and the margins are interpolated over what is left.
+        """
         if not discount:
             return np.ones(len(self.failed))
-        return np.exp(-discount * np.where(self.failed, self.times, self.times.max()).min(axis=1))
+        times, first = np.broadcast_to(self.times, self.failed.shape), self.failed.argmax(axis=1)
+        when = np.where(self.failed.any(axis=1), times[np.arange(len(first)), first], times.max())
+        rows, problem = np.flatnonzero(first), plan.calendar.problem
+        if not (plan.moving and len(rows)):
+            return np.exp(-discount * when)
+        real = np.where(self.marks != PADDING, np.arange(times.shape[1]), 0)
+        latest = np.broadcast_to(np.maximum.accumulate(real, axis=1), times.shape)
+        ends = latest[rows, first[rows] - 1], first[rows]
+        r = u[rows, : problem.layout.r_size]
+        (before, _), (after, on) = (self.state(rows, end, r) for end in ends)
+        opens, step = times[rows, ends[0]], times[rows, ends[1]] - times[rows, ends[0]]
+        safe, failed = (self.margins[rows, end].min(axis=1) for end in ends)
+        low, width = np.zeros(len(rows)), 1.0
+        for _ in range(_HALVINGS):
+            width /= 2
+            part = low + width
+            g = problem.g(before + part[:, None] * (after - before), opens + part * step, on)
+            low, safe, failed = np.where(g > 0, [part, g, failed], [low, safe, g])
+        with np.errstate(all="ignore"):
+            share = np.nan_to_num(safe / (safe - failed), nan=0.5).clip(0, 1)
+        when[rows] = opens + (low + share * width) * step
+        return np.exp(-discount * when)
 
     def state(self, rows: Array, points: Array, r: Array) -> tuple[Array, Array]:
         """u and on at one check point of each of `rows`, whose R is `r`."""

@@ -17,7 +17,8 @@ def plain(scene: Scenario, plan: Plan, run: Run, patience: float) -> Estimate:
         for rows, paths in histories(plan, u, None, rng):
             hits = np.flatnonzero(paths.failed.any(axis=1))
             failures, lost = counts(paths, scene.curve_times, hits)
-            weights = problem.weight(u[rows[hits]]) * paths.worth(scene.discount)[hits]
+            worth = paths.worth(scene.discount, plan, u[rows])
+            weights = problem.weight(u[rows[hits]]) * worth[hits]
             values = weights * (1 + lost[:, 0] / 3)
             tally.add(values, len(rows))
             tally.note("lost", weights @ lost[:, 0])
@@ -41,5 +42,5 @@ def is_common(scene: Scenario, plan: Plan, run: Run) -> bool:
     u = run.rng.standard_normal((100, scene.problem.size))
     weights = scene.problem.weight(u)
     for rows, paths in histories(plan, u, None, run.rng):
-        weights[rows] *= paths.failed.any(axis=1) * paths.worth(scene.discount)
+        weights[rows] *= paths.failed.any(axis=1) * paths.worth(scene.discount, plan, u[rows])
     return bool(weights.mean() > 0.3)
