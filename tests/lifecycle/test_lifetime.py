@@ -143,6 +143,49 @@ def test_pure_degradation_gives_the_distribution_of_its_life():
     life = tv.lifetime(model_of(lambda: tv.LogNormal("life", 80, 30) - tv.time()))
     assert (life.mean, life.std) == pytest.approx((80, 30), rel=0.01)
     assert life.cdf([30, 80]) == pytest.approx(lognormal(80, 30).cdf([30, 80]), rel=0.03)
+    t = np.linspace(35, 130, 400)
+    assert life.pdf(t) == pytest.approx(lognormal(80, 30).pdf(t), rel=0.06)
+
+
+def test_a_life_with_little_scatter_gets_a_finer_table():
+    life = tv.lifetime(model_of(lambda: pm.Normal("life", 100, 0.5) - tv.time()), rtol=0.04)
+    assert (life.std, life.pdf(100)) == pytest.approx((0.5, norm.pdf(0, 0, 0.5)), rel=0.05)
+
+
+def test_every_redraw_of_a_sequence_counts():
+    model = model_of(lambda: 3 - tv.FerryBorges("s", pm.Normal.dist(), 2))
+    life, above = quietly(tv.lifetime, model), norm.sf(3)
+    assert life.mean == pytest.approx(2 * (1 - above) / above, rel=0.02)
+    assert life.cdf(199) == pytest.approx(1 - (1 - above) ** 100, rel=0.02)
+    assert warned(life, "redraws, 2 apart")
+
+
+def test_a_life_that_could_not_be_followed_to_its_end_says_what_to_trust(monkeypatch):
+    monkeypatch.setattr("tvreliab.analysis.lifetime._BUDGET", 1e4)
+    life = quietly(tv.lifetime, model_of(degrading), rtol=0.04)
+    assert warned(life, "far too optimistic. Rely on cdf up to")
+
+
+def test_what_never_fails_is_worth_nothing():
+    def margin():
+        return pm.Normal("r", 1) - 2 * (1 - pm.math.exp(-tv.time()))
+
+    life = quietly(tv.lifetime, model_of(margin), rtol=0.04)
+    assert life.laplace([0, 1e-6]) == pytest.approx([1, norm.cdf(1)], rel=0.01)
+    assert life.renewal_peak().time < 5
+
+
+@pytest.mark.parametrize("std", [0.0005, 0.05, 1.0])
+def test_renewals_of_a_life_with_little_scatter_stay_in_step(std):
+    life, n = tv.lifetime(pm.Normal.dist(50.3, std)), np.arange(4000)[:, None]
+    t = np.array([2, 20, 200, 200, 3000]) * 50.3 + np.array([0, 3, 0, 20, -50]) * std
+    for first, mean, variance in [
+        (None, 50.3, std**2),
+        (tv.lifetime(50.3), 50.3, 1e-30),
+        (tv.lifetime(pm.Normal.dist(48, 3)), 48, 9),
+    ]:
+        expected = norm.pdf(t, mean + 50.3 * n, np.sqrt(variance + n * std**2)).sum(axis=0)
+        assert life.renewal_density(t, first) == pytest.approx(expected, rel=1e-3)
 
 
 def test_an_unbounded_mean_and_clumped_crossings_are_pointed_out():

@@ -25,7 +25,7 @@ from tvreliab.instant.approximations import differs
 from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.instant.expectation import climb
 from tvreliab.lifecycle import ageing
-from tvreliab.lifecycle.distributions import Family, Fixed, moments
+from tvreliab.lifecycle.distributions import Family, Fixed, moments, quantiles
 from tvreliab.lifecycle.lifetime import Lifetime
 from tvreliab.lifecycle.recipes import closed_form
 from tvreliab.numeric.arrays import Array
@@ -172,9 +172,8 @@ def _formula_doubts(life: ageing.Life, result: Lifetime) -> list[str]:
     if not problem.layout.processes:
         return []
     pace = problem.rates(start.u[None], 0.0).rate.sum()
-    times, chances = result._distribution.atoms
     end = min(
-        float(np.interp(0.2, chances.cumsum(), times)),
+        float(quantiles(result._distribution, np.array([0.2]))[0]),
         400 / max(pace, 1e-100),
         life.lives.times[-1] if not problem.layout.stationary else np.inf,
     )
@@ -188,6 +187,18 @@ def _formula_doubts(life: ageing.Life, result: Lifetime) -> list[str]:
     return [f"For the period up to {end:.3g}: {text}" for text in doubts]
 
 
+def _redraw_doubts(problem: Problem) -> list[str]:
+    """The steps in the cdf of a regular sequence are smoothed out."""
+    if not (regular := problem.layout.indices("regular")):
+        return []
+    interval = 1 / problem.rates(np.zeros((1, problem.size)), 0.0).rate[0, regular].min()
+    return [
+        f"A sequence's redraws, {interval:.3g} apart, are spread evenly over time. So cdf may "
+        f"count one too many, which is 5% or more before time {20 * interval:.3g}. "
+        "tv.failure_probability and tv.life_cycle_cost take each redraw at its own time."
+    ]
+
+
 def of_problem(problem: Problem, level: str, run: Run) -> tuple[Lifetime, ageing.Life]:
     if not problem.layout.time_variant:
         raise OptionError(
@@ -196,11 +207,13 @@ def of_problem(problem: Problem, level: str, run: Run) -> tuple[Lifetime, ageing
         )
     life = ageing.follow(problem, level, run, partial(guards.check_model, problem))
     mean, std, error, doubts = _sampled_moments(life)
-    left = life.weights @ life.lives.alive[:, -1]
+    left, end = life.weights @ life.lives.alive[:, -1], life.lives.times[-1]
     if life.open_ended and left > 1e-3:
         doubts.append(
-            f"The life was followed to time {life.lives.times[-1]:.3g}, which {left:.1%} survive. "
-            "After that, the hazard is taken to stay as it is."
+            f"The life was followed only to time {end:.3g}, which {left:.1%} survive. After that, "
+            "the hazard is taken to stay as it is, so the mean and the later probabilities may be "
+            f"far too optimistic. Rely on cdf up to {end:.3g} only, and use tv.failure_probability "
+            "for a longer period. If evaluations ran out, a larger rtol follows the life further."
         )
     result = Lifetime(
         mean=mean,
@@ -248,6 +261,7 @@ def lifetime(
         result, life = of_problem(problem, "sorm" if smooth else "auto", run)
         result = _with_laplace(life, result) if smooth else result
         doubts = [*updated.warnings, *result.warnings, *_formula_doubts(life, result)]
+        doubts += _redraw_doubts(problem)
         doubts += guards.nan_doubts(
             problem, [0.0, life.scene.end], life.scene.found.points, result.cdf(life.scene.end)
         )

@@ -22,7 +22,7 @@ from tvreliab.period.knots import beta_in_time, rate_signals
 from tvreliab.period.scenario import Scenario, scenario
 
 REPLICATES = 8
-_POINTS, _STAGES = 32, 40
+_POINTS, _STAGES, _PILOTS = 32, 40, 192
 _OCTAVES = np.arange(-30, 45, 0.0617)
 
 
@@ -132,10 +132,12 @@ def weighted_sample(
             ]
     shares = np.append(0.4, np.full(len(centres) - 1, 0.6 / (len(centres) - 1)))
     counts = 2 ** np.round(np.log2(shares * count / REPLICATES)).clip(0).astype(int)
+    # The replicates continue one sequence, so that together they are as even as can be.
+    cubes = [qmc.Sobol(size, rng=rng).random(REPLICATES * n) for n in counts]
     blocks = [
-        centre + ndtri(qmc.Sobol(size, rng=rng).random(n).clip(1e-12, 1 - 1e-12))
-        for _ in range(REPLICATES)
-        for centre, n in zip(centres, counts, strict=True)
+        centre + ndtri(np.split(cube, REPLICATES)[k].clip(1e-12, 1 - 1e-12))
+        for k in range(REPLICATES)
+        for centre, cube in zip(centres, cubes, strict=True)
     ]
     r, proposal = (
         np.vstack(blocks),
@@ -161,25 +163,42 @@ class Life:
     doubts: list[str]
 
 
+def _table_times(scene: Scenario) -> Array:
+    """Even steps, and in the first stage ever smaller ones towards time zero."""
+    times = np.linspace(scene.start, scene.end, _POINTS + 1)
+    if scene.problem.layout.stationary:
+        return np.union1d(times, scene.end * np.geomspace(1e-9, 0.2, 120))
+    if not scene.start:
+        early = times[4] * np.cumprod(np.repeat([0.8, 0.25], [12, 10]))
+        times = np.union1d(np.append(0.0, early), times[4:])
+    return np.union1d(times, scene.knots if len(scene.knots) > _POINTS else [])
+
+
+def _tabled(conditional: Conditional, times: Array) -> Stage:
+    """Every time of the table is a node: between nodes, a sudden failure is only a guess."""
+    return Stage(replace(conditional, nodes=np.union1d(conditional.nodes, times)), times)
+
+
 def _stage(
     scene: Scenario, level: str, r: Array, weights: Array, run: Run
 ) -> tuple[Stage, list[str]]:
-    conditional = Conditional.of(scene, level, nested=True)
+    # Regular redraws go by their mean rate: a count within each stage would lose those at its ends.
+    conditional = Conditional.of(scene, level, nested=True, counted=False)
     draws = 256 if not r.shape[1] else 4 if conditional.inner.size <= 1 else 8
     conditional = replace(conditional, from_zero=scene.start > 0, draws=draws)
-    times = np.linspace(scene.start, scene.end, _POINTS + 1)
-    if not scene.problem.layout.stationary:
-        some = np.random.default_rng(0).permutation(np.flatnonzero(weights > 1e-9 * weights.max()))[
-            :192
-        ]
-        conditional = replace(conditional, nodes=np.union1d(conditional.nodes, times[::2]))
-        conditional, doubts = conditional.resolved(r[some], weights[some], run)
-        times = np.union1d(times, scene.knots if len(scene.knots) > _POINTS else [])
-    else:
-        doubts = []
-    if not scene.start:
-        times = np.union1d(times, scene.end * np.geomspace(1e-9, 0.2, 120))
-    return Stage(conditional, times), doubts
+    if scene.problem.layout.stationary:
+        return Stage(conditional, _table_times(scene)), []
+    stage = _tabled(replace(conditional, nodes=scene.knots), _table_times(scene))
+    some = np.random.default_rng(0).permutation(np.flatnonzero(weights > 1e-9 * weights.max()))
+    r, shares = r[some[:_PILOTS]], weights[some[:_PILOTS]]
+    for _ in range(3):  # a life with little scatter needs a finer table
+        lost = np.diff(shares @ _stage_failures(stage, r, 0)) * weights.sum() / shares.sum()
+        if not len(steep := np.flatnonzero(lost > 0.08)):
+            break
+        more = stage.times[steep] + np.outer([0.25, 0.5, 0.75], np.diff(stage.times)[steep])
+        stage = _tabled(stage.conditional, np.union1d(stage.times, more))
+    conditional, doubts = stage.conditional.resolved(r, shares, run)
+    return Stage(conditional, stage.times), doubts
 
 
 def follow(problem: Problem, level: str, run: Run, check: Callable[[float, float], None]) -> Life:

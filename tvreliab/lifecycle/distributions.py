@@ -14,6 +14,7 @@ from tvreliab.numeric.normal import between, density
 
 Function = Callable[[Array], Array]
 _FAR = 37.0
+NEVER = 1e300  # the time of the atom that holds what does not fail
 
 
 class Distribution(Protocol):
@@ -103,10 +104,16 @@ class Tabulated:
         edges = subdivided(np.append(0.0, self.times), 8)
         added = self._added(edges)[0]
         alive = np.exp(-self.first - added)
-        times = np.concatenate([[0.0], (edges[1:] + edges[:-1]) / 2, edges[-1:]])
+        times = np.concatenate([[0.0], (edges[1:] + edges[:-1]) / 2, [NEVER]])
         return times, np.concatenate(
             [[-np.expm1(-self.first)], -alive[:-1] * np.expm1(-np.diff(added)), alive[-1:]]
         )
+
+
+def quantiles(distribution: Distribution, levels: Array) -> Array:
+    """Roughly, from the atoms. What never fails is put at the last time at which anything does."""
+    times, chances = distribution.atoms
+    return np.interp(levels, chances[times < NEVER].cumsum(), times[times < NEVER])
 
 
 def moments(distribution: Distribution) -> tuple[float, float]:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tvreliab.errors import OptionError
-from tvreliab.lifecycle.distributions import Distribution, Fixed
+from tvreliab.lifecycle.distributions import Distribution, Fixed, quantiles
+from tvreliab.lifecycle.renewal import Spread, renewal_density
 from tvreliab.lifecycle.fitted import Fitted
-from tvreliab.lifecycle.renewal import renewal_density
 from tvreliab.numeric.arrays import Array
 from tvreliab.results.display import Displayed, Rows
 from tvreliab.results.mappings import plain
@@ -118,7 +118,8 @@ class Lifetime(Displayed):
             settled = x > 200 * (start.mean + self.mean + self.std) * max(
                 1, (self.mean / self.std) ** 2 / 100
             )
-            found = renewal_density(start._distribution, self._distribution, x * ~settled)
+            one, other = (Spread(own._distribution, own.mean, own.std) for own in (start, self))
+            found = renewal_density(one, other, x * ~settled)
             return np.where(settled, self.failure_rate, found)
 
         return _over("t", t, density, 0.0)
@@ -128,10 +129,7 @@ class Lifetime(Displayed):
         start = self._first(first)
         if start is None:
             return Peak(0.0, self.failure_rate)
-        likely = []
-        for own in (start, self):
-            times, chances = own._distribution.atoms
-            likely.append(np.interp(np.linspace(0, 0.99, 400), chances.cumsum(), times))
+        likely = [quantiles(own._distribution, np.linspace(0, 0.99, 400)) for own in (start, self)]
         t = np.union1d(likely[0], np.linspace(0, likely[0][-1] + 3 * likely[1][200], 800))
         for _ in range(3):
             values = self.renewal_density(t, first)
