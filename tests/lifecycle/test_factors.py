@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 import tvreliab as tv
 from tests.problems import papers
-from tests.support import gumbel, lognormal, model_of, normal_grid, quietly
+from tests.support import gumbel, lognormal, model_of, normal_grid, quietly, warned
 
 UNIT = pm.Normal.dist()
 
@@ -98,6 +98,41 @@ def test_the_fatigue_format():
     assert found.failure_rate == pytest.approx(3.2753e-4, rel=1e-4)
     assert dict(found.design_values) == pytest.approx({"range": 300, "c": 3.5355e12}, rel=1e-4)
     assert dict(found.factors) == pytest.approx({"range": 1.5, "c": 1e13 / 3.5355e12}, rel=1e-4)
+
+
+def test_a_factor_is_a_ratio_of_magnitudes():
+    def margin(mean):
+        return pm.Normal("r", 6 - mean) + tv.RectangularWave("s", pm.Normal.dist(mean), rate=1)
+
+    found = tv.partial_factors(model_of(lambda: margin(-4)), 1e-6, {"r": 0.05, "s": 0.02})
+    shift = norm.isf(1e-6) / np.sqrt(2)
+    expected = {"r": norm.ppf(0.05, 10) / (10 - shift), "s": (4 + shift) / norm.isf(0.02, 4)}
+    assert dict(found.factors) == pytest.approx(expected, rel=1e-4)
+    for mean in (0, 1):
+        found = quietly(tv.partial_factors, model_of(lambda m=mean: margin(m)), 1e-6, {"s": "mean"})
+        assert np.isnan(found.factors["s"])
+        assert warned(found, "'s' has no factor")
+
+
+def test_a_load_that_is_off_at_the_design_point_keeps_its_characteristic_value():
+    def margin():
+        main = tv.RectangularWave("main", tv.Gumbel.dist(2, 0.4), rate=1, duration=0.01)
+        rare = tv.RectangularWave("rare", tv.Gumbel.dist(1, 0.2), rate=0.1, duration=0.001)
+        return tv.LogNormal("r", 6, cov=0.1) - main - rare
+
+    found = quietly(tv.partial_factors, model_of(margin), 1e-5, {"rare": 0.98})
+    assert found.characteristic_values["rare"] == pytest.approx(gumbel(1, 0.2).ppf(0.98))
+    assert (found.design_values["rare"], found.factors["rare"]) == (0, 0)
+
+
+def test_design_for_names_a_bad_trial_value_and_keeps_a_yearly_target_to_a_year():
+    with pm.Model() as model:
+        strength = pm.Normal("r", 5, pm.Data("scatter", 1.0))
+        tv.limit_state("g", strength - tv.RectangularWave("s", UNIT, rate=1))
+    with pytest.raises(tv.OptionError, match="for one year, and this period lasts 50"):
+        tv.design_for(model, {"scatter": (0.1, 2)}, tv.target(), 50)
+    with pytest.raises(tv.ModelError, match="trial value scatter = -1: "):
+        tv.design_for(model, {"scatter": (-1, 2)}, tv.target(), (49, 50))
 
 
 def test_the_jcss_table():

@@ -1,6 +1,7 @@
 """`partial_factors` (Rackwitz 2000, section 6)."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -113,6 +114,23 @@ def _characteristic(marginal: Marginal, level: Any) -> float:
     return marginal.quantile(float(ndtri(level)))
 
 
+def _factor(marginal: Marginal, alpha: float, design: float, usual: float) -> float:
+    """Above one where the design value is the worse; NaN where a ratio would mean nothing."""
+    spread = marginal.quantile(0.5) - marginal.quantile(-0.5)
+    if design * usual < 0 or abs(usual) <= max(1e-2 * abs(design), 1e-3 * spread):
+        return np.nan
+    return design / usual if alpha * usual >= 0 or not design else usual / design
+
+
+def _when_on(marginal: Marginal) -> Marginal:
+    """An intermittent load, while one pulse of it acts."""
+    problem, on = marginal.problem, marginal.on.copy()
+    for process in problem.layout.processes:
+        if process.name == marginal.name:
+            on[process.switches] = problem.each_on[process.switches]
+    return replace(marginal, on=on)
+
+
 def partial_factors(
     model: Any = None,
     target_rate: Any = None,
@@ -132,7 +150,8 @@ def partial_factors(
     target_rate
         A rate, or a `tv.target`. For a model with no process it is a probability.
     characteristic
-        {name: quantile of the point-in-time distribution, or "mean"}.
+        {name: quantile of the point-in-time distribution, or "mean"}. That of an intermittent
+        load is taken while it is on.
     alpha
         {name: value} in place of the model's own, as a code fixes them. Positive for loads.
     method
@@ -187,14 +206,15 @@ def partial_factors(
                     else marginal.score(value, 0.0) / found.own
                 )
                 design = marginal.quantile(own * found.beta)
-                usual = _characteristic(marginal, levels[name]) if name in levels else np.nan
-                rows.append(
-                    (
-                        own,
-                        design,
-                        usual,
-                        np.divide(design, usual) if own >= 0 else np.divide(usual, design),
-                    )
+                usual = factor = np.nan
+                if name in levels:
+                    usual = _characteristic(_when_on(marginal), levels[name])
+                    factor = _factor(_when_on(marginal), own, design, usual)
+                rows.append((own, design, usual, factor))
+            if name in levels and np.isnan([row[3] for row in rows]).any():
+                doubts.append(
+                    f"{name!r} has no factor: its characteristic value is about zero, or differs "
+                    "in sign from its design value. Use the design value, or another quantile."
                 )
             for k, (column, part) in enumerate(zip(columns, np.array(rows).T, strict=True)):
                 if k < 2 or name in levels:

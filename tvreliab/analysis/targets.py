@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from tvreliab.analysis import options
 from tvreliab.analysis.probability import failure_probability
 from tvreliab.analysis.valuation import space_of
-from tvreliab.errors import InfeasibleError, OptionError, ReliabilityWarning, announce
+from tvreliab.errors import InfeasibleError, ModelError, OptionError, ReliabilityWarning, announce
 from tvreliab.graph.build import model_of
 from tvreliab.numeric.normal import FAR, index_of
 from tvreliab.results.decisions import DesignResult
@@ -47,8 +47,17 @@ def design_for(
 
     `design` is {name: (low, high)}. `period` and the other options go to `failure_probability`,
     and say which index is meant. It raises `InfeasibleError` if no value in the range gives it.
+    `beta` may be a `tv.target` if the period is one year.
     """
     model, wanted = model_of(model), options.number("beta", getattr(beta, "beta", beta))
+    if isinstance(beta, Target) and period is not None:
+        start, end = options.period_of(period)
+        if abs(end - start - 1) > 1e-9:
+            raise OptionError(
+                f"A tv.target is for one year, and this period lasts {end - start:g}. Give "
+                "period=1, or the last year as (T - 1, T). If that index is meant for this period, "
+                "pass the target's .beta."
+            )
     space = space_of(model, design)
     if space.shapes != [()]:
         raise OptionError("design must name one scalar pm.Data. For several, use tv.optimize.")
@@ -62,6 +71,8 @@ def design_for(
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ReliabilityWarning)  # only the last one's matter
                 return failure_probability(model, period, seed=seed, **analysis)
+        except ModelError as error:
+            raise ModelError(f"With the trial value {name} = {value:g}: {error}") from error
         finally:
             data.set_value(before)
 
