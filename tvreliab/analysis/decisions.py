@@ -11,7 +11,7 @@ from tvreliab.analysis.running import running
 from tvreliab.analysis.valuation import Valuation, space_of
 from tvreliab.declare import checks
 from tvreliab.declare.limit_states import margin_of
-from tvreliab.errors import InfeasibleError, OptionError, announce
+from tvreliab.errors import ConvergenceError, InfeasibleError, OptionError, announce
 from tvreliab.graph.build import model_of
 from tvreliab.graph.program import Program
 from tvreliab.instant.estimate import Run
@@ -24,6 +24,11 @@ from tvreliab.results.decisions import CostResult
 from tvreliab.results.mappings import ByName
 
 _RTOL, _BUDGET = 0.01, 2e8
+_KINK = "A leading design point lies on a kink of the limit state, as in a parallel system"
+
+
+def _design(space: Space, x: Array) -> str:
+    return ", ".join(f"{name} = {np.round(value, 6)}" for name, value in space.values(x).items())
 
 
 class _Study:
@@ -49,10 +54,26 @@ class _Study:
     def search(self, x: Array) -> None:
         for part in self._parts:
             part.search(x)
+        self._refuse_kinks(x)
 
     def calibrate(self, x: Array) -> None:
         for part in self._parts:
             part.calibrate(x, self._run(), self.sampled)
+
+    def verify(self, x: Array) -> None:
+        self.calibrate(x)
+        self._refuse_kinks(x)
+
+    @property
+    def kinked(self) -> bool:
+        return any(isinstance(part, Measure) and part.kinked for part in self._parts)
+
+    def _refuse_kinks(self, x: Array) -> None:
+        if self.kinked:
+            raise ConvergenceError(
+                f"{_KINK}, at {_design(self.space, x)}. The optimiser needs its derivatives, which "
+                "do not exist there. Compare designs with tv.life_cycle_cost, or narrow the ranges."
+            )
 
     def settled(self, before: Array, after: Array) -> bool:
         """Whether each measure that matters is still within a quarter of its calibrated value."""
@@ -114,6 +135,7 @@ class _Study:
         doubts = [
             *valuation.warnings,
             *(text for own in estimates for text in own.warnings),
+            *valuation.damage_doubts(x, logs, self._run(), self.sampled),
             *doubts,
         ]
         if terms["benefit"] > 0 > objective(terms):
@@ -162,7 +184,8 @@ def life_cycle_cost(
         )
         x = np.full(study.space.size, 0.5)
         study.calibrate(x)
-        result = study.result(x, [], active=(), other_optima=())
+        doubts = [f"{_KINK}, so the gradient is rough."] * bool(study.kinked and ranges)
+        result = study.result(x, doubts, active=(), other_optima=())
     announce(result.warnings)
     return result
 
@@ -224,12 +247,9 @@ def _infeasible(study: _Study, x: Array, margins: Array) -> InfeasibleError:
         f"{np.exp(study.valuation.rates[key](x)[0]) * study.valuation.per_time(key):.3g}"
         for key in study.limits
     ]
-    design = ", ".join(
-        f"{name} = {np.round(value, 6)}" for name, value in study.space.values(x).items()
-    )
     return InfeasibleError(
         f"The problem is infeasible: no design within the ranges meets {' and '.join(missed)}. "
-        f"The nearest is {design}"
+        f"The nearest is {_design(study.space, x)}"
         + f", with a failure rate of {', '.join(rates)}" * bool(rates)
         + "."
     )
@@ -268,7 +288,8 @@ def optimize(
         "auto" corrects the design points' first-order figures by the accurate method, to `rtol`
         (0.01 by default), until the optimum stays put. "form" uses them as they are.
 
-    It raises `InfeasibleError` if no design meets the limits.
+    It raises `InfeasibleError` if no design meets the limits, and `ConvergenceError` if a leading
+    design point lies on a kink.
     """
     model, seed = model_of(model), options.seed_of(seed)
     space = space_of(model, design)
@@ -280,7 +301,7 @@ def optimize(
             _limits(study.valuation, max_failure_rate),
             _constraints(constraints),
         )
-        optimiser = Optimiser(space, study.evaluate, study.search, study.calibrate, study.settled)
+        optimiser = Optimiser(space, study.evaluate, study.search, study.verify, study.settled)
         (best, *others), settled = optimiser.run(_present(space))
         here = optimiser.at(best)
         if here.violation > SLACK:

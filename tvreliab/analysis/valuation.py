@@ -148,8 +148,19 @@ class Fatigue:
         self.offset = float(np.log(self.estimate.value)) - first_order
 
 
+def _spread(space: Space) -> Array:
+    """Designs all over the box, its corners included."""
+    if not space.size:
+        return np.zeros((1, 0))
+    inside = np.random.default_rng(0).random((32, space.size))
+    return np.vstack([np.full(space.size, 0.5), inside, inside.round()])
+
+
 class Valuation:
-    """The measures that the costs need, by limit state; "" is the ultimate ones together."""
+    """The measures that the costs need, by limit state; "" is the ultimate ones together.
+
+    A frozenset is the key of several that share a layer of the damage.
+    """
 
     def __init__(self, model: Any, costs: Any, space: Space, posterior: Any, seed: int) -> None:
         if not isinstance(costs, Costs):
@@ -163,11 +174,18 @@ class Valuation:
                     f"The data depend on the design parameter {name!r}. Give them its value at "
                     "the time."
                 )
-        groups: dict[str, Any] = {state: state for state in states}
+        groups: dict[Any, Any] = {state: state for state in states}
         if len(economy.ultimate) > 1:
             groups[""] = Several(economy.ultimate)
+        # The key of each set of limit states that some design's damages single out.
+        self.keys: dict[frozenset[str], Any] = {
+            own: "" if len(own) == len(economy.ultimate) > 1 else own if len(own) > 1 else min(own)
+            for x in _spread(space)
+            for own, _ in economy.layers(space.overrides(x))
+        }
+        groups |= {key: Several(sorted(key)) for key in self.keys.values() if key not in groups}
         self.problems = {key: problem_of(model, own, prior=prior) for key, own in groups.items()}
-        self.measures: dict[str, Measure] = {
+        self.measures: dict[Any, Measure] = {
             key: self._measure(own, self._kind(own, key)) for key, own in self.problems.items()
         }
         self.fatigue = None
@@ -180,7 +198,7 @@ class Valuation:
         self.warnings: list[str] = []
         for problem in (*self.problems.values(), *([self.fatigue.problem] if self.fatigue else [])):
             self.warnings += updating.update(problem, model, posterior, seed).warnings
-        self.rates = {key: self._rate(key) for key in self.measures}
+        self.rates = {key: self._rate(key) for key in self.measures if isinstance(key, str)}
         used = set(ancestors([*amounts_of(costs).values(), *(model[state] for state in states)]))
         self.idle = [
             name
@@ -188,7 +206,7 @@ class Valuation:
             if v not in used and (self.fatigue is None or v not in self.fatigue.problem.data)
         ]
 
-    def _kind(self, problem: Problem, key: str) -> Kind:
+    def _kind(self, problem: Problem, key: Any) -> Kind:
         layout, economy = problem.layout, self.economy
         if not layout.time_variant:
             return "probability"
@@ -234,15 +252,60 @@ class Valuation:
 
     @property
     def parts(self) -> dict[Any, Measure | Fatigue]:
-        return {**self.measures, **({None: self.fatigue} if self.fatigue else {})}
+        """Those that the objective depends on."""
+        needed = {
+            key: own
+            for key, own in self.measures.items()
+            if key not in self.economy.ultimate or key in self.keys.values()
+        }
+        return {**needed, **({None: self.fatigue} if self.fatigue else {})}
+
+    def _share(self, states: frozenset[str], logs: Mapping[Any, float]) -> float:
+        """Of the failures, those of `states`; of more, if no design had singled these out."""
+        key = self.keys[min((own for own in self.keys if own >= states), key=len)]
+        if self.measures[key].kind == "probability" and self.measures[self.whole].kind == "rate":
+            return 0.0  # the mean-rate form leaves out failure at the start
+        return float(np.exp(logs[key] - logs[self.whole]))
 
     def terms(self, x: Array, logs: Mapping[Any, float]) -> dict[str, float]:
-        measures = {key: float(np.exp(logs[key])) for key in self.measures}
+        measures = {key: float(np.exp(log)) for key, log in logs.items()}
         timed = {key: own.kind != "probability" for key, own in self.measures.items()}
-        whole = self.whole
+        whole, data = self.whole, self.space.overrides(x)
         measures[""], timed[""] = (0.0, False) if whole is None else (measures[whole], timed[whole])
-        fatigue = float(np.exp(logs[None])) if self.fatigue else 0.0
-        return self.economy.terms(self.space.overrides(x), measures, timed, fatigue)
+        damage = sum(step * self._share(own, logs) for own, step in self.economy.layers(data))
+        return self.economy.terms(data, measures, timed, measures.get(None, 0.0), damage)
+
+    def damage_doubts(
+        self, x: Array, logs: Mapping[Any, float], run: Run, sampled: bool
+    ) -> list[str]:
+        """A layer is also charged where a cheaper failure would have ended the life before."""
+        layers = self.economy.layers(self.space.overrides(x))
+        doubts = [
+            "The order of the damages at this design was not foreseen, so the cost of failure is "
+            "too high. Narrow the ranges around it."
+        ] * any(own not in self.keys for own, _ in layers)
+        if len(layers) < 2 or self.measures[self.whole].kind == "probability":
+            return doubts
+
+        def alone(name: str) -> float:
+            own = self.measures[name]
+            if own.estimate is None:
+                own.calibrate(x, run, sampled, slopes=False)
+            return float(np.exp(own(x)[0] - logs[self.whole]))
+
+        total, excess = layers[0][1], 0.0
+        for states, step in layers[1:]:
+            share = self._share(states, logs)
+            total += step * share
+            if share < 0.98:  # else these come first, or as good as
+                cheaper = sum(alone(name) for name in self.economy.ultimate if name not in states)
+                excess += step * max(share + min(cheaper, 1.0) - 1, 0.0)
+        return doubts + [
+            "Limit states with different damages may fail in the same structure. The larger "
+            "damage is charged even if the cheaper failure comes first, which may account for up "
+            f"to {excess / max(total, 1e-300):.0%} of the damage. If that one does not end the "
+            "life, list it in repair."
+        ] * bool(excess > 0.25 * total)
 
     def __call__(self, x: Array) -> tuple[dict[str, float], Array, dict[Any, float]]:
         """The terms, the gradient of the objective in `x`, and the logs of the measures."""

@@ -13,6 +13,7 @@ import numpy as np
 from tvreliab.lifecycle.lifetime import Lifetime
 
 Amounts = Mapping[tuple[str, str], float]
+Layer = tuple[frozenset[str], float]  # limit states, and a damage that each of them reaches
 
 
 class Disturbances(NamedTuple):
@@ -67,24 +68,31 @@ class Economy:
         )
         return Renewals(measure * service, service)
 
+    def layers(self, data: Mapping) -> list[Layer]:
+        """The damages as a sum: the least is that of all, and each step up is that of fewer."""
+        a = self.amounts(data)
+        damages = {
+            name: a.get(("failure", name), a.get(("failure", ""), 0.0)) for name in self.ultimate
+        }
+        levels = sorted(set(damages.values()))
+        return [
+            (frozenset(name for name, own in damages.items() if own >= level), level - below)
+            for level, below in zip(levels, [0.0, *levels], strict=False)
+        ]
+
     def terms(
         self,
         data: Mapping,
         measures: Mapping[str, float],
         timed: Mapping[str, bool],
         fatigue_rate: float,
+        damage: float,
     ) -> dict[str, float]:
-        """`measures[""]` is that of the ultimate limit states together."""
+        """`measures[""]` is that of the ultimate limit states together, and `damage` their mean."""
         a = self.amounts(data)
         discount, construction = a["discount", ""], a["construction", ""]
         restart = self.rebuild * float(np.exp(-discount * a["rebuild_time", ""]))
         failures, service = self._renewals(a, measures[""], timed[""], restart)
-        damage = a.get(("failure", ""))
-        if damage is None:  # each limit state's, by its share of the failures
-            shares = np.array([measures[name] for name in self.ultimate]) + 1e-300
-            damage = float(
-                np.average([a["failure", name] for name in self.ultimate], weights=shares)
-            )
         in_service = service * discount
         repairs = sum(
             cost * self._renewals(a, measures[state], timed[state], 1.0).failures

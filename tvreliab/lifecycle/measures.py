@@ -20,8 +20,8 @@ from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.instant.search import survey
 from tvreliab.lifecycle import tangents
 from tvreliab.lifecycle.designs import Space
+from tvreliab.lifecycle.horizon import horizon
 from tvreliab.numeric.arrays import Array, norm
-from tvreliab.numeric.normal import FAR
 from tvreliab.period.scenario import Scenario, scenario
 
 Kind = Literal["probability", "rate", "transform", "renewal rate"]
@@ -42,6 +42,7 @@ class Measure:
     check: Callable[[Problem, float, float], None]
     over_life: Callable[[Kind, Scenario, Run], Estimate]
     estimate: Estimate | None = None
+    kinked: bool = False  # a design point that matters was on a kink at the last search
     _tangents: tangents.Tangents = field(init=False)
     _anchor: tuple[Array, float, Array] | None = None  # a design, and the corrections there
 
@@ -68,7 +69,7 @@ class Measure:
     def _scene(self, x: Array) -> Scenario:
         problem, end = self.space.problem(self.problem, x), 0.0
         if self.kind in ("transform", "renewal rate"):
-            end = _horizon(
+            end = horizon(
                 problem, self.discount(x) * (self.kind == "transform"), self.discount(x), self.check
             )
         self.check(problem, 0.0, end)
@@ -79,6 +80,7 @@ class Measure:
         """Take in the design points that matter at `x`."""
         scene, own = self._scene(x), self._tangents
         found = minima(scene.branches[:_BRANCHES]) or [b for b in scene.branches[:1] if b.u.any()]
+        self.kinked = _is_kinked(scene)
         others = [
             old
             for old in own.branches
@@ -143,8 +145,10 @@ class Measure:
             width = ends[0][k] - ends[1][k]
             slopes[k] = np.log(up.mean() / down.mean()) / width
             errors[k] = (up / up.mean() - down / down.mean()).std() / np.sqrt(len(up)) / width
-            # The same difference of the first-order measure leaves out what is only curvature.
-            slopes[k] -= (self._tangents(ends[0])[0] - self._tangents(ends[1])[0]) / width
+            if self.kinked:  # the first-order slope is of one side alone: replace it
+                slopes[k] -= self._tangents(x)[1][k]
+            else:  # the same difference of the first-order measure leaves out mere curvature
+                slopes[k] -= (self._tangents(ends[0])[0] - self._tangents(ends[1])[0]) / width
         return slopes, errors
 
     def calibrate(self, x: Array, run: Run, sampled: bool, slopes: bool = True) -> None:
@@ -174,24 +178,9 @@ class Measure:
         self.problem.evaluations += scene.problem.evaluations
 
 
-def _horizon(
-    problem: Problem, discount: float, pace: float, check: Callable[[Problem, float, float], None]
-) -> float:
-    """A time after which failures add nothing: it is too late, or no structure is left.
-
-    `pace` is a rate that sets the scale of the search.
-    """
-    if problem.layout.stationary:
-        return 9 / pace
-    end, largest = 0.25 / pace, -np.inf
-    while end < (64 if discount else 1000) / pace:
-        check(problem, 0.0, end)
-        found = survey(problem, np.array([end]))
-        safe = all(case.safe for case in found.blank)
-        beta = min((point.beta for point in found.points), default=FAR if safe else -FAR)
-        term = -discount * end - 0.5 * beta**2
-        largest = max(largest, -discount * end - 0.5 * max(beta, 0.0) ** 2)
-        if term < largest - 7 and (discount or beta < 0):
-            break
-        end *= 1.6
-    return end
+def _is_kinked(scene: Scenario) -> bool:
+    corners = np.array([branch.corner is not None for branch in scene.branches])
+    if not corners.any():
+        return False
+    logs = scene.exposure.log_estimate
+    return bool(logs[corners].max() > logs.max() - 3)

@@ -1,0 +1,93 @@
+"""The cost of failure: when it is paid, which damage it is, and how far ahead it is counted."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy.stats import norm
+
+import tvreliab as tv
+from tests.support import lognormal, model_of, quietly, warned
+
+
+def failure_term(model, damage=1, discount=0.03, **options):
+    """Without rebuilding, that is the mean of the discounted damage."""
+    costs = tv.Costs(construction=0, discount=discount, failure=damage, rebuild=False)
+    result = quietly(tv.life_cycle_cost, model, costs, **options)
+    return result.terms["failure"], result
+
+
+@pytest.mark.parametrize(
+    "margin",
+    [lambda life, t: life - t, lambda life, t: pm.math.exp(0.5 * (life - t).clip(-99, 99)) - 1],
+    ids=["straight", "curved"],
+)
+def test_a_gradual_failure_is_discounted_from_when_it_happens(margin):
+    model = model_of(lambda: margin(tv.LogNormal("life", 100, cov=0.5), tv.time()))
+    expected = lognormal(100, 50).expect(lambda t: np.exp(-0.03 * t))
+    found, result = failure_term(model, rtol=0.005)
+    assert found == pytest.approx(expected, abs=3 * result.std_error)
+
+
+def test_damages_of_overlapping_limit_states_go_by_the_worst_that_fails():
+    with pm.Model() as model:
+        load = pm.Normal("load")
+        for name, strength in {"light": 2.0, "medium": 2.3, "heavy": 2.6}.items():
+            tv.limit_state(name, strength - load)
+    found, result = failure_term(model, {"heavy": 100, "light": 1, "medium": 10})
+    assert found == pytest.approx(norm.sf([2.0, 2.3, 2.6]) @ [1, 9, 90], abs=3 * result.std_error)
+    assert (set(result.failure_rates), result.warnings) == ({"light", "medium", "heavy"}, ())
+
+
+def test_the_order_of_the_damages_may_change_with_the_design():
+    with pm.Model() as model:
+        p, x = pm.Data("p", 1.0), pm.Normal("x", shape=3)
+        for k, name in enumerate("abc"):
+            tv.limit_state(name, 3 - x[k])
+    damages = {"a": 1000 / p, "b": 400, "c": 100 * p}
+    costs = tv.Costs(construction=1, discount=0.03, failure=damages, rebuild=False)
+    result, pf = tv.optimize(model, costs, {"p": (1, 8)}, method="form"), norm.sf(3)
+    assert result.design["p"] == pytest.approx(np.sqrt(10), rel=0.005)
+    assert result.terms["failure"] == pytest.approx(pf * (400 + 2000 / np.sqrt(10)), rel=0.003)
+
+
+def test_a_limit_state_that_never_comes_first_takes_no_share_of_the_damage():
+    with pm.Model() as model:
+        life = tv.LogNormal("life", 40, cov=0.3)
+        tv.limit_state("first", life - tv.time())
+        tv.limit_state("later", 1.2 * life - tv.time())
+    expected = 1000 * lognormal(40, 12).expect(lambda t: np.exp(-0.03 * t))
+    found, result = failure_term(model, {"first": 1000, "later": 1})
+    assert (found, result.warnings) == (pytest.approx(expected, rel=0.03), ())
+    assert warned(failure_term(model, {"first": 1, "later": 1000})[1], "larger damage is charged")
+
+
+def test_a_load_whose_rate_grows_without_bound():
+    def margin():
+        rate = pm.math.exp(0.05 * tv.time())
+        return 4 - tv.RectangularWave("s", pm.Normal.dist(), rate=rate, duration=1e-8)
+
+    t = np.linspace(0, 400, 4001)
+    alive = np.exp(-norm.sf(4) * np.expm1(0.05 * t) / 0.05)
+    found, result = failure_term(model_of(margin), rtol=0.03)
+    assert found == pytest.approx(1 - 0.03 * np.trapezoid(np.exp(-0.03 * t) * alive, t), rel=0.05)
+    assert result.failure_rate == pytest.approx(1 / np.trapezoid(alive, t), rel=0.02)
+
+
+def test_a_rare_load_that_is_sure_to_break_it_does_not_end_the_count_early():
+    def margin():
+        blow = tv.RectangularWave("blow", pm.Uniform.dist(9, 10), rate=0.002, duration=1e-6)
+        return 1 + 0.001 * tv.time() - blow
+
+    assert failure_term(model_of(margin), rtol=0.02)[0] == pytest.approx(0.002 / 0.032, rel=0.06)
+
+
+def test_a_parallel_system_is_valued_but_not_optimised():
+    with pm.Model() as model:
+        p = pm.Data("p", 2.0)
+        tv.limit_state("g", (p + pm.Normal("r", shape=2)).max())
+    found, result = failure_term(model, gradient=["p"])
+    assert found == pytest.approx(norm.sf(2) ** 2, rel=0.03)
+    assert result.gradient["p"] == pytest.approx(2 * norm.sf(2) * norm.pdf(2), rel=0.1)
+    assert warned(result, "gradient is rough")
+    with pytest.raises(tv.ConvergenceError, match=r"kink.*at p = "):
+        tv.optimize(model, tv.Costs(construction=p, discount=0.03, failure=1e4), {"p": (1, 4)})
