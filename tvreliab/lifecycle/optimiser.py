@@ -1,6 +1,7 @@
 """Sequential quadratic programming from several starts, with the measures calibrated in turn."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,6 +13,10 @@ from tvreliab.numeric.arrays import Array, norm
 
 _ROUNDS = 6
 SLACK = 1e-4  # by which a constraint may be missed, in its own scale
+
+
+class _Stalled(Exception):
+    """The iterates have stopped moving."""
 
 
 class Value(NamedTuple):
@@ -67,16 +72,27 @@ class Optimiser:
         }
         # A gentle scale keeps the first step from leaping to a far side of the box.
         scale = 0.1 / max(float(norm(self.at(x).loss_slope)), 0.1)
-        found = minimize(
-            lambda x: (scale * self.at(x).loss, scale * self.at(x).loss_slope),
-            x,
-            jac=True,
-            method="SLSQP",
-            bounds=bounds,
-            constraints=[limits] * bool(len(self.at(x).margins)),
-            options={"ftol": 1e-11 * scale, "maxiter": 100},
-        )
-        return min(found.x.clip(0, 1), x, key=self.rank)
+        trail = [x]
+
+        def watch(point: Array) -> None:
+            """The design points' own tolerance can keep SLSQP's test from ever being met."""
+            trail.append(point.copy())
+            if len(trail) > 3 and np.ptp(trail[-3:], axis=0).max() < 1e-6:
+                raise _Stalled
+
+        with suppress(_Stalled):
+            found = minimize(
+                lambda x: (scale * self.at(x).loss, scale * self.at(x).loss_slope),
+                x,
+                jac=True,
+                method="SLSQP",
+                bounds=bounds,
+                constraints=[limits] * bool(len(self.at(x).margins)),
+                options={"ftol": 1e-11 * scale, "maxiter": 100},
+                callback=watch,
+            )
+            trail.append(found.x)
+        return min(trail[-1].clip(0, 1), x, key=self.rank)
 
     def rank(self, x: Array) -> tuple[float, float]:
         return max(self.at(x).violation, SLACK), self.at(x).loss
