@@ -52,11 +52,11 @@ def test_the_order_of_the_damages_may_change_with_the_design():
 
 def test_a_limit_state_that_never_comes_first_takes_no_share_of_the_damage():
     with pm.Model() as model:
-        life = tv.LogNormal("life", 40, cov=0.3)
-        tv.limit_state("first", life - tv.time())
-        tv.limit_state("later", 1.2 * life - tv.time())
-    expected = 1000 * lognormal(40, 12).expect(lambda t: np.exp(-0.03 * t))
+        load = tv.RectangularWave("s", pm.Normal.dist(), rate=1, duration=1e-8)
+        tv.limit_state("first", 2 - load)
+        tv.limit_state("later", 2.4 - load)
     found, result = failure_term(model, {"first": 1000, "later": 1})
+    expected = 1000 * norm.sf(2) / (norm.sf(2) + 0.03)
     assert (found, result.warnings) == (pytest.approx(expected, rel=0.03), ())
     assert warned(failure_term(model, {"first": 1, "later": 1000})[1], "larger damage is charged")
 

@@ -22,15 +22,18 @@ class Spread(NamedTuple):
         return quantiles(self.distribution, np.array([1e-9, 1 - 1e-9])) - self.mean
 
     def characteristic(self, omega: Array) -> Array:
-        """E[exp(-i omega (T - mean))], from a fine histogram."""
+        """E[exp(-i omega (T - mean))] at the multiples `omega` of omega[0], from a histogram."""
+        from scipy.signal import czt
+
         if not self.std:
             return np.ones(len(omega), dtype=complex)
         low, high = self.reach
         edges, width = np.linspace(low, high, 2 * _WAVES + 1, retstep=True)
         chances = np.diff(_cdf(self.distribution, (self.mean + edges).clip(0)))
         chances /= chances.sum()
-        waves = np.exp(-1j * np.outer(omega, edges[1:] - chances @ edges[1:]))
-        return np.asarray(waves @ chances * np.sinc(omega * width / (2 * np.pi)))
+        turn, centre = np.exp(-1j * omega[0] * width), width * (chances @ np.arange(len(chances)))
+        waves = czt(chances, len(omega), turn, 1 / turn) * np.exp(1j * omega * centre)
+        return np.asarray(waves * np.sinc(omega * width / (2 * np.pi)))
 
 
 def _cdf(distribution: Distribution, t: Array) -> Array:
