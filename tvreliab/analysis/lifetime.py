@@ -211,9 +211,10 @@ def of_problem(problem: Problem, level: str, run: Run) -> tuple[Lifetime, ageing
     if life.open_ended and left > 1e-3:
         doubts.append(
             f"The life was followed only to time {end:.3g}, which {left:.1%} survive. After that, "
-            "the hazard is taken to stay as it is, so the mean and the later probabilities may be "
-            f"far too optimistic. Rely on cdf up to {end:.3g} only, and use tv.failure_probability "
-            "for a longer period. If evaluations ran out, a larger rtol follows the life further."
+            "the hazard is taken to stay as it is, so the mean, the transform and the later "
+            f"probabilities may be far too optimistic. Rely on cdf up to {end:.3g} only, and use "
+            "tv.failure_probability for a longer period. If evaluations ran out, a larger rtol "
+            "follows the life further."
         )
     result = Lifetime(
         mean=mean,
