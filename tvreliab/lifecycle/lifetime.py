@@ -8,8 +8,8 @@ import numpy as np
 
 from tvreliab.errors import OptionError
 from tvreliab.lifecycle.distributions import Distribution, Fixed, quantiles
-from tvreliab.lifecycle.renewal import Spread, renewal_density
 from tvreliab.lifecycle.fitted import Fitted
+from tvreliab.lifecycle.renewal import Spread, renewal_density
 from tvreliab.numeric.arrays import Array
 from tvreliab.results.display import Displayed, Rows
 from tvreliab.results.mappings import plain
