@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tvreliab.calls.session import Session, opened
+from tvreliab.numeric.fast import keep_memory
 from tvreliab.workers.threads import one_blas_thread
 
 PATIENCE = 2.0  # seconds before a progress bar appears
@@ -43,6 +44,7 @@ def running(
     progressbar: bool = False, session: Session | None = None
 ) -> Iterator[Callable[[float], None]]:
     """Overflow and NaN are expected far out in normal space, and handled where they arise."""
+    keep_memory()
     bar = _Bar()
     try:
         with np.errstate(all="ignore"), one_blas_thread(), opened(session or Session()):

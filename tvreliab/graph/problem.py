@@ -17,6 +17,7 @@ from tvreliab.numeric.arrays import Array, chunks, join, split
 
 SYSTEM = -1
 _STEP = 1e-6
+_BLOCK = 2**15  # check points at once, whose temporaries stay in the processor's cache
 _STILL = 1e-30  # what is left of the rates of a frozen process
 
 
@@ -119,7 +120,10 @@ class Problem:
         return _select(self.margins(u, t, on), mode)
 
     def histories(self, r: Array, moving: list[Array], t: Array, on: list[Array]) -> Array:
-        """(paths, times, modes), from `r` (paths, r_size) and each further column over both."""
+        """(paths, times, modes), from `r` (paths, r_size) and each further column over both.
+
+        `t` may have one row for all the paths.
+        """
         columns, inputs = iter(moving), []
         r = r if self.update is None else self.update.forward(r)
         start = 0
@@ -129,11 +133,16 @@ class Problem:
                 inputs.append(r[:, start : start + size].reshape(len(r), 1, *shape))
             else:
                 own = [next(columns) for _ in range(size)]
-                inputs.append(np.stack(own, axis=-1).reshape(*t.shape, *shape) if shape else own[0])
+                inputs.append(
+                    np.stack(own, axis=-1).reshape(*own[0].shape, *shape) if shape else own[0]
+                )
             start += size
-        out = np.empty((*t.shape, len(self.layout.modes)))
-        join(self._program("histories")(*inputs, t, *on), self.compiled.margin_shapes, out)
-        self.evaluations += t.size
+        out = np.empty((max(len(r), len(t)), t.shape[1], len(self.layout.modes)))
+        inputs += [t, *on]
+        for rows in chunks(len(out), _BLOCK // t.shape[1]):
+            parts = self._program("histories")(*(x if len(x) == 1 else x[rows] for x in inputs))
+            join(parts, self.compiled.margin_shapes, out[rows])
+        self.evaluations += out.shape[0] * out.shape[1]
         return out
 
     def _weights(self, u: Array, t: Array, on: Array, mode: Any) -> Array:

@@ -6,9 +6,9 @@ millisecond, shares repeated subexpressions, and computes whatever depends only 
 `pm.Data` once for each analysis. It always computes in float64.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -37,13 +37,13 @@ def _fill(like: Array, value: Array) -> Array:
 _SCALAR_KERNELS: dict[str, Kernel] = {
     "Add": lambda *terms: reduce(np.add, terms),
     "Mul": lambda *factors: reduce(np.multiply, factors),
-    "Identity": np.asarray,
     "Second": _fill,
     "Switch": np.where,
     "Clip": np.clip,
     "Softplus": partial(np.logaddexp, 0.0),
     "TriGamma": partial(scipy.special.polygamma, 1),
 }
+_PAIRS: dict[str, Kernel] = {"Add": np.add, "Mul": np.multiply}
 
 
 def _widest(dtype: Any) -> Any:
@@ -55,6 +55,8 @@ def _elementwise_kernel(node: Any) -> Kernel | None:
     name = type(scalar).__name__
     if name == "Cast":
         return partial(np.asarray, dtype=_widest(node.outputs[0].dtype))
+    if name in _PAIRS and len(node.inputs) == 2:
+        return _PAIRS[name]
     if name in _SCALAR_KERNELS:
         return _SCALAR_KERNELS[name]
     path, count, _ = getattr(scalar, "nfunc_spec", None) or ("", -1, 0)
@@ -66,6 +68,8 @@ def _shuffle_kernel(op: Any) -> Kernel:
     kept = [axis for axis in op.new_order if axis != "x"]
     order = [*kept, *op.drop]
     index = (*(None if a == "x" else slice(None) for a in op.new_order), *(0 for _ in op.drop), ...)
+    if order == sorted(order):
+        return itemgetter(index)
     return lambda x: x.transpose(order)[index]
 
 
@@ -123,11 +127,17 @@ def _kernel(node: Any) -> Kernel:
 _to_float = partial(np.asarray, dtype=float)
 
 
-@contextmanager
-def _computing() -> Iterator[None]:
+@np.errstate(all="ignore")
+def _compute(steps: list[tuple[Kernel, Any, int, list[int]]], values: list[Any]) -> None:
+    """Each step is (kernel, its slots, the slot to fill, those that are spent after it)."""
     try:
-        with np.errstate(all="ignore"):
-            yield
+        for kernel, slots, out, spent in steps:
+            if len(slots) == 2:
+                values[out] = kernel(values[slots[0]], values[slots[1]])
+            else:
+                values[out] = kernel(*map(values.__getitem__, slots))
+            for slot in spent:
+                values[slot] = None
     except ReliabilityError:
         raise
     except ValueError as error:
@@ -147,6 +157,8 @@ class Program:
         self._known: dict[Any, int] = {}
         self._shared: dict[Tensor, int] = {}
         self._fixed_steps: list[Step] = []
+        self._last: tuple[Any, list[Any]] = None, []  # the data last bound, and what they gave
+        self._foreign = False  # whether a user's own code, which may change, is among the steps
         steps: list[Step] = []
         for node in toposort(outputs, blockers=inputs):
             self._add(node, steps)
@@ -203,6 +215,12 @@ class Program:
             for i, variable in enumerate(node.inputs):
                 if variable.dtype != "float64" and not (condition and i == 0):
                     slots[i] = self._step(float, lambda: _to_float, (slots[i],), steps)
+        if type(getattr(node.op, "scalar_op", None)).__name__ == "Identity":
+            self._slots[node.outputs[0]] = slots[0]
+            return
+        if self._varying.isdisjoint(slots) and not isinstance(node.op, Elementwise):
+            own = type(node.op).__module__.startswith(("pytensor.tensor", "pytensor.raise_op"))
+            self._foreign |= not own
         out = self._step(node.op, partial(_kernel, node), tuple(slots), steps)
         if len(node.outputs) == 1:
             self._slots[node.outputs[0]] = out
@@ -212,22 +230,22 @@ class Program:
 
     def bind(self, data: Mapping[Tensor, Array] | None = None) -> Callable[..., list[Array]]:
         """The function, with the shared variables at `data` or else at their present values."""
-        start = list(self._start)
-        for shared, slot in self._shared.items():
-            start[slot] = data[shared] if data and shared in data else shared.get_value()
-        with _computing():
-            for kernel, slots, out in self._fixed_steps:
-                start[out] = kernel(*[start[s] for s in slots])
+        given = [data[s] if data and s in data else s.get_value() for s in self._shared]
+        key = [(np.shape(value), np.asarray(value).tobytes()) for value in given]
+        last, start = self._last
+        if key != last or self._foreign:
+            start = list(self._start)
+            for slot, value in zip(self._shared.values(), given, strict=True):
+                start[slot] = value
+            _compute([(*step, []) for step in self._fixed_steps], start)
+            self._last = key, start
+        steps, outputs = self._steps, self._outputs
 
         def run(*inputs: Array) -> list[Array]:
             values = list(start)
             values[: len(inputs)] = inputs
-            with _computing():
-                for kernel, slots, out, spent in self._steps:
-                    values[out] = kernel(*[values[s] for s in slots])
-                    for s in spent:
-                        values[s] = None
-            return [values[s] for s in self._outputs]
+            _compute(steps, values)
+            return [values[slot] for slot in outputs]
 
         return run
 

@@ -13,6 +13,7 @@ from scipy import special
 from tvreliab.graph.compat import DifferentiableOp, Tensor
 from tvreliab.numeric import normal
 from tvreliab.numeric.arrays import Array, log_sum_exp
+from tvreliab.numeric.fast import tabulated
 
 Partials = Callable[..., list[Tensor]]  # (output, *inputs) -> d output / d each input
 
@@ -93,9 +94,17 @@ def _blend_partials(out: Tensor, *inputs: Tensor) -> list[Tensor]:
     return by_weight + [pt.exp(w + log_density(s) - scale) for w, s in pairs]
 
 
-ndtr = Elementwise(special.ndtr, lambda _, u: [pt.exp(log_density(u))])
-log_ndtr = Elementwise(special.log_ndtr, lambda out, u: [pt.exp(log_density(u) - out)])
-gumbel = Elementwise(normal.gumbel_quantile, lambda x, u: [pt.exp(log_density(u) + x + pt.exp(-x))])
+ndtr = Elementwise(
+    tabulated(special.ndtr, lambda x: np.exp(-np.exp(-x))), lambda _, u: [pt.exp(log_density(u))]
+)
+log_ndtr = Elementwise(
+    tabulated(special.log_ndtr, lambda x: -np.exp(-x)),
+    lambda out, u: [pt.exp(log_density(u) - out)],
+)
+gumbel = Elementwise(
+    tabulated(normal.gumbel_quantile, np.asarray),
+    lambda x, u: [pt.exp(log_density(u) + x + pt.exp(-x))],
+)
 gumbel_score = Elementwise(
     normal.gumbel_score, lambda u, x: [pt.exp(-log_density(u) - x - pt.exp(-x))]
 )

@@ -12,7 +12,8 @@ from tvreliab.instant.estimate import Estimate, Run, Tally, binomial
 from tvreliab.instant.exploration import hints_from, taught_by
 from tvreliab.instant.search import Survey, survey
 from tvreliab.instant.stages import sample_until
-from tvreliab.numeric.arrays import Array
+from tvreliab.numeric.arrays import Array, failing
+from tvreliab.numeric.fast import normals
 from tvreliab.numeric.mixture import Component, Mixture, States, broad, scaled
 
 _COMMON = 0.1  # above this, plain sampling is as good as any
@@ -25,8 +26,8 @@ def batch_size(problem: Problem, width: int = 1) -> int:
 
 
 def _prior_states(problem: Problem, t: float, count: int, rng: np.random.Generator) -> States:
-    u = rng.standard_normal((count, problem.size))
-    on = problem.rates(u, t).draw(rng)
+    u = normals(rng, (problem.size, count)).T
+    on = problem.rates(u, t).draw(rng) if problem.layout.switches else np.zeros((count, 0), bool)
     return States(u, on, np.zeros(count, dtype=int))
 
 
@@ -36,7 +37,7 @@ def monte_carlo(problem: Problem, t: float, run: Run, patience: float = np.inf) 
     def batch(count: int, tally: Tally, rng: np.random.Generator) -> None:
         u, on, _ = _prior_states(problem, t, count, rng)
         margins = problem.margins(u, t, on)
-        failed = ~(margins > 0).all(axis=1)
+        failed = np.flatnonzero(failing(margins))
         values = problem.weight(u[failed])
         tally.add(values, count)
         tally.note_states(u[failed], on[failed], margins[failed], values)
@@ -82,7 +83,7 @@ def note_failures(
 ) -> None:
     """`weights(rows)` is asked only for the rows that fail."""
     margins = problem.margins(states.u, t, states.on)
-    failed = np.flatnonzero(~(margins > 0).all(axis=1))
+    failed = np.flatnonzero(failing(margins))
     u, on, _ = states.take(failed)
     values = weights(failed) * problem.rates(u, t).chance(on)
     tally.add(values, len(states.u))

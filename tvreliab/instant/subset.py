@@ -15,6 +15,7 @@ from tvreliab.calls.session import BudgetError
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.estimate import Estimate, Run, Tally, interval_of, missed_target
 from tvreliab.numeric.arrays import Array, chunks
+from tvreliab.numeric.fast import normals
 from tvreliab.numeric.mixture import States, joined
 
 CHAINS, LENGTH = 100, 10
@@ -53,7 +54,7 @@ def _descend(
         g = (problem.margins(u.reshape(-1, size), t, on) / scales).min(axis=1)
         return np.where(np.isnan(g), -np.inf, g).reshape(u.shape[:-1])
 
-    u = rng.standard_normal((runs, count, size))
+    u = normals(rng, (runs, count, size))
     mass, spread, weighted = np.ones(runs), 0.6, problem.update is not None
     if weighted:  # the chains then follow the exact posterior
         w: Array = problem.weight(u.reshape(-1, size)).reshape(runs, count)
@@ -76,7 +77,7 @@ def _descend(
         for _ in range(LENGTH - 1):
             # Mixing step sizes serves both narrow and wide parts of one failure region.
             step = np.minimum(spread * np.exp(0.6 * rng.standard_normal(seeds.shape)), 1.0)
-            noise = rng.standard_normal(chain_u[-1].shape)
+            noise = normals(rng, chain_u[-1].shape)
             moved = np.sqrt(1 - step**2)[..., None] * chain_u[-1] + step[..., None] * noise
             value = margin(moved)
             taken = value < threshold

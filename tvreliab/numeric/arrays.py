@@ -27,6 +27,16 @@ def unit(a: Array) -> tuple[Array, Array]:
     return scaled / np.where(length > 0, length, 1.0), (length * largest)[..., 0]
 
 
+def failing(margins: Array) -> Array:
+    """Whether any along the last axis is not positive. NumPy is slow to reduce a short axis."""
+    if margins.shape[-1] > 8:
+        return ~(margins > 0).all(axis=-1)
+    safe = margins[..., 0] > 0
+    for k in range(1, margins.shape[-1]):
+        safe &= margins[..., k] > 0
+    return ~safe
+
+
 def ratio(top: Array, bottom: Array, otherwise: float = 0.0) -> Array:
     """`top / bottom`, and `otherwise` where `bottom` is zero."""
     return np.where(bottom != 0, top / np.where(bottom != 0, bottom, 1.0), otherwise)
@@ -61,7 +71,7 @@ def pick(weights: Array, rng: np.random.Generator) -> Array:
 def split(columns: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
     """Cut (N, columns) into one array for each shape."""
     if not any(shapes):
-        return list(np.ascontiguousarray(columns.T))
+        return list(columns.T if columns.strides[0] == 8 else np.ascontiguousarray(columns.T))
     parts, start = [], 0
     for shape in shapes:
         size = int(np.prod(shape))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvreliab.numeric.arrays import Array, chunks, distinct_rows, dot, log_sum_exp, unit
+from tvreliab.numeric.fast import normals
 
 _FULL = 120  # up to this many dimensions, a component looks for its principal axes
 _AXES = 8  # the most principal axes that it keeps
@@ -104,7 +105,7 @@ class Mixture:
     def draw(self, count: int, rng: np.random.Generator) -> States:
         table = self._stacked
         which = np.repeat(np.arange(len(self.components)), rng.multinomial(count, table["weight"]))
-        z = rng.standard_normal((count, self.size))
+        z = normals(rng, (count, self.size))
         u = z * table["rest"][which, None] + table["mean"][which]
         ends = np.searchsorted(which, np.arange(len(self.components) + 1))
         slot = np.zeros(count, dtype=int)

@@ -15,6 +15,7 @@ from scipy import fft
 from tvreliab.errors import OptionError
 from tvreliab.graph.problem import Problem
 from tvreliab.numeric.arrays import Array, chunks, norm
+from tvreliab.numeric.fast import normals
 from tvreliab.numeric.vectors import matrix_root
 from tvreliab.paths.timing import Calendar, Intensity, gather
 from tvreliab.period.velocity import shape
@@ -153,7 +154,7 @@ class Filter:
         place = np.broadcast_to(place / self.step, (count, times.shape[1]))
         out = np.zeros((*place.shape, roots.shape[-1]))
         for rows in chunks(count, 2**20 // (size * roots.shape[-1])):
-            noise = fft.rfft(rng.standard_normal((len(out[rows]), size, roots.shape[-1])), axis=1)
+            noise = fft.rfft(normals(rng, (len(out[rows]), size, roots.shape[-1])), axis=1)
             if through is not None:
                 shares = self._blend(through[0][rows, None])
                 now = sum(

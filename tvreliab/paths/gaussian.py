@@ -5,14 +5,16 @@ exp(-theta^2 / 2). It is white noise on a lattice, smoothed by exp(-theta^2); wi
 the reach used here, the covariance is right to 1e-4.
 """
 
+from functools import lru_cache
+
 import numpy as np
-from scipy.sparse import csr_array
 
 from tvreliab.numeric.arrays import Array, dot
+from tvreliab.numeric.fast import normals
 from tvreliab.paths.timing import Intensity, gather
 
 _SPACING = 0.68
-_REACH = 10
+_REACH, _BLOCK = 10, 22
 _HEIGHT = np.sqrt(_SPACING * np.sqrt(2 / np.pi))
 
 
@@ -30,6 +32,21 @@ def _kernel(phase: Array) -> tuple[Array, Array]:
     )
 
 
+@lru_cache(maxsize=4)
+def _blocks(phases: bytes) -> list[tuple[slice, slice, Array]]:
+    """The banded matrix from the lattice to the rising phases, cut into dense blocks."""
+    index, weights = _kernel(np.frombuffer(phases))
+    starts = np.flatnonzero(np.diff(index[:, 0] // _BLOCK, prepend=-1))
+    blocks = []
+    for start, stop in zip(starts, [*starts[1:], len(index)], strict=True):
+        own = index[start:stop] - index[start:stop].min()
+        block = np.zeros((own.max() + 1, stop - start))
+        block[own, np.arange(stop - start)[:, None]] = weights[start:stop]
+        first = index[start:stop].min()
+        blocks.append((slice(start, stop), slice(first, first + len(block)), block))
+    return blocks
+
+
 def gaussian_path(
     omega0: Intensity,
     times: Array,
@@ -38,7 +55,7 @@ def gaussian_path(
     through: tuple[Array, Array] | None = None,
 ) -> Array:
     """(count, k) standardised values at `times` (count or 1, k); kriged `through` (t, value)."""
-    noise = rng.standard_normal((count, int(omega0.sums[:, -1].max() / _SPACING) + _REACH + 1))
+    noise = normals(rng, (count, int(omega0.sums[:, -1].max() / _SPACING) + _REACH + 1))
     if through is not None:
         index, weights = _kernel(omega0.integral(through[0][:, None])[:, 0])
         at = np.arange(count)[:, None], index
@@ -47,10 +64,10 @@ def gaussian_path(
         )
     phase = omega0.integral(times)
     if len(phase) == 1:
-        index, weights = _kernel(phase[0])
-        rows = _REACH * np.arange(len(index) + 1)
-        matrix = csr_array((weights.ravel(), index.ravel(), rows), (len(index), noise.shape[1]))
-        return np.ascontiguousarray((matrix @ noise.T).T)
+        values = np.empty((count, phase.shape[1]))
+        for points, lattice, block in _blocks(phase.tobytes()):
+            np.matmul(noise[:, lattice], block, out=values[:, points])
+        return values
     first, distance = _stencil(phase)
     # Neighbouring values of the kernel differ by a factor, which spares most of the exponentials.
     weight, factor = _HEIGHT * np.exp(-distance * distance), np.exp(2 * _SPACING * distance)

@@ -74,7 +74,7 @@ def refuse_long(plan: Plan, u: Array, cure: str) -> None:
 def counts(paths: Histories, curve_times: Array, rows: Array) -> tuple[Array, Array]:
     """For `rows`: the failed check points up to each time, and what coarser grids would lose."""
     count = len(rows)
-    row, column = np.nonzero(paths.failed[rows])
+    row, column = np.divmod(np.flatnonzero(paths.failed[rows]), paths.failed.shape[1])
     at = (rows[row] if len(paths.times) > 1 else 0, column)
     slack = 1e-9 * (curve_times[1] - curve_times[0])
     bins = np.searchsorted(curve_times, paths.times[at] - slack)

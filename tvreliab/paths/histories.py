@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvreliab.errors import OptionError
-from tvreliab.numeric.arrays import Array, chunks
+from tvreliab.numeric.arrays import Array, chunks, failing
 from tvreliab.paths.filters import Filter
 from tvreliab.paths.gaussian import gaussian_path
 from tvreliab.paths.pulses import Traffic
@@ -22,7 +22,7 @@ from tvreliab.period.scenario import CURVE_POINTS, Window
 
 ESSENTIAL, PADDING = -1, -2  # marks of check points that are not on the grid
 LONGEST = 4_000_000  # jumps in a single history, past which memory would run short
-_POINTS_AT_ONCE = 2**18
+_POINTS_AT_ONCE = 2**17
 _HALVINGS = 6
 
 
@@ -247,9 +247,8 @@ def _assembled(
         else:
             values, on = streams[i].read(current[i])
             columns, switches = columns + values, switches + on
-    t = np.broadcast_to(times, (count, times.shape[1]))
-    margins = problem.histories(timing.r, columns, t, switches)
-    failed = ~(margins > 0).all(axis=2) & (marks != PADDING)
+    margins = problem.histories(timing.r, columns, times, switches)
+    failed = failing(margins) & (marks != PADDING)
     if plan.window is not None:  # a redraw at the very end of the service history is still to come
         alive = ~(failed & (times < plan.window.survived - plan.instant)).any(axis=1)
         failed &= alive[:, None] & (times >= plan.window.opens - plan.instant)

@@ -4,6 +4,7 @@ import numpy as np
 
 from tvreliab.instant.estimate import Estimate, Run, Tally, binomial
 from tvreliab.instant.stages import sample_until
+from tvreliab.numeric.fast import normals
 from tvreliab.paths.grid import counts, points_in, with_grid_error
 from tvreliab.paths.histories import Plan, histories
 from tvreliab.period.scenario import Scenario
@@ -13,7 +14,7 @@ def plain(scene: Scenario, plan: Plan, run: Run, patience: float) -> Estimate:
     problem, r_size = scene.problem, scene.problem.layout.r_size
 
     def batch(count: int, tally: Tally, rng: np.random.Generator) -> None:
-        u = rng.standard_normal((count, problem.size))
+        u = normals(rng, (count, problem.size))
         for rows, paths in histories(plan, u, None, rng):
             hits = np.flatnonzero(paths.failed.any(axis=1))
             failures, lost = counts(paths, scene.curve_times, hits)

@@ -6,7 +6,7 @@ import numpy as np
 
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.estimate import Tally
-from tvreliab.numeric.arrays import Array, ratio
+from tvreliab.numeric.arrays import Array, failing, ratio
 from tvreliab.numeric.mixture import Component, Mixture, scaled
 from tvreliab.paths.anchors import Slots
 from tvreliab.paths.grid import counts
@@ -33,9 +33,8 @@ def pooled(samplers: list[tuple[Slots, Mixture]], knots: Array) -> tuple[Slots, 
 def _judged(paths: Histories, rows: Array, problem: Problem, r: Array) -> Histories:
     times, marks = (x if len(x) == 1 else x[rows] for x in (paths.times, paths.marks))
     columns, switches = ([x[rows] for x in own] for own in (paths.columns, paths.switches))
-    t = np.broadcast_to(times, (len(rows), times.shape[1]))
-    margins = problem.histories(r, columns, t, switches)
-    failed = ~(margins > 0).all(axis=2) & (marks != PADDING)
+    margins = problem.histories(r, columns, times, switches)
+    failed = failing(margins) & (marks != PADDING)
     return Histories(times, marks, margins, failed, paths.weights[rows], columns, switches)
 
 
@@ -46,22 +45,22 @@ def tallies(
     states = proposal.draw(count, rng)
     anchors, weights = slots.anchors(states, rng)
     weights = weights * proposal.weights(states) * problems[0].weight(anchors.u)
-    failing = np.array([~(own.g(anchors.u, anchors.t, anchors.on) > 0) for own in problems])
-    hits = np.flatnonzero(failing.any(axis=0) & (weights > 0))
-    anchors, weights, failing = anchors.take(hits), weights[hits], failing[:, hits]
-    (values, lost), r = np.zeros((2, *failing.shape)), anchors.u[:, : problems[0].layout.r_size]
+    fails = np.array([~(own.g(anchors.u, anchors.t, anchors.on) > 0) for own in problems])
+    hits = np.flatnonzero(fails.any(axis=0) & (weights > 0))
+    anchors, weights, fails = anchors.take(hits), weights[hits], fails[:, hits]
+    (values, lost), r = np.zeros((2, *fails.shape)), anchors.u[:, : problems[0].layout.r_size]
     skipped = np.ones(len(hits), dtype=bool)
     for rows, paths in histories(slots.plan, anchors.u, anchors, rng):
         skipped[rows] = False
         for k, problem in enumerate(problems):
-            if len(own := np.flatnonzero(failing[k, rows])):
+            if len(own := np.flatnonzero(fails[k, rows])):
                 judged = _judged(paths, own, problem, r[rows[own]])
                 failures, losses = counts(judged, slots.edges[[0, -1]], np.arange(len(own)))
                 values[k, rows[own]] = judged.weights / np.maximum(failures[:, -1], 1)
                 lost[k, rows[own]] = losses[:, 0]
     found = []
     for k, problem in enumerate(problems):
-        tally, own = Tally(), failing[k]
+        tally, own = Tally(), fails[k]
         shares = (weights * values[k] * (1 + lost[k] / 3))[own]
         tally.add(shares, count)
         tally.note("lost", (weights * values[k]) @ lost[k])

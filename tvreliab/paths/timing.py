@@ -7,17 +7,18 @@ import numpy as np
 
 from tvreliab.graph.problem import Problem
 from tvreliab.numeric.arrays import Array, ratio, subdivided
+from tvreliab.numeric.fast import normals
 from tvreliab.period.exposure import redraws
 
 
 def gather(table: Array, index: Array) -> Array:
     """`table[i, index[i, j]]`, where either may have one row that serves for all."""
     if len(table) == 1:
-        return table[0][index]
+        return table[0].take(index, axis=0)
     if len(index) == 1:
         return table[:, index[0]]
     flat = table.reshape(-1, *table.shape[2:])
-    return flat[index + table.shape[1] * np.arange(len(table))[:, None]]
+    return flat.take(index + table.shape[1] * np.arange(len(table))[:, None], axis=0)
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,7 @@ class Timing:
         sequences = {}
         for i, (_, ks) in calendar.sequences.items():
             own = u[:, layout.processes[i].columns]
-            sequences[i] = rng.standard_normal((count, len(ks) + 1, own.shape[1]))
+            sequences[i] = normals(rng, (count, len(ks) + 1, own.shape[1]))
             if t is not None:
                 sequences[i][np.arange(count), calendar.draw_index(i, t)] = own
         middles = calendar.middles

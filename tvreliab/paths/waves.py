@@ -15,6 +15,7 @@ import numpy as np
 
 from tvreliab.graph.layout import Process
 from tvreliab.numeric.arrays import Array
+from tvreliab.numeric.fast import normals
 from tvreliab.paths.timing import Intensity, Timing, gather
 
 
@@ -92,7 +93,7 @@ class Wave:
         )
         lit = np.ones(starts.shape, dtype=bool)
         lit[:, 0] = rng.random(count) < self.initial
-        amplitudes = rng.standard_normal((*starts.shape, self.width))
+        amplitudes = normals(rng, (*starts.shape, self.width))
         return Pulses(starts, self.next_release(starts, rng), lit, amplitudes)
 
     def through(
@@ -131,7 +132,7 @@ class Wave:
             weight *= np.where(held, np.where(was_on, share, 1 - share), 1.0)
             weight *= np.where(ending, self.release.at(now)[:, 0], 1.0)
         order = np.argsort(starts, axis=1, kind="stable")
-        arrays = (array[rows[:, None], order] for array in (starts, ends, lit, amplitudes))
+        arrays = (gather(array, order) for array in (starts, ends, lit, amplitudes))
         return Pulses(*arrays), weight
 
 

@@ -46,7 +46,7 @@ class Scenario:
     def span(self) -> float:
         return self.end - self.start
 
-    @property
+    @cached_property
     def curve_times(self) -> Array:
         return np.linspace(self.window.opens if self.window else self.start, self.end, CURVE_POINTS)
 

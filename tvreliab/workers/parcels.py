@@ -10,6 +10,7 @@ import cloudpickle
 import numpy as np
 
 from tvreliab.errors import OptionError, ReliabilityError
+from tvreliab.numeric.fast import keep_memory
 from tvreliab.workers.threads import one_blas_thread
 
 _KEPT = 4
@@ -46,6 +47,7 @@ class Parcel:
 
 def attempt(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, Any]:
     """(value, error). An error comes back as a value, to tell it from the loss of a worker."""
+    keep_memory()
     try:
         with np.errstate(all="ignore"), one_blas_thread():
             return function(*arguments), None
