@@ -100,11 +100,13 @@ class Tally:
             self.scale = scale
         sums = dict(other.sums)
         if "curve scale" in sums:
-            self._add_squares(sums.pop("curve scale"), sums.pop("curve squares"))
+            self.note_sums(*(sums.pop(key) for key in ("curve", "curve scale", "curve squares")))
         for key, amount in sums.items():
             self.note(key, amount)
 
-    def _add_squares(self, scale: Array, squares: Array) -> None:
+    def note_sums(self, total: Array, scale: Array, squares: Array) -> None:
+        """For a curve: the sum of some samples, and that of their squares over `scale` squared."""
+        self.note("curve", total)
         old = self.sums.get("curve scale", 1e-300)
         new = self.sums["curve scale"] = np.maximum(scale, old)
         before = self.sums.get("curve squares", 0.0) * (old / new) ** 2
@@ -128,8 +130,7 @@ class Tally:
     def note_curve(self, values: Array) -> None:
         """Record (N, times) of weighted values, for a curve and its standard error."""
         scale = np.abs(values).max(axis=0, initial=1e-300)
-        self.note("curve", values.sum(axis=0))
-        self._add_squares(scale, np.square(values / scale).sum(axis=0))
+        self.note_sums(values.sum(axis=0), scale, np.square(values / scale).sum(axis=0))
 
     def curve(self) -> tuple[Array, Array]:
         mean, scale = self.sums["curve"] / self.count, self.sums["curve scale"]

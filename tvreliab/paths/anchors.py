@@ -77,8 +77,12 @@ class Slots:
         random = self._intensities(u, on, middle).sum(axis=(1, 2)) * self.width[slot]
         return np.diff(self.bounds)[slot], random
 
-    def anchors(self, states: States, rng: np.random.Generator) -> tuple[Anchors, Array]:
-        """A check point in each state's slot, and one over the density with which it was chosen."""
+    def anchors(self, states: States, rng: np.random.Generator) -> tuple[Anchors, Array, Array]:
+        """A check point in each state's slot, and one over the density with which it was chosen.
+
+        The last is about the weight that its history will have: the chance of its combination,
+        times the rate of its jump.
+        """
         u, on, slot = states
         layout, count = self.plan.calendar.problem.layout, len(u)
         fixed, random = self.measure(u, on, slot)
@@ -92,14 +96,17 @@ class Slots:
         t = np.where(is_fixed, self.plan.fixed[0][index], self.low[slot] + place * self.width[slot])
         roles = np.zeros((count, len(layout.processes)), dtype=int)
         weight = np.where(is_fixed, ratio(fixed, share), 0.0)
-        rows = np.flatnonzero(~is_fixed)
+        rows, expected = np.flatnonzero(~is_fixed), np.ones(count)
+        if layout.switches:
+            expected = self.plan.calendar.problem.rates(u, t).chance(on)
         if len(rows) and layout.processes:
             table = self._intensities(u[rows], on[rows], t[rows]).reshape(len(rows), -1)
             kind = pick(table, rng)
             roles[rows, kind // len(_ROLES)] = _ROLES[kind % len(_ROLES)]
-            chosen = table[np.arange(len(rows)), kind] * (1 - share[rows])
+            expected[rows] *= (intensity := table[np.arange(len(rows)), kind])
+            chosen = intensity * (1 - share[rows])
             weight[rows] = ratio(self.width[slot[rows]] * table.sum(axis=1), chosen)
-        return Anchors(t, u, on, roles), weight
+        return Anchors(t, u, on, roles), weight, expected
 
 
 def centres(points: list[Point], spans: Array) -> Array:

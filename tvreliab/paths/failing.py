@@ -37,7 +37,7 @@ class History(NamedTuple):
 
 def _source(scene: Scenario, steps: int, run: Run) -> tuple[Source, Plan]:
     problem, r_size = scene.problem, scene.problem.layout.r_size
-    estimator, proposal = prepared(scene, run)
+    estimator, proposal, _ = prepared(scene, run)
     intervals = estimator.slots.plan.intervals
     if problem.layout.indices("smooth") and intervals % steps:
         estimator = estimator.on_grid(steps * (intervals // steps + 1))
@@ -50,11 +50,8 @@ def _source(scene: Scenario, steps: int, run: Run) -> tuple[Source, Plan]:
 
     def anchored(count: int, rng: np.random.Generator) -> Iterator[Piece]:
         states = proposal.draw(count, rng)
-        anchors, weights = estimator.slots.anchors(states, rng)
-        failed = ~(problem.margins(anchors.u, anchors.t, anchors.on) > 0).all(axis=1)
-        hits = np.flatnonzero(failed & (weights > 0))
-        anchors = anchors.take(hits)
-        weights = weights[hits] * proposal.weights(states.take(hits)) * problem.weight(anchors.u)
+        hits, anchors, weights, *_ = estimator.failures(states, rng)
+        weights = weights * proposal.weights(states.take(hits))
         for rows, paths in histories(plan, anchors.u, anchors, rng):
             failures = paths.failed.sum(axis=1)
             share = (failures > 0) / np.maximum(failures, 1)

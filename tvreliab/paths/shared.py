@@ -43,7 +43,7 @@ def tallies(
 ) -> list[Tally]:
     """For problems whose processes have the same rates."""
     states = proposal.draw(count, rng)
-    anchors, weights = slots.anchors(states, rng)
+    anchors, weights, _ = slots.anchors(states, rng)
     weights = weights * proposal.weights(states) * problems[0].weight(anchors.u)
     fails = np.array([~(own.g(anchors.u, anchors.t, anchors.on) > 0) for own in problems])
     hits = np.flatnonzero(fails.any(axis=0) & (weights > 0))

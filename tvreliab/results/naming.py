@@ -35,7 +35,7 @@ def _importance(layout: Layout, estimate: Estimate) -> Importance:
     modes: dict[str, float] = {}
     for mode, amount in zip(layout.modes, amounts, strict=True):
         name = mode.limit_state if several else mode.label
-        modes[name] = modes.get(name, 0.0) + amount
+        modes[name] = modes.get(name, 0.0) + max(amount, 0.0)
     return Importance(
         _normalised(variables | dict.fromkeys(layout.unused, 0.0)),
         _normalised(combinations),
