@@ -18,7 +18,8 @@ _LIKELY = 3.7  # a rate must be valid out to this many standard deviations of ea
 
 
 def _times(problem: Problem, start: float, end: float, count: int) -> Array:
-    return np.linspace(start, end, 1 if problem.layout.stationary or start == end else count)
+    once = problem.layout.stationary or start == end
+    return np.array([start], dtype=float) if once else np.linspace(start, end, count)
 
 
 def check_parameters(problem: Problem, start: float, end: float) -> None:
@@ -32,9 +33,10 @@ def check_parameters(problem: Problem, start: float, end: float) -> None:
                 "a little to its diagonal), or a logcdf that does not rise over all x. "
                 "Check its declaration, and any pm.Data that it uses."
             )
-    _check_vectors(problem, start, end)
-    _check_rates(problem, start, end)
-    problem.look_back(start, end)
+    if problem.layout.processes:
+        _check_vectors(problem, start, end)
+        _check_rates(problem, start, end)
+        problem.look_back(start, end)
 
 
 def _check_vectors(problem: Problem, start: float, end: float) -> None:
@@ -47,9 +49,10 @@ def _check_vectors(problem: Problem, start: float, end: float) -> None:
 
 def overflow(problem: Problem, start: float, end: float) -> dict[int, float]:
     """For each process of overlapping pulses: the chance that they ever fill all its lanes."""
-    layout, rng = problem.layout, np.random.default_rng(0)
+    layout = problem.layout
     if not layout.indices("pulses"):
         return {}
+    rng = np.random.default_rng(0)
     count = 1 if not layout.rate_sources else int(np.clip(2**22 // layout.size, 2000, 40_009))
     t, u = np.linspace(start, end, count), np.zeros((count, layout.size))
     columns = list(layout.rate_columns)

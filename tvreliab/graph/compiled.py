@@ -13,6 +13,7 @@ from pytensor.graph.traversal import ancestors, explicit_graph_inputs, toposort
 from tvreliab.calls.function import Function
 from tvreliab.errors import ModelError
 from tvreliab.graph.compat import Tensor, in_order
+from tvreliab.graph.direct import with_uniforms
 from tvreliab.graph.external import External, externals_in
 from tvreliab.graph.likelihood import Table
 from tvreliab.graph.program import Program
@@ -112,6 +113,15 @@ class Compiled:
     @cached_property
     def margins(self) -> Program:
         return Program(self._inputs, self._margins)
+
+    @cached_property
+    def direct(self) -> tuple[Program, Array]:
+        """The margins, and (size,): the columns for which they take Phi(u) in place of u."""
+        normals = self._inputs[: len(self.input_shapes)]
+        margins, inputs = with_uniforms(self._margins, normals)
+        sizes = [int(np.prod(shape)) for shape in self.input_shapes]
+        uniform = np.array([new is not old for new, old in zip(inputs, normals, strict=True)], bool)
+        return Program([*inputs, *self._inputs[len(normals) :]], margins), np.repeat(uniform, sizes)
 
     @cached_property
     def gradient(self) -> Program | None:

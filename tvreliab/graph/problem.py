@@ -9,11 +9,13 @@ from copy import copy
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy.special import ndtri
 
 from tvreliab.calls.session import current
 from tvreliab.graph.layout import Layout, Rates
 from tvreliab.graph.occupancy import Occupancy
-from tvreliab.numeric.arrays import Array, chunks, join, split
+from tvreliab.numeric.arrays import Array, chunks, failing, join, split
+from tvreliab.numeric.fast import normals
 
 SYSTEM = -1
 _STEP = 1e-6
@@ -63,7 +65,7 @@ class Problem:
         self.data = data
         self._bound: dict[str, Callable[..., list[Array]] | None] = {}
         self._shapes = compiled.input_shapes
-        self._rows = int(np.clip(2**21 // max(self.size, len(self.layout.modes)), 256, 8192))
+        self._rows = min(max(2**21 // max(self.size, len(self.layout.modes)), 256), 8192)
         self.all_on = np.ones(self.layout.switches, dtype=bool)
         self.each_on = ~self.layout.chained  # one pulse of each load
 
@@ -87,9 +89,11 @@ class Problem:
 
     def _per_row(self, u: Array, t: Any, on: Array) -> tuple[Array, Array]:
         count = len(u)
-        if np.ndim(t) == 0:
+        if getattr(t, "ndim", 0) == 0:
             t = np.full(count, float(t))
-        return t, on if on.ndim == 2 else np.broadcast_to(on, (count, len(on)))
+        if on.ndim == 1:
+            on = np.broadcast_to(on, (count, len(on))) if len(on) else np.zeros((count, 0), bool)
+        return t, on
 
     def weight(self, u: Array) -> Array:
         """(N,): what makes samples of u, or of its R columns alone, follow the exact posterior."""
@@ -114,6 +118,25 @@ class Problem:
             join(parts, self.compiled.margin_shapes, out[rows])
         self.evaluations += len(u)
         return out
+
+    def failures(self, count: int, t: float, rng: np.random.Generator) -> tuple[Array, Array]:
+        """u and the margins of those of `count` plain samples that fail. No load may switch."""
+        program, uniform = self.compiled.direct
+        run, found = program.bind(self.data), []
+        for part in chunks(count, max(2 * self._rows, 256)):
+            x = np.empty((self.size, part.stop - part.start))
+            x[uniform] = rng.random((uniform.sum(), x.shape[1])) + 2.0**-55  # never zero
+            x[~uniform] = normals(rng, (self.size - uniform.sum(), x.shape[1]))
+            margins = np.empty((x.shape[1], len(self.layout.modes)))
+            join(
+                run(*split(x.T, self._shapes), np.full(1, t)), self.compiled.margin_shapes, margins
+            )
+            rows = np.flatnonzero(failing(margins))
+            found.append((x[:, rows].T, margins[rows]))
+        u, margins = map(np.vstack, zip(*found, strict=True))
+        u[:, uniform] = ndtri(u[:, uniform])
+        self.evaluations += count
+        return u, margins
 
     def g(self, u: Array, t: Any, on: Array, mode: Any = SYSTEM) -> Array:
         """The limit state. It may be NaN, so test for failure with `~(g > 0)`."""

@@ -94,9 +94,7 @@ def _blend_partials(out: Tensor, *inputs: Tensor) -> list[Tensor]:
     return by_weight + [pt.exp(w + log_density(s) - scale) for w, s in pairs]
 
 
-ndtr = Elementwise(
-    tabulated(special.ndtr, lambda x: np.exp(-np.exp(-x))), lambda _, u: [pt.exp(log_density(u))]
-)
+ndtr = Elementwise(special.ndtr, lambda _, u: [pt.exp(log_density(u))])
 log_ndtr = Elementwise(
     tabulated(special.log_ndtr, lambda x: -np.exp(-x)),
     lambda out, u: [pt.exp(log_density(u) - out)],

@@ -69,10 +69,10 @@ class Point:
 
     def tilted(self) -> "Point":
         """With the mean chance over its tangent plane: a rare, high rate may account for it."""
-        problem, rng = self.problem, np.random.default_rng(0)
-        columns, tilt = list(problem.layout.rate_columns), np.zeros(len(self.u))
+        problem, columns = self.problem, list(self.problem.layout.rate_columns)
         if not (columns and len(self.on)):
             return self
+        rng, tilt = np.random.default_rng(0), np.zeros(len(self.u))
         count, wide = 256 if len(self.u) < 200 else 64, np.sqrt(1 + 8 / len(columns))
         for scale in (wide, wide**0.5, 1.0):
             z = rng.standard_normal((count // 2, len(columns)))
@@ -91,6 +91,8 @@ class Point:
 
     def weighed(self, count: int) -> "Point":
         """With its `weight`, from `count` repeatable samples."""
+        if self.problem.update is None:
+            return self
         return replace(self, weight=weight_beyond(self.problem, self.alpha, self.beta, count))
 
     @cached_property

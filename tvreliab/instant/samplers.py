@@ -35,12 +35,17 @@ def monte_carlo(problem: Problem, t: float, run: Run, patience: float = np.inf) 
     """Plain sampling."""
 
     def batch(count: int, tally: Tally, rng: np.random.Generator) -> None:
-        u, on, _ = _prior_states(problem, t, count, rng)
-        margins = problem.margins(u, t, on)
-        failed = np.flatnonzero(failing(margins))
-        values = problem.weight(u[failed])
+        if problem.update is None and not problem.layout.switches:
+            u, margins = problem.failures(count, t, rng)
+            on = np.zeros((len(u), 0), dtype=bool)
+        else:
+            u, on, _ = _prior_states(problem, t, count, rng)
+            margins = problem.margins(u, t, on)
+            failed = np.flatnonzero(failing(margins))
+            u, on, margins = u[failed], on[failed], margins[failed]
+        values = problem.weight(u)
         tally.add(values, count)
-        tally.note_states(u[failed], on[failed], margins[failed], values)
+        tally.note_states(u, on, margins, values)
 
     most = batch_size(problem)
     patience = min(patience, 2e8 / max(problem.size, 1) * (1 if np.isfinite(patience) else 5))

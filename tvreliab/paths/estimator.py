@@ -47,6 +47,7 @@ class Estimator:
 
     scene: Scenario
     slots: Slots
+    strides: int = 1  # how many ever coarser grids it compares its own with
 
     def failures(self, states: States, rng: np.random.Generator) -> Failures:
         problem = self.scene.problem
@@ -69,11 +70,13 @@ class Estimator:
             failures.anchors,
             len(failures.hits),
         )
-        weights, lost = np.zeros(count), np.zeros((count, len(STRIDES)))
+        weights, lost = np.zeros(count), np.zeros((count, self.strides))
         numbers, skipped = np.zeros((count, CURVE_POINTS)), np.ones(count, dtype=bool)
         for rows, paths in histories(plan, anchors.u, anchors, rng):
             skipped[rows] = False
-            numbers[rows], lost[rows] = counts(paths, scene.curve_times, np.arange(len(rows)))
+            numbers[rows], lost[rows] = counts(
+                paths, scene.curve_times, np.arange(len(rows)), STRIDES[: self.strides]
+            )
             weights[rows] = paths.weights * paths.worth(scene.discount, plan, anchors.u[rows])
         weights *= failures.weights
         reached = self.bins(anchors.t)[:, None] <= np.arange(CURVE_POINTS)

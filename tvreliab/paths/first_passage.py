@@ -14,7 +14,7 @@ import numpy as np
 from tvreliab.instant.adaptive import adapt
 from tvreliab.instant.estimate import Estimate, Run, Tally
 from tvreliab.instant.stages import sample_until
-from tvreliab.numeric.arrays import Array, ratio
+from tvreliab.numeric.arrays import Array, norm, ratio
 from tvreliab.numeric.mixture import Mixture
 from tvreliab.paths.anchors import Slots, seeds
 from tvreliab.paths.estimator import Estimator
@@ -58,17 +58,22 @@ def _fitted(estimator: Estimator, rng: np.random.Generator) -> Prepared:
     return Prepared(estimator, proposal, pilot)
 
 
-def _losses(estimator: Estimator, proposal: Mixture, rng: np.random.Generator) -> Array:
-    """The share of Pf that each coarser grid would miss, from 150 or more failed histories."""
-    lost, total, hits, count = np.zeros(len(STRIDES)), 0.0, 0, 320
+def _losses(
+    estimator: Estimator, proposal: Mixture, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The share of Pf that each coarser grid would miss, and its error, from 150 histories."""
+    parts, hits, count = [], 0, 320
     while hits < 150 and count < 200_000:
         states = proposal.draw(count, rng)
         samples = estimator(states, rng)
         values = samples.values * proposal.weights(states.take(samples.hits))
-        lost, total = lost + values @ samples.lost, total + values.sum()
+        parts.append(np.column_stack([values, samples.lost]))
         hits += len(values)
         count = int(np.clip(1.3 * (150 - hits) * count / max(len(values), 1), 30, 2 * count))
-    return ratio(lost, np.asarray(total))
+    values, lost = np.hsplit(np.vstack(parts), [1])
+    values = ratio(values, values.sum())
+    mean = (values * lost).sum(axis=0)
+    return mean, norm((values * (lost - mean)).T)
 
 
 def prepared(scene: Scenario, run: Run) -> Prepared:
@@ -83,12 +88,15 @@ def prepared(scene: Scenario, run: Run) -> Prepared:
     if not smooth:
         # A dip of g at a random time can slip through a coarse grid, so start from a fine one.
         finest = intervals * int(STRIDES[-1])
-        harmless = _losses(estimator.on_grid(finest), proposal, run.rng) < 0.1 * run.rtol
+        fine = replace(estimator.on_grid(finest), strides=len(STRIDES))
+        harmless = _losses(fine, proposal, run.rng)[0] < 0.1 * run.rtol
         intervals = finest // int(STRIDES[harmless].max(initial=1))
     while (smooth or intervals > plan.intervals) and points_in(
         replace(plan, intervals=2 * intervals), u
     ) < max(AUTO_POINTS, 4 * plan.intervals):
-        if _losses(estimator.on_grid(intervals), proposal, run.rng)[0] < allowed_loss(scene, run):
+        (lost,), (error,) = _losses(estimator.on_grid(intervals), proposal, run.rng)
+        # A smooth process's grid follows from theory, so noise alone must not double it.
+        if lost - smooth * min(1.5 * error, 0.5 * lost) < allowed_loss(scene, run):
             break
         intervals *= 2
     return _fitted(estimator.on_grid(intervals), run.rng) if intervals > plan.intervals else first
@@ -173,12 +181,12 @@ def path_sampling(scene: Scenario, run: Run) -> Estimate:
 def quick_estimate(scene: Scenario) -> Tally | None:
     """A rough, repeatable estimate by which to judge a formula, where histories are short."""
     plan, rng = first_plan(scene, 0.05), np.random.default_rng(0)
-    if points_in(plan, scene.branches[0].u) > _QUICK_POINTS or obstacle(plan):
+    if (points := points_in(plan, scene.branches[0].u)) > _QUICK_POINTS or obstacle(plan):
         return None
-    (estimator, proposal, _), tally = _fitted(Estimator(scene, Slots.of(plan, scene)), rng), Tally()
-    states = proposal.draw(min(1500, 2**21 // max(scene.problem.size, 1)), rng)
-    samples = estimator(states, rng)
-    tally.add(samples.values * proposal.weights(states.take(samples.hits)), len(states.u))
+    estimator, proposal, pilot = _fitted(Estimator(scene, Slots.of(plan, scene)), rng)
+    thinning, tally = pilot.thinning(proposal, points + 100) if pilot else None, Tally()
+    count = min(2500 if thinning else 1500, 2**21 // max(scene.problem.size, 1))
+    _batch(estimator, proposal, thinning, count, tally, rng)
     return tally if tally.effective > 30 else None
 
 

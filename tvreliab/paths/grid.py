@@ -71,21 +71,23 @@ def refuse_long(plan: Plan, u: Array, cure: str) -> None:
         )
 
 
-def counts(paths: Histories, curve_times: Array, rows: Array) -> tuple[Array, Array]:
+def counts(
+    paths: Histories, curve_times: Array, rows: Array, strides: Array = STRIDES[:1]
+) -> tuple[Array, Array]:
     """For `rows`: the failed check points up to each time, and what coarser grids would lose."""
     count = len(rows)
     row, column = np.divmod(np.flatnonzero(paths.failed[rows]), paths.failed.shape[1])
-    at = (rows[row] if len(paths.times) > 1 else 0, column)
-    slack = 1e-9 * (curve_times[1] - curve_times[0])
-    bins = np.searchsorted(curve_times, paths.times[at] - slack)
+    at = rows[row] * paths.times.shape[1] + column if len(paths.times) > 1 else column
+    step = curve_times[1] - curve_times[0]  # they are evenly spaced
+    bins = np.ceil((paths.times.take(at) - curve_times[0]) / step - 1e-9)
+    bins = bins.astype(int).clip(0, len(curve_times) - 1)
     table = np.bincount(row * len(curve_times) + bins, minlength=count * len(curve_times))
-    marks, lost = paths.marks[at], np.zeros((count, len(STRIDES)))
+    marks, lost = paths.marks.take(at), np.zeros((count, len(strides)))
     on_grid = np.bincount(row, marks == ESSENTIAL, count) == 0
     row, marks = row[on_grid[row]], marks[on_grid[row]]
-    for k, stride in enumerate(STRIDES if len(row) else []):
-        seen = np.zeros((count, stride), dtype=bool)
-        seen[row, marks % stride] = True
-        lost[:, k] = on_grid * (1 - seen.mean(axis=1))
+    for k, stride in enumerate(strides if len(row) else []):
+        seen = np.bincount(row * stride + (marks & (stride - 1)), minlength=count * stride) > 0
+        lost[:, k] = on_grid * (1 - seen.reshape(count, stride).sum(axis=1) / stride)
     return np.cumsum(table.reshape(count, len(curve_times)), axis=1), lost
 
 

@@ -267,6 +267,7 @@ def histories(
     calendar, layout = plan.calendar, plan.calendar.problem.layout
     width = max(1, (layout.size - layout.r_size + len(layout.modes)) // 4)
     fixed = len(plan.fixed[0])
+    at_once = _POINTS_AT_ONCE * (1 if layout.indices("poisson", "pulses") else 4)
     slow = len(calendar.redraw_times) * width + len(calendar.middles) * layout.size
     for part in chunks(len(u), 2**21 // (slow + 1)):
         own = None if anchors is None else anchors.take(part)
@@ -281,6 +282,6 @@ def histories(
         order = order[lengths[order] <= LONGEST]
         while len(order):
             points = fixed + (2 if plan.moving else 1) * (lengths[order[0]] + 8)
-            rows, order = np.split(order, [max(1, int(_POINTS_AT_ONCE / (points * width)))])
+            rows, order = np.split(order, [max(1, int(at_once / (points * width)))])
             some = None if own is None else own.take(rows)
             yield part.start + rows, _assembled(plan, timing.take(rows), some, rng)
