@@ -55,9 +55,9 @@ def rare():
 
         return call
 
-    # `slope` and `hessian` are left out, so the share is on the low side.
     with patch.multiple(
-        Problem, margins=timed(Problem.margins), histories=timed(Problem.histories)
+        Problem,
+        **{name: timed(getattr(Problem, name)) for name in ("margins", "histories", "slope")},
     ):
         begun = time.perf_counter()
         evaluations = median(job().n_evaluations for _ in range(7))

@@ -85,7 +85,7 @@ def _analysed(
     session, doubts = costly.session_for(problem, executor), list[str]()
     with running(session=session):
         updated = updating.update(problem, model, posterior)
-        guards.check_model(problem, t, t)
+        (guards.check_model if checked else guards.check_parameters)(problem, t, t)
         if not checked:
             found = local_survey(problem, t)
         elif costly.can_stand_in(problem, session):

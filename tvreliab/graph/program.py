@@ -17,7 +17,8 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Sum
+from pytensor.tensor.math import All, Sum
+from pytensor.tensor.shape import SpecifyShape
 
 from tvreliab.errors import ModelError, ReliabilityError
 from tvreliab.graph.compat import Tensor
@@ -29,7 +30,7 @@ Step = tuple[Kernel, tuple[int, ...], int]  # call it on these slots, and fill t
 
 
 def _fill(like: Array, value: Array) -> Array:
-    if like.shape == value.shape:
+    if like.shape == value.shape or not like.shape:
         return value
     return np.broadcast_to(value, np.broadcast_shapes(like.shape, value.shape))
 
@@ -111,6 +112,11 @@ def _once_for_each_run(function: Kernel, *inputs: Array) -> Array:
     return np.repeat(values, np.diff(starts, append=len(changed))).reshape(arrays[0].shape)
 
 
+def _of_shape(wanted: tuple[Any, ...], complain: Kernel, x: Array, *sizes: Any) -> Array:
+    fits = all(n is None or n == m for n, m in zip(wanted, x.shape, strict=True))
+    return x if fits else complain(x, *sizes)
+
+
 def _kernel(node: Any) -> Kernel:
     op = node.op
     if isinstance(op, Elementwise):
@@ -120,7 +126,11 @@ def _kernel(node: Any) -> Kernel:
     if isinstance(op, DimShuffle):
         return _shuffle_kernel(op)
     if isinstance(op, Sum):
-        return lambda x: x.sum(axis=op.axis)
+        return partial(np.add.reduce, axis=op.axis)
+    if isinstance(op, All):
+        return partial(np.logical_and.reduce, axis=op.axis)
+    if isinstance(op, SpecifyShape) and all(isinstance(x, Constant) for x in node.inputs[1:]):
+        return partial(_of_shape, tuple(x.data for x in node.inputs[1:]), _own_kernel(node))
     return _own_kernel(node)
 
 
@@ -134,6 +144,8 @@ def _compute(steps: list[tuple[Kernel, Any, int, list[int]]], values: list[Any])
         for kernel, slots, out, spent in steps:
             if len(slots) == 2:
                 values[out] = kernel(values[slots[0]], values[slots[1]])
+            elif len(slots) == 1:
+                values[out] = kernel(values[slots[0]])
             else:
                 values[out] = kernel(*map(values.__getitem__, slots))
             for slot in spent:

@@ -1,6 +1,7 @@
 """Derivatives with respect to each `pm.Data`, mean and standard deviation, at fixed u."""
 
 from collections.abc import Mapping
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,7 @@ class Sensitivity:
         exact = dict(zip(self._exact, self._slopes.bind(problem.data)(*inputs), strict=True))
         return {
             name: exact[name]
-            if name in exact and np.isfinite(exact[name]).all()
+            if name in exact and isfinite(exact[name].sum() if exact[name].ndim else exact[name])
             else self._difference(name, problem.data, inputs)
             for name in self._wrt
         }

@@ -277,10 +277,13 @@ def sensitivity_terms(result: Approximation) -> list[tuple[Point, Array, Array, 
         corner = point.corner
         supports = point.u[None] if corner is None else corner.supports
         parts = np.ones(1) if corner is None else corner.multipliers / abs(point.beta)
-        lengths = unit(problem.slope(supports, point.t, point.on, point.mode).du)[1]
-        margins = problem.margins(supports, point.t, point.on)
-        for u, part, length, own in zip(supports, parts, lengths, margins, strict=True):
-            mode = own.argmin() if point.mode == SYSTEM else point.mode
-            weights = (np.arange(len(own)) == mode) * by_beta * part / length
+        at, modes = (supports, point.t, point.on), np.full(len(parts), point.mode)
+        lengths = (
+            [point.steepness] if point.steepness else unit(problem.slope(*at, point.mode).du)[1]
+        )
+        if point.mode == SYSTEM:
+            modes = problem.margins(*at).argmin(axis=1)
+        for u, part, length, mode in zip(supports, parts, lengths, modes, strict=True):
+            weights = (np.arange(len(problem.layout.modes)) == mode) * (by_beta * part / length)
             terms.append((point, u, weights, by_chance / len(parts)))
     return terms

@@ -14,6 +14,7 @@ from tvreliab.graph.problem import SYSTEM, Problem
 from tvreliab.instant.points import Point
 from tvreliab.instant.search import Case, Survey, cases_at
 from tvreliab.instant.solver import PENALTY
+from tvreliab.instant.undefined import refuse_undefined_median
 from tvreliab.numeric.arrays import Array, unit
 from tvreliab.numeric.normal import FAR
 
@@ -22,8 +23,8 @@ _BEYOND = 2.5  # a mode whose linearised index is this much above the least one 
 
 def _descent(
     surface: Callable[[Array], tuple[float, Callable[[], Array]]], u: Array, tolerance: float
-) -> tuple[Array, Array, float] | None:
-    """(u, alpha, beta). `surface` gives g and a function for its gradient, which may be costly."""
+) -> tuple[Array, Array, float, float] | None:
+    """(u, alpha, beta, |grad g|). `surface` gives g, and a function for its gradient."""
     (g, slope), memory = surface(u), list[tuple[Array, Array, float]]()
     move, before = None, u
     for _ in range(100):
@@ -38,7 +39,7 @@ def _descent(
         off = u - along * alpha
         missed = max(abs(gap), sqrt(off @ off))
         if missed < tolerance:
-            return u, alpha, along + gap
+            return u, alpha, along + gap, length
         if move is not None:
             s = move - (move @ alpha) * alpha
             y = move + (along / length) * (gradient - before)
@@ -66,7 +67,7 @@ def _descent(
             if gain < 3 * tolerance * sqrt(square) * (square < 100 * tolerance**2) - 1e-3 * square:
                 break
             if square < tolerance**2:
-                return (u, alpha, along + gap) if missed < 10 * tolerance else None
+                return (u, alpha, along + gap, length) if missed < 10 * tolerance else None
             move *= 0.35
         u = u + move
         if abs(along) > FAR:
@@ -93,12 +94,12 @@ def point_from(problem: Problem, case: Case, mode: int, start: Array) -> Point |
         found = _descent(surface, start, 1e-3 * sqrt(session.coarseness))
     if found is None or (found[2] if case.safe else -found[2]) < -1e-6:
         return None
-    u, alpha, beta = found
+    u, alpha, beta, length = found
     chance = case.chance
     if problem.layout.rate_sources:
         chance = problem.rates(u[None], case.t).chance(on)[0]
     beta = float(np.copysign(beta, 1.0 if case.safe else -1.0))
-    return Point(problem, case.t, case.on, mode, u, alpha, beta, chance).tilted()
+    return Point(problem, case.t, case.on, mode, u, alpha, beta, chance, steepness=length).tilted()
 
 
 def _modes(problem: Problem, case: Case) -> list[int]:
@@ -121,6 +122,7 @@ def local_survey(problem: Problem, t: float) -> Survey:
         points += [point for point in found if point is not None]
         # With few loads on, failure may be out of reach; with all of them it must not be.
         if None in found and (case.on.all() or not case.safe or any(found)):
+            refuse_undefined_median(problem, np.array([t]))
             raise ConvergenceError(
                 "The descent from the medians found no design point: g may be flat, NaN or kinked "
                 "on the way. Leave search at 'global'."

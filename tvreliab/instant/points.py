@@ -52,6 +52,7 @@ class Point:
     weight: float = 1.0
     tilt: Array | float = 0.0
     gain: float = 1.0
+    steepness: float | None = None  # |grad g| at u, if that is at hand
 
     @property
     def case(self) -> tuple[float, bytes]:
