@@ -135,7 +135,7 @@ def _vector(owner: str, label: str, given: Any) -> tuple[Tensor, Array]:
         plain = checks.present_value(tensor) if tensor is not None else given
         if isinstance(plain, pd.Series):
             plain = plain.to_numpy(float, na_value=np.nan)
-        now = np.ma.filled(np.ma.asarray(plain, dtype=float), np.nan)
+        now: Array = np.ma.filled(np.ma.asarray(plain, dtype=float), np.nan)
     except (TypeError, ValueError):
         now = np.array(np.inf)
     if now.ndim != 1 or np.isinf(now).any():

@@ -30,7 +30,7 @@ def unit(a: Array) -> tuple[Array, Array]:
 def failing(margins: Array) -> Array:
     """Whether any along the last axis is not positive. NumPy is slow to reduce a short axis."""
     if margins.shape[-1] > 8:
-        return ~(margins > 0).all(axis=-1)
+        return np.asarray(~(margins > 0).all(axis=-1))
     safe = margins[..., 0] > 0
     for k in range(1, margins.shape[-1]):
         safe &= margins[..., k] > 0

@@ -64,7 +64,7 @@ def gaussian_path(
         )
     phase = omega0.integral(times)
     if len(phase) == 1:
-        values = np.empty((count, phase.shape[1]))
+        values: Array = np.empty((count, phase.shape[1]))
         for points, lattice, block in _blocks(phase.tobytes()):
             np.matmul(noise[:, lattice], block, out=values[:, points])
         return values

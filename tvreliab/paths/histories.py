@@ -188,8 +188,11 @@ def _stream(
     if anchors is None:
         pulses = wave.free(count, rng)
     else:
-        state = anchors.on[:, process.switches].all(axis=1), anchors.u[:, process.columns]
-        pulses, weight = wave.through(anchors.t, *state, anchors.roles[:, index], rng)
+        on, u = (
+            np.asarray(anchors.on[:, process.switches].all(axis=1)),
+            anchors.u[:, process.columns],
+        )
+        pulses, weight = wave.through(anchors.t, on, u, anchors.roles[:, index], rng)
     return stream_of(pulses, bool(process.lanes), timing.calendar.end), weight
 
 

@@ -45,7 +45,7 @@ def _alone(swept: Swept, points: Array, alpha: Array, beta: Array) -> Array:
     stray = ~(g > 0) & (depth < -0.02)
     picks = [stray.argmax(axis=1), np.where(stray, depth, np.inf).argmin(axis=1)]
     starts = [u[np.arange(len(u)), pick] for pick in picks] + [-beta[:, None] * alpha]
-    alone = ~np.isnan(g).any(axis=1)
+    alone = np.asarray(~np.isnan(g).any(axis=1))
     for k, start in enumerate(starts):
         rows = np.flatnonzero(stray.any(axis=1) | (k == 2))
         found = _descents(swept, points[rows], start[rows], 1e-2)
