@@ -20,8 +20,6 @@ from nbclient.exceptions import CellExecutionError
 
 ROOT = Path(__file__).parent.parent
 NOTEBOOKS = sorted(ROOT.glob("examples/*.ipynb"))
-# From rich, when an analysis lasts long enough to show its progress bar.
-BAR_WITHOUT_WIDGETS = 'install "ipywidgets" for Jupyter support'
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
@@ -52,7 +50,6 @@ def faults(notebook):
         text = "\n".join(
             own.get("text") or own.get("data", {}).get("text/plain", "") for own in cell.outputs
         )
-        text = "\n".join(line for line in text.splitlines() if BAR_WITHOUT_WIDGETS not in line)
         heard = set(re.findall(r"\b(\w*Warning):", re.sub(r"\x1b\[[\d;]*m", "", text)))
         if heard != ({"ReliabilityWarning"} if "warns" in tags else set()):
             yield f"warnings {sorted(heard)} from:\n{cell.source}\n{text}"

@@ -91,7 +91,19 @@ def test_over_a_period_too():
     # For one wave under a falling resistance, this is exact.
     survival = safe[..., -1] * np.exp(-np.trapezoid(1 - safe, t))
     assert_near(table, 1 - survival @ weights)
-    assert (table.pf.diff("mean") < 0).all()
+    # Independent samples would make neighbours' errors differ by 1.4 standard errors.
+    errors = (table.pf - (1 - survival @ weights)) / table.std_error
+    assert np.sqrt(np.square(errors.diff("mean")).mean()) < 1.4 / 3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_way_to_fail_that_governs_at_one_point_only(seed):
+    with pm.Model() as model:
+        x, d = pm.Normal("x", shape=6), pm.Data("d", 0.0)
+        tv.limit_state("a", 5.2 - x[0])
+        tv.limit_state("b", 4.7 + 300 * (d - 0.375) ** 2 - x[1])
+    table = tv.sweep(model, {"d": np.linspace(0, 1, 9)}, seed=seed)
+    assert_near(table, stats.norm.sf(5.2) + stats.norm.sf(4.7 + 300 * (table.d - 0.375) ** 2))
 
 
 def test_a_swept_rate_and_a_swept_period():

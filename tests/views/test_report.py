@@ -147,3 +147,13 @@ def test_every_kind_of_declaration_is_listed_as_it_was_made():
         "g": "r * (1 - 0.01 * time) - q * student[-1]",
     }.items():
         assert words in rows[name]
+
+
+def test_a_result_is_not_shown_beside_changed_data(tmp_path):
+    model = model_of(lambda: pm.Data("limit", 3.0) - pm.Normal("x"))
+    result = tv.form(model)
+    pm.set_data({"limit": 4.0}, model)
+    with pytest.raises(tv.OptionError, match="'limit' has changed"):
+        written(result, tmp_path, model)
+    pm.set_data({"limit": 3.0}, model)
+    assert "3.000" in written(result, tmp_path, model)

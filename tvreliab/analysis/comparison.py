@@ -15,7 +15,7 @@ from tvreliab.graph.build import model_of, problem_of
 from tvreliab.results.types import ProbabilityResult
 
 _PLAIN_BUDGET = 5e7
-_TAKEN = ("at", "rtol", "seed", "limit_state", "posterior", "survived", "progressbar")
+_TAKEN = ("at", "rtol", "seed", "limit_state", "posterior", "survived", "executor", "progressbar")
 
 
 def _rows(lasting: bool) -> dict[str, dict[str, str]]:
@@ -43,8 +43,8 @@ def compare(
     """One table of every method that applies: `pf`, its `ratio` to the best estimate, and its cost.
 
     The best estimate, that of "auto", comes first. `methods` picks rows by their labels. The other
-    options are `at`, `rtol`, `seed`, `limit_state`, `posterior`, `survived` and `progressbar`, as
-    for `failure_probability`. `table.attrs["skipped"]` says why each missing method is missing.
+    options are `at`, `rtol`, `seed`, `limit_state`, `posterior`, `survived`, `executor` and
+    `progressbar`, as for `failure_probability`. `table.attrs["skipped"]` says why any is missing.
     """
     options.unknown("compare", common.keys() - _TAKEN, ["model", "period", "methods", *_TAKEN])
     model, common = model_of(model), common | {"seed": options.seed_of(common.get("seed"))}

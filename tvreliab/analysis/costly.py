@@ -1,5 +1,7 @@
 """Analyses of a model with a costly external function, in few calls of it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +10,8 @@ import numpy as np
 from tvreliab.analysis import guards
 from tvreliab.analysis.learning import Fit, learn
 from tvreliab.analysis.methods import Question
-from tvreliab.calls.session import BudgetError, Session
+from tvreliab.analysis.running import running
+from tvreliab.calls.session import BudgetError, Session, opened
 from tvreliab.errors import ConvergenceError
 from tvreliab.graph.problem import Problem
 from tvreliab.instant import samplers
@@ -22,6 +25,7 @@ from tvreliab.paths import grid
 from tvreliab.workers.pool import Pool
 
 AUTO_CALLS = 20_000
+_PLOT_CALLS = 400
 _FEW = 200_000  # a budget up to which even a vectorized function is taken to be costly
 _SAMPLERS = ("importance", "subset", "monte-carlo", "path-sampling")
 _POLISHED = 8  # the most design points that are found again on the real functions
@@ -42,10 +46,27 @@ def can_stand_in(problem: Problem, session: Session) -> bool:
 def _rough(fit: Fit, session: Session) -> str:
     names = " and ".join(dict.fromkeys(site.function.name for site in session.surrogates))
     size = f"an error of about {fit.error:.0%} in pf" if fit.error < 1 else "a large error"
-    return (
-        f"The surrogate of {names} did not pass its tests in {session.calls:,} calls: the last "
-        f"showed {size}, and a way to fail may have been missed."
+    found = (
+        "it misses failures that the function showed, so pf may be far too low."
+        if fit.unexplained
+        else f"the last showed {size}, and a way to fail may have been missed."
     )
+    return f"The surrogate of {names} did not pass its tests in {session.calls:,} calls: {found}"
+
+
+@contextmanager
+def standing_in(problem: Problem, start: float, end: float) -> Iterator[list[str]]:
+    """For a picture, surrogates answer in place of costly functions. It yields the doubts."""
+    session = session_for(problem, None)
+    if not can_stand_in(problem, session):
+        yield []
+        return
+    session.budget = _PLOT_CALLS
+    with running(session=session):
+        guards.check_parameters(problem, start, end)
+        fit = learn(problem, start, end, session, 0.1)
+    with opened(session):
+        yield [] if fit.trusted else [_rough(fit, session)]
 
 
 def _polished(point: Point) -> Point:
@@ -88,6 +109,8 @@ def _widened(estimate: Estimate, fit: Fit) -> Estimate:
     if estimate.std_error is not None and estimate.value:
         estimate.std_error = float(np.hypot(estimate.std_error, error * estimate.value))
         estimate.interval = interval_of(estimate.value, estimate.std_error)
+        if fit.unexplained:
+            estimate.interval = (estimate.interval[0], 1.0)
         if estimate.curve is not None and estimate.curve_error is not None:
             estimate.curve_error = np.hypot(estimate.curve_error, error * estimate.curve)
     estimate.details["surrogate error"] = error
@@ -104,7 +127,9 @@ def _calls_for_a_sample(question: Question) -> float:
     return 2 + points * question.problem.compiled.externals_move
 
 
-def _without_surrogates(question: Question, run: Run, session: Session) -> Estimate | None:
+def _without_surrogates(
+    question: Question, run: Run, session: Session, fit: Fit
+) -> Estimate | None:
     """Sampling of the real functions with what is left of the budget, if that is worth trying."""
     if question.past or session.budget - session.calls < 500 * _calls_for_a_sample(question):
         return None
@@ -112,7 +137,10 @@ def _without_surrogates(question: Question, run: Run, session: Session) -> Estim
 
     def solve() -> Estimate:
         found = question.found
-        with session.exactly():
+        for point in found.points[:12]:  # they are on the surrogate's surface, not the real one
+            _ = point.cheap_principal
+        # A surrogate that is nearly right can fit the proposal too, which saves the pilot's calls.
+        with session.exactly() if fit.error > 0.3 else nullcontext():
             return samplers.importance(question.problem, question.start, found, run)
 
     try:
@@ -140,7 +168,7 @@ def answer(question: Question, run: Run, session: Session) -> Estimate:
     fit = learn(
         problem, question.start, end, session, 0.2 if named else 0.5 * run.rtol, run.progress
     )
-    session.budget = total
+    session.budget, question = total, replace(question, leads=tuple(fit.unexplained))
     if named:
         estimate = question.answer(
             replace(run, max_evaluations=min(total, run.max_evaluations), costly=session)
@@ -151,7 +179,7 @@ def answer(question: Question, run: Run, session: Session) -> Estimate:
         return estimate
     rough = _rough(fit, session)
     if method == "auto" and not fit.trusted:
-        direct = _without_surrogates(question, run, session)
+        direct = _without_surrogates(question, run, session, fit)
         if direct is not None:
             return direct
     estimate = _widened(question.answer(replace(run, rtol=0.85 * run.rtol)), fit)

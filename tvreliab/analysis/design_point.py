@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tvreliab.analysis import costly, guards, options, updating
+from tvreliab.analysis import costly, guards, options, provenance, updating
 from tvreliab.analysis.premises import lagging_doubts
 from tvreliab.analysis.running import running
 from tvreliab.errors import announce
@@ -134,5 +134,6 @@ def _analysed(
         corrections=ByName(result.corrections),
         sensitivities=ByName(slopes),
     )
+    provenance.note(answer, model)
     announce(answer.warnings)
     return answer

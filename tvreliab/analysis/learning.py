@@ -6,6 +6,7 @@ surrogates, and then improve them.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,8 @@ from tvreliab.graph.problem import Problem
 from tvreliab.instant.points import Point
 from tvreliab.instant.search import ray_directions
 from tvreliab.instant.undefined import refuse_undefined_median
-from tvreliab.numeric.arrays import Array, dot, norm, ratio, unit
+from tvreliab.numeric.arrays import Array, dot, failing, norm, ratio, unit
+from tvreliab.numeric.mixture import Component
 from tvreliab.numeric.normal import hazard
 from tvreliab.paths.anchors import centres
 from tvreliab.period.exposure import exposures
@@ -25,13 +27,18 @@ from tvreliab.period.scenario import Scenario, scenario
 
 _TESTED, _SIDE = 14, 6  # states in a round: where most of pf comes from, and where little does
 _AXES = 40  # up to this many random values, each is first varied on its own
+_SCAN = 64  # intervals of the period, at which a function of time is called
 
 
 class Fit(NamedTuple):
-    """The relative `error` of pf that the last tests showed, and whether they were passed."""
+    """The relative `error` of pf that the last tests showed, and whether they were passed.
+
+    `unexplained` are where the real functions fail and the surrogates do not.
+    """
 
     error: float
     trusted: bool
+    unexplained: list[Component]
 
 
 class _States(NamedTuple):
@@ -39,6 +46,9 @@ class _States(NamedTuple):
     t: Array
     on: Array
     mode: Array
+
+    def take(self, rows: Array | slice) -> "_States":
+        return _States(*(x[rows] for x in self))
 
 
 def _joined(*parts: _States) -> _States:
@@ -52,7 +62,7 @@ class _Teacher:
         self.problem, self.start, self.end = problem, start, end
         self.session, self.most = session, most
         self.rng = np.random.default_rng(0)  # so that a second analysis finds its calls cached
-        self.visited = np.zeros((1, problem.size))
+        self.log: list[tuple[_States, Array]] = []  # what was called, and its real margins
 
     def _inputs(self) -> int:
         """How many inputs of the functions vary."""
@@ -81,8 +91,8 @@ class _Teacher:
                     self.most = 0
                     break
             done += count
-        self.visited = np.vstack([self.visited, states.u[:done]])
-        return np.vstack(margins)
+        self.log.append((states.take(slice(done)), np.vstack(margins)))
+        return self.log[-1][1]
 
     def refit(self) -> None:
         for site, seen in self.session.seen.items():
@@ -116,10 +126,18 @@ class _Teacher:
     def _on_the_surface(self, scene: Scenario) -> _States:
         """About the design points: by their shares of pf, and then more evenly."""
         points: list[Point] = list(scene.branches)
+        widths = np.zeros(0)
         if scene.span and not self.problem.layout.stationary:
             times = np.linspace(self.start, self.end, 12)
-            points += [point for track in scene.follow(times)[:12] for point in track]
+            if self.problem.compiled.externals_age:
+                edges = np.union1d(times, scene.knots[:: 1 + len(scene.knots) // 100])
+                times = self.rng.uniform(edges[:-1], edges[1:])
+                widths = np.diff(edges) / scene.span * 12
+            tracks = replace(scene, branches=scene.branches[:12]).follow(times)
+            points += [point for track in tracks for point in track]
         logs = exposures(points, scene.span).log_estimate
+        if len(widths):
+            logs[len(scene.branches) :] += np.tile(np.log(widths), len(tracks))
         middles = centres(points, np.full(len(points), scene.span))
         chosen = []
         for power, count in ((1.0, _TESTED), (0.25, _SIDE)):
@@ -142,18 +160,64 @@ class _Teacher:
         lead, size = scene.branches[0], self.problem.size
         reach = np.clip(abs(lead.beta) + 1, 3.0, 7.0) if scene.found.points else 6.0
         u = reach * ray_directions(size, lead.alpha, self.rng)
-        known = self.visited
+        known = np.vstack([np.zeros(size), *(states.u for states, _ in self.log)])
         gaps = (dot(u, u)[:, None] - 2 * u @ known.T + dot(known, known)).min(axis=1)
         chosen = []
         for _ in range(min(max(8, self._inputs()), 24, len(u))):
             chosen.append(u[gaps.argmax()])
             gaps = np.minimum(gaps, norm(u - chosen[-1]) ** 2)
-        on = np.array([self.problem.each_on, *(branch.on for branch in scene.branches[:4])])
-        return self._anywhere(np.array(chosen), on)
+        return self._anywhere(np.array(chosen), self._combinations(scene))
 
-    def test(self) -> tuple[Array, bool]:
+    def _combinations(self, scene: Scenario) -> Array:
+        return np.array([self.problem.each_on, *(branch.on for branch in scene.branches[:4])])
+
+    def scan(self, scene: Scenario) -> None:
+        """Call at the design point through the period, and closely at its start."""
+        lead = scene.branches[0]
+        shares = np.append(np.linspace(0, 1, _SCAN + 1), 0.5 ** np.arange(1, 7) / _SCAN)
+        u, on, mode = (np.repeat([x], len(shares), axis=0) for x in (lead.u, lead.on, 0))
+        self.called(_States(u, self.start + scene.span * shares, on, mode))
+
+    def probe(self, scene: Scenario) -> None:
+        """Call far out where the surrogates see no failure: a second way to fail is wide there."""
+        lead, size = scene.branches[0], self.problem.size
+        reach = np.clip(max(np.hypot(lead.beta, 3.0), 1.6 * abs(lead.beta)), 0.0, 7.5)
+        axes = np.eye(size)[: size * (size <= _AXES)]
+        ways = np.vstack([axes, unit(self.rng.standard_normal((min(3 * size, 40), size)))[0]])
+        states = self._anywhere(reach * np.vstack([ways, -ways]), self._combinations(scene))
+        order = np.argsort(np.tile(np.arange(len(ways)), 2), kind="stable")  # the axes first
+        safe = self.problem.g(*states[:3]) > 0
+        self.called(states.take(order[safe[order]]))
+
+    def _surprises(self, said: Array, real: Array) -> Array:
+        """Which states are much nearer to failure than the surrogates say."""
+        problem = self.problem
+        u = np.random.default_rng(0).standard_normal((200, problem.size))
+        usual = np.nan_to_num(problem.margins(u, self.end, problem.each_on))
+        slack = 0.125 * np.ptp(np.quantile(usual, [0.16, 0.84], axis=0), axis=0)
+        return np.asarray((said > 0) & ~(said - real <= 0.5 * said + slack))
+
+    def unexplained(self) -> _States:
+        """Of all the calls so far, those that failed where the surrogates are clearly safe."""
+        states = _joined(*(own for own, _ in self.log))
+        said, real = self.problem.margins(*states[:3]), np.vstack([own for _, own in self.log])
+        missed = (self._surprises(said, real) & ~(real > 0)).any(axis=1) & (said > 0).all(axis=1)
+        return states.take(missed)
+
+    def leads(self) -> list[Component]:
+        """The nearest of those, each moved towards the origin as far as it keeps failing."""
+        states = self.unexplained()
+        states = states.take(np.argsort(norm(states.u))[:6])
+        reach = np.ones((len(states.u), 1))
+        for step in 0.5 ** np.arange(1, 5):
+            real = self.called(states._replace(u=(reach - step) * states.u))
+            reach[: len(real)] -= step * failing(real)[:, None]
+        pairs = zip(reach * states.u, states.on, strict=True)
+        return [Component.plain(1.0, u, on) for u, on in pairs]
+
+    def test(self, scene: Scenario) -> tuple[Array, bool]:
         """The relative changes of pf that the tests suggest, and whether none was a surprise."""
-        problem, scene = self.problem, scenario(self.problem, self.start, self.end)
+        problem = self.problem
         states = _joined(self._on_the_surface(scene), self._unknown(scene))
         said, real = problem.margins(*states[:3]), self.called(states)
         if len(real) < _TESTED // 2:
@@ -162,13 +226,7 @@ class _Teacher:
         way, length = unit(-problem.slope(u, t, on, mode).du)
         shift = (said[: len(real)] - real)[np.arange(len(u)), mode] / length
         changes = np.nan_to_num(shift * hazard(dot(u, way).clip(-3, 10)), nan=1.0).clip(-3, 3)
-        usual = problem.margins(
-            self.rng.standard_normal((200, problem.size)), self.end, problem.each_on
-        )
-        low, high = np.quantile(np.nan_to_num(usual), [0.16, 0.84], axis=0)
-        expected = np.maximum(0.5 * said, 0.0) + 0.125 * (high - low)
-        said, expected = said[: len(real)], expected[: len(real)]
-        surprises = (said > 0) & ~(said - real <= expected)
+        surprises = self._surprises(said[: len(real)], real)
         calm = len(real) == len(states.u) and bool(scene.found.points) and not surprises.any()
         return changes, calm
 
@@ -197,13 +255,22 @@ def learn(
     )
     last, was_calm, error = np.zeros(0), False, np.inf
     errors: list[float] = []
+    scanned, probed = not (end > start and problem.compiled.externals_age), False
     for _ in range(40):
-        before = session.calls
-        changes, calm = teacher.test()
+        before, scene = session.calls, scenario(problem, start, end)
+        if not scanned and scene.found.points:
+            teacher.scan(scene)
+            teacher.refit()
+            scanned, scene = True, scenario(problem, start, end)
+        changes, calm = teacher.test(scene)
         if len(changes):
             error = _error(changes)
         if calm and was_calm and (both := _error(np.append(last, changes))) < tolerance:
-            return Fit(max(both, error), True)
+            if not probed:
+                teacher.probe(scene)
+                probed = True
+            if calm := not len(teacher.unexplained().u):
+                return Fit(max(both, error), True, [])
         errors.append(error)
         stuck = len(errors) > 6 and min(errors[-4:]) > max(5 * tolerance, 0.6 * min(errors[:-4]))
         if stuck or (session.calls == before and not calm):
@@ -211,4 +278,8 @@ def learn(
         teacher.refit()
         last, was_calm = changes, calm
         progress(session.calls / teacher.most)
-    return Fit(error, False)
+    teacher.most = min(budget, session.calls + 100)
+    if not probed:
+        teacher.probe(scene)
+    leads = teacher.leads()
+    return Fit(max(error, 1.0) if leads else error, False, leads)

@@ -22,6 +22,7 @@ from tvreliab.instant.approximations import approximate
 from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.instant.exploration import instant_survey
 from tvreliab.instant.search import Survey, survey
+from tvreliab.numeric.mixture import Component
 from tvreliab.paths import first_passage, grid
 from tvreliab.paths.plain import is_common
 from tvreliab.period.scenario import Scenario, Window, scenario
@@ -66,10 +67,15 @@ class Question:
     window: Window | None = None
     checked: bool = True  # whether the outcrossing formula is compared with sampled histories
     known: Survey | None = None  # of an instant, if that has been searched already
+    leads: tuple[Component, ...] = ()  # places where a sampler should look too
 
     @cached_property
     def scene(self) -> Scenario:
-        return replace(scenario(self.problem, self.start, self.end), window=self.window)
+        scene = scenario(self.problem, self.start, self.end)
+        return replace(scene, found=self._led(scene.found), window=self.window)
+
+    def _led(self, found: Survey) -> Survey:
+        return replace(found, explored=[*found.explored, *self.leads])
 
     @cached_property
     def past(self) -> "Question | None":
@@ -81,8 +87,8 @@ class Question:
         if self.lasting or self.known:
             return self.known or self.scene.found
         if self.method in ("auto", "subset", "monte-carlo"):
-            return survey(self.problem, np.array([self.start]))
-        return instant_survey(self.problem, self.start)
+            return self._led(survey(self.problem, np.array([self.start])))
+        return self._led(instant_survey(self.problem, self.start))
 
     def vetted(self, solve: Callable[[], Estimate]) -> Estimate:
         """The estimate, with the doubts that apply to any method."""

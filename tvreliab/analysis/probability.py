@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from tvreliab.analysis import costly, guards, options, updating
+from tvreliab.analysis import costly, guards, options, provenance, updating
 from tvreliab.analysis.methods import (
     AT_AN_INSTANT,
     BY_HISTORIES,
@@ -88,7 +88,8 @@ def failure_probability(
         A `concurrent.futures.Executor` or a Dask `Client`, for the batches of samples or the calls
         of an external function. The result does not depend on it.
     progressbar
-        Whether a run of more than two seconds shows its progress in a terminal or notebook.
+        Whether a run of more than two seconds shows its progress in a terminal, or in a notebook
+        with ipywidgets.
     """
     options.unknown("failure_probability", unknown, _OPTIONS)
     if method == "auto" and period is not None and inner is not None:
@@ -137,6 +138,7 @@ def failure_probability(
         _posterior=updated.draws,
         _distribution=draws,
     )
+    provenance.note(result, model)
     announce(result.warnings)
     return result
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from time import monotonic
 from typing import Any
 
 import numpy as np
 
-from tvreliab.calls.session import Session, opened
+from tvreliab.calls.session import Session, current, opened
 from tvreliab.numeric.fast import keep_memory
 from tvreliab.workers.threads import one_blas_thread
 
@@ -25,7 +26,7 @@ class _Bar:
             from rich.progress import Progress
 
             console = Console(file=None, stderr=True)
-            visible = console.is_terminal or console.is_jupyter
+            visible = bool(find_spec("ipywidgets")) if console.is_jupyter else console.is_terminal
             self.shown = Progress(
                 console=console, transient=True, disable=not visible, redirect_stdout=False
             )
@@ -43,11 +44,14 @@ class _Bar:
 def running(
     progressbar: bool = False, session: Session | None = None
 ) -> Iterator[Callable[[float], None]]:
-    """Overflow and NaN are expected far out in normal space, and handled where they arise."""
+    """Overflow and NaN are expected far out in normal space, and handled where they arise.
+
+    With no `session` of its own, an analysis keeps the surrogates that stand in around it.
+    """
     keep_memory()
-    bar = _Bar()
+    bar, session = _Bar(), session or Session(surrogates=current().surrogates)
     try:
-        with np.errstate(all="ignore"), one_blas_thread(), opened(session or Session()):
+        with np.errstate(all="ignore"), one_blas_thread(), opened(session):
             yield bar if progressbar else lambda fraction: None
     finally:
         bar.close()

@@ -1,15 +1,17 @@
 """`simulate`."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from tvreliab.analysis import guards, options, updating
+from tvreliab.analysis import costly, guards, options, updating
+from tvreliab.analysis.inventory import roles
 from tvreliab.analysis.running import running
 from tvreliab.errors import OptionError, announce
-from tvreliab.graph.build import limit_state_names, model_of, problem_of_everything
+from tvreliab.graph.build import limit_state_names, model_of, problem_of, problem_of_everything
 from tvreliab.graph.narrowing import narrowed
 from tvreliab.instant.estimate import Run
 from tvreliab.paths import simulate as paths
@@ -28,6 +30,18 @@ def _window(survived: Any, start: float, end: float) -> tuple[float, Window]:
             f"survived must have a length, and end before the period does, at {end:g}."
         )
     return first, Window(last, max(start, last))
+
+
+def stand_ins(model: Any, posterior: Any, start: float, end: float) -> Any:
+    """A context in which `simulate` asks surrogates in place of costly functions."""
+    model = model_of(model)
+    if not roles(model)[1]:
+        return nullcontext([])
+    problem = problem_of(model, None, prior=updating.is_prior(model, posterior))
+    if problem.compiled.externals:
+        with running():
+            updating.update(problem, model, posterior)
+    return costly.standing_in(problem, start, end)
 
 
 def simulate(

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvreliab.analysis import guards, options, updating
+from tvreliab.analysis import costly, guards, options, updating
 from tvreliab.analysis.running import running
 from tvreliab.errors import OptionError
 from tvreliab.graph.build import model_of, problem_of
@@ -107,6 +107,8 @@ def slice_of(model: Any, x: Any, y: Any, at: Any, space: str, state: Any, poster
     t = options.instant_of(problem.layout, at, "Give at= for the instant of the slice.")
     with running():
         doubts = list(updating.update(problem, model, posterior).warnings)
+    with costly.standing_in(problem, t, t) as rough, running():
+        doubts += rough
         guards.check_model(problem, t, t)
         survey = instant_survey(problem, t)
         with guards.blaming_nan(problem, [t], survey.points):

@@ -110,7 +110,14 @@ def _candidates(rows: Array, values: Array) -> Iterator[tuple[Array, Surrogate]]
         pull = np.abs(solver @ outputs[logs](values))[1 : 1 + len(columns)].max(axis=1)
         stretch = np.sqrt(0.15 + pull / max(pull.max(initial=0.0), 1e-300))
         stretch /= np.linalg.norm(stretch) or 1.0
-        for width, noise in _KERNELS:
+        forms = [(stretch, *own) for own in _KERNELS]
+        if len(columns) > 1:
+            # One input, such as time, may have features that are far finer than the others'.
+            y = outputs[logs](values)
+            rest = (y - trend @ (solver @ y))[np.argsort(z, axis=0)]
+            finest = np.arange(len(columns)) == np.abs(np.diff(rest, axis=0)).sum((0, 2)).argmin()
+            forms += [(np.where(finest, 8.0, stretch), 0.0, 1e-9)]
+        for stretch, width, noise in forms:
             kernel = _kernel(z * stretch, z * stretch, width) + noise * np.eye(count)
             inverse = np.linalg.inv(
                 np.block([[kernel, trend], [trend.T, -1e-9 * np.eye(len(solver))]])

@@ -92,11 +92,21 @@ class Compiled:
         return not self._elsewhere
 
     @cached_property
+    def _above_externals(self) -> set[Tensor]:
+        nodes = (n for n in toposort(self.symbolic.margins) if isinstance(n.op, External))
+        return set(ancestors([node.outputs[0] for node in nodes]))
+
+    @property
     def externals_move(self) -> bool:
         """Whether the inputs of one change along a history."""
-        nodes = (n for n in toposort(self.symbolic.margins) if isinstance(n.op, External))
-        above = set(ancestors([node.outputs[0] for node in nodes]))
-        return not above.isdisjoint(self.symbolic.inputs[len(self._fixed_normals) :])
+        return not self._above_externals.isdisjoint(
+            self.symbolic.inputs[len(self._fixed_normals) :]
+        )
+
+    @property
+    def externals_age(self) -> bool:
+        """Whether the inputs of one depend on time itself."""
+        return self.symbolic.inputs[len(self.input_shapes)] in self._above_externals
 
     def _batched(self, tensors: list[Tensor], inputs: list[Tensor] | None = None) -> list[Tensor]:
         pairs = dict(zip(self.symbolic.inputs, inputs or self._inputs, strict=True))

@@ -1,20 +1,11 @@
 """Margins for plain sampling, which take a uniform number wherever that spares a normal one."""
 
-from collections.abc import Callable
-
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 
 from tvreliab.graph import special
 from tvreliab.graph.compat import Tensor
-
-# Each function of u, in terms of Phi(u) and Phi(-u).
-_OF_UNIFORM: dict[special.Elementwise, Callable[[Tensor, Tensor], Tensor]] = {
-    special.ndtr: lambda below, above: below,
-    special.log_ndtr: lambda below, above: pt.log(below),
-    special.gumbel: lambda below, above: -pt.log(-pt.log(below)),
-}
 
 
 def with_uniforms(
@@ -24,12 +15,12 @@ def with_uniforms(
     swaps: dict[Tensor, dict[Tensor, Tensor]] = {u: {} for u in normals}
     uniforms = {u: u.type() for u in normals}
     for node in toposort(margins):
-        if isinstance(node.op, special.Elementwise) and node.op in _OF_UNIFORM:
+        if isinstance(node.op, special.Elementwise) and node.op.of_uniform:
             (x,) = node.inputs
             negated = x.owner is not None and x.owner.op == pt.neg
             if (u := x.owner.inputs[0] if negated else x) in swaps:
                 sides = uniforms[u], 1 - uniforms[u]
-                swaps[u][node.outputs[0]] = _OF_UNIFORM[node.op](*sides[:: -1 if negated else 1])
+                swaps[u][node.outputs[0]] = node.op.of_uniform(*sides[:: -1 if negated else 1])
     swapped = {old for own in swaps.values() for old in own}
     still_used = set(ancestors(margins, blockers=swapped))
     chosen = {u: own for u, own in swaps.items() if own and u not in still_used}

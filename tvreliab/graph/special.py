@@ -19,13 +19,20 @@ Partials = Callable[..., list[Tensor]]  # (output, *inputs) -> d output / d each
 
 
 class Elementwise(DifferentiableOp):
-    """`function` applied element by element, with the partial derivatives `partials`."""
+    """`function` applied element by element, with the partial derivatives `partials`.
+
+    `of_uniform` is the same function of u, in terms of Phi(u) and Phi(-u).
+    """
 
     __props__ = ("function", "partials")
 
-    def __init__(self, function: Callable[..., Array], partials: Partials) -> None:
-        self.function = function
-        self.partials = partials
+    def __init__(
+        self,
+        function: Callable[..., Array],
+        partials: Partials,
+        of_uniform: Callable[[Tensor, Tensor], Tensor] | None = None,
+    ) -> None:
+        self.function, self.partials, self.of_uniform = function, partials, of_uniform
 
     def make_node(self, *inputs: Any) -> Any:
         tensors = [as_float(x) for x in inputs]
@@ -94,14 +101,16 @@ def _blend_partials(out: Tensor, *inputs: Tensor) -> list[Tensor]:
     return by_weight + [pt.exp(w + log_density(s) - scale) for w, s in pairs]
 
 
-ndtr = Elementwise(special.ndtr, lambda _, u: [pt.exp(log_density(u))])
+ndtr = Elementwise(special.ndtr, lambda _, u: [pt.exp(log_density(u))], lambda below, _: below)
 log_ndtr = Elementwise(
     tabulated(special.log_ndtr, lambda x: -np.exp(-x)),
     lambda out, u: [pt.exp(log_density(u) - out)],
+    lambda below, _: pt.log(below),
 )
 gumbel = Elementwise(
     tabulated(normal.gumbel_quantile, np.asarray),
     lambda x, u: [pt.exp(log_density(u) + x + pt.exp(-x))],
+    lambda below, _: -pt.log(-pt.log(below)),
 )
 gumbel_score = Elementwise(
     normal.gumbel_score, lambda u, x: [pt.exp(-log_density(u) - x - pt.exp(-x))]

@@ -14,7 +14,6 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant
-from pytensor.ifelse import IfElse
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape
@@ -214,7 +213,7 @@ class Translator:
             return inputs[0]
         if is_random(node):
             return self._random(key, inputs)
-        if isinstance(node.op, IfElse):  # in a batch, both branches are needed anyway
+        if type(node.op).__name__ == "IfElse":  # a batch needs both branches anyway
             return pt.switch(inputs[0], *inputs[1 + variable.index :: len(node.outputs)])
         if isinstance(node.op, CheckAndRaise) and hasattr(node.op, "can_be_replaced_by_ninf"):
             valid = pt.all([pt.all(condition) for condition in inputs[1:]])

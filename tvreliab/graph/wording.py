@@ -10,6 +10,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from tvreliab.graph import markers as mk
 from tvreliab.graph.compat import Tensor
+from tvreliab.graph.external import External
 from tvreliab.graph.program import evaluate
 from tvreliab.graph.recognise import is_random
 
@@ -96,6 +97,8 @@ class Wording:
         node = tensor.owner
         if isinstance(node.op, mk.Snapshot):
             return f"at({', '.join(self._text(x)[0] for x in node.inputs)})", _ATOM
+        if isinstance(node.op, External):
+            return f"{node.op}({', '.join(self._text(x)[0] for x in node.inputs)})", _ATOM
         name = type(getattr(node.op, "scalar_op", node.op)).__name__
         padded = isinstance(node.op, DimShuffle) and list(node.op.new_order) == [
             *"x" * (tensor.ndim - node.inputs[0].ndim),

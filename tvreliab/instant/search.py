@@ -169,7 +169,11 @@ class _Search:
                 continue
             self.kinks -= 1
             tried.append(int(i))
+            known = len(own)
             self.corner(case, int(mode[i]), u)
+            # A posterior's map stalls descents where there is no kink, and makes each step dear.
+            if self.problem.update is not None and len(self.found.get(case.key, [])) == known:
+                self.kinks = max(self.kinks - 5, 0)
 
     def corner(self, case: Case, mode: int, start: Array) -> None:
         side = 1.0 if case.safe else -1.0

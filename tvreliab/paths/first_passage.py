@@ -58,18 +58,21 @@ def _fitted(estimator: Estimator, rng: np.random.Generator) -> Prepared:
     return Prepared(estimator, proposal, pilot)
 
 
-def _losses(
-    estimator: Estimator, proposal: Mixture, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """The share of Pf that each coarser grid would miss, and its error, from 150 histories."""
-    parts, hits, count = [], 0, 320
-    while hits < 150 and count < 200_000:
+def _losses(estimator: Estimator, proposal: Mixture, run: Run) -> tuple[Array, Array]:
+    """The share of Pf that each coarser grid would miss, and its error, from a few histories."""
+    scene, rng = estimator.scene, run.rng
+    left = np.inf if run.costly else run.max_evaluations - scene.problem.evaluations
+    wanted = int(
+        np.clip(0.15 * left / points_in(estimator.slots.plan, scene.branches[0].u), 20, 150)
+    )
+    parts, hits, count = [], 0, 2 * wanted + 20
+    while hits < wanted and count < 200_000:
         states = proposal.draw(count, rng)
         samples = estimator(states, rng)
         values = samples.values * proposal.weights(states.take(samples.hits))
         parts.append(np.column_stack([values, samples.lost]))
         hits += len(values)
-        count = int(np.clip(1.3 * (150 - hits) * count / max(len(values), 1), 30, 2 * count))
+        count = int(np.clip(1.3 * (wanted - hits) * count / max(len(values), 1), 30, 2 * count))
     values, lost = np.hsplit(np.vstack(parts), [1])
     values = ratio(values, values.sum())
     mean = (values * lost).sum(axis=0)
@@ -89,12 +92,12 @@ def prepared(scene: Scenario, run: Run) -> Prepared:
         # A dip of g at a random time can slip through a coarse grid, so start from a fine one.
         finest = intervals * int(STRIDES[-1])
         fine = replace(estimator.on_grid(finest), strides=len(STRIDES))
-        harmless = _losses(fine, proposal, run.rng)[0] < 0.1 * run.rtol
+        harmless = _losses(fine, proposal, run)[0] < 0.1 * run.rtol
         intervals = finest // int(STRIDES[harmless].max(initial=1))
     while (smooth or intervals > plan.intervals) and points_in(
         replace(plan, intervals=2 * intervals), u
     ) < max(AUTO_POINTS, 4 * plan.intervals):
-        (lost,), (error,) = _losses(estimator.on_grid(intervals), proposal, run.rng)
+        (lost,), (error,) = _losses(estimator.on_grid(intervals), proposal, run)
         # A smooth process's grid follows from theory, so noise alone must not double it.
         if lost - smooth * min(1.5 * error, 0.5 * lost) < allowed_loss(scene, run):
             break

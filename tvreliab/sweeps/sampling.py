@@ -1,7 +1,7 @@
 """One set of samples for all the points of a sweep, so that its curves are smooth.
 
-A few points are analysed in full, and their proposals pooled. A point that the shared samples do
-not serve is left undone, to be analysed on its own.
+Every point is searched for its design points. A few are analysed in full, and their proposals
+pooled. A point that the shared samples do not serve is left undone, to be analysed on its own.
 """
 
 from collections.abc import Callable
@@ -21,18 +21,21 @@ from tvreliab.graph.problem import Problem
 from tvreliab.graph.swept import rests_on
 from tvreliab.instant import samplers
 from tvreliab.instant.estimate import Estimate, Run, Tally
+from tvreliab.instant.exploration import instant_survey
 from tvreliab.instant.stages import sizes, stream
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.mixture import Component, Mixture, scaled
 from tvreliab.paths import shared
 from tvreliab.paths.grid import points_in, with_grid_error
-from tvreliab.period.knots import knots
+from tvreliab.sweeps.coverage import Ways
 from tvreliab.sweeps.grid import Grid
 
 Batch = Callable[[list[Problem], int, np.random.Generator], list[Tally]]
 METHODS = ("auto", "importance", "path-sampling")
 _MOST_POINTS = 2000  # that share their samples
 _MOST_KNOTS = 1000
+_MOST_ANCHORS = 16
+_VARIANCE = {False: 150, True: 40}  # of a sample, over pf squared: at an instant, and over a period
 _PATIENCE = 12  # times the samples that the median point needs
 
 
@@ -56,11 +59,9 @@ def _at_an_instant(
     return found
 
 
-def _sampler(
-    questions: dict[int, Question], answers: dict[int, Estimate], guides: dict[int, Question]
-) -> tuple[Batch, int] | None:
+def _sampler(questions: list[Question], answers: dict[int, Estimate]) -> tuple[Batch, int] | None:
     """The function for a batch, and the largest batch."""
-    first = next(iter(guides.values()))
+    first = questions[0]
     problem, start, end = first.problem, first.start, first.end
     if not first.lasting:
         on = problem.rates(np.zeros((1, problem.size)), start).explored()
@@ -69,9 +70,8 @@ def _sampler(
         proposal = Mixture([c for own in parts for c in scaled(own, 1.0)])
         return partial(_at_an_instant, start, proposal), samplers.batch_size(problem, 128)
     times = np.array([start, end])
-    for point, question in questions.items() if not problem.layout.stationary else ():
-        own = knots(question.problem, start, end, guides[point].scene.branches)
-        times = np.union1d(times, own)
+    for question in questions:
+        times = np.union1d(times, question.scene.knots)
         if len(times) > _MOST_KNOTS:
             return None
     sampled = [own.sampler for own in answers.values() if own.sampler]
@@ -101,7 +101,9 @@ def _counted(
     return tallies, spent
 
 
-def _sampled(batch: Batch, most: int, problems: list[Problem], run: Run) -> dict[int, Tally]:
+def _sampled(
+    batch: Batch, most: int, problems: list[Problem], run: Run, variance: float
+) -> dict[int, Tally]:
     """All get the same samples, as many as the neediest that is worth waiting for."""
     seed = int(run.rng.integers(2**62))
     work = run.pool.packed(partial(_counted, batch, problems, current(), seed))
@@ -118,7 +120,9 @@ def _sampled(batch: Batch, most: int, problems: list[Problem], run: Run) -> dict
                 run.progress(count / wanted)
         needs = count * np.array([tallies[k].shortfall(run.rtol) for k in rows])
         cost = np.array([problems[k].evaluations for k in rows]) / count
-        hopeful = needs * cost < run.max_evaluations
+        hopeful = (needs * cost < run.max_evaluations) & (
+            needs < max(variance / run.rtol**2, 2 * count)
+        )
         if hopeful.any():
             hopeful &= needs < max(_PATIENCE * np.median(needs[hopeful]), 2 * count)
         rows, needs = rows[hopeful], needs[hopeful]
@@ -127,49 +131,75 @@ def _sampled(batch: Batch, most: int, problems: list[Problem], run: Run) -> dict
     return {int(k): tallies[k] for k in rows}
 
 
-def _finished(question: Question, guide: Question, tally: Tally, run: Run) -> Estimate:
+def _finished(question: Question, tally: Tally, run: Run) -> Estimate:
     def solve() -> Estimate:
         if question.lasting:
-            return with_grid_error(tally.estimate("path-sampling", run), tally, guide.scene, run)
+            return with_grid_error(tally.estimate("path-sampling", run), tally, question.scene, run)
         estimate = tally.estimate("importance", run)
         estimate.warnings += lagging_doubts(question.problem, question.start, question.end)
         return estimate
 
-    return replace(question, known=guide.found).vetted(solve)
+    return question.vetted(solve)
+
+
+def _searched(grid: Grid, question: Question, run: Run) -> dict[int, tuple[Question, Ways]]:
+    found = {}
+    for point in range(grid.size):
+        with suppress(ReliabilityError):
+            problem = question.problem.with_data(grid.values(point))
+            guards.check_model(problem, question.start, question.end)
+            known = None if question.lasting else instant_survey(problem, question.start)
+            if ways := Ways.of(own := replace(question, problem=problem, known=known)):
+                found[point] = own, ways
+        run.progress(point / grid.size)
+    return found
+
+
+def _anchored(
+    grid: Grid, searched: dict[int, tuple[Question, Ways]], run: Run
+) -> tuple[dict[int, Estimate], list[int]]:
+    """Full analyses of points that are far apart or fail in a new way; and whom they serve."""
+    answers: dict[int, Estimate] = {}
+    troubled: set[int] = set()
+
+    def missed(point: int) -> bool:
+        return searched[point][1].missed([searched[k][1] for k in answers])
+
+    def analyse(point: int) -> None:
+        troubled.add(point)
+        with suppress(ReliabilityError):
+            rng = np.random.default_rng(run.rng.integers(2**62))
+            own = searched[point][0].answer(replace(run, rng=rng))
+            if not own.warnings and (own.sampler or own.method == "monte-carlo"):
+                answers[point] = own
+                troubled.remove(point)
+
+    anchors, nearest = grid.spread(5 if len(grid.axes) == 1 else 9)
+    for point in filter(searched.__contains__, anchors):
+        analyse(point)
+    # Next to a point that gave trouble, each gets the full analysis.
+    points = [k for k in searched if anchors[nearest[k]] in answers]
+    for point in points:
+        if len(answers) + len(troubled) < _MOST_ANCHORS and missed(point):
+            analyse(point)
+    return answers, [k for k in points if k not in troubled and not missed(k)]
 
 
 def estimates(grid: Grid, question: Question, run: Run) -> dict[int, tuple[Problem, Estimate]]:
     """By point, for those that it can stand behind."""
-    questions = {}
-    for point in range(grid.size) if 1 < grid.size <= _MOST_POINTS else ():
-        with suppress(ReliabilityError):
-            problem = question.problem.with_data(grid.values(point))
-            guards.check_model(problem, question.start, question.end)
-            questions[point] = replace(question, problem=problem)
-    anchors, nearest = grid.spread(5 if len(grid.axes) == 1 else 9)
-    answers = {}
-    for point in (point for point in anchors if point in questions):
-        with suppress(ReliabilityError):
-            own = questions[point].answer(
-                replace(run, rng=np.random.default_rng(run.rng.integers(2**62)))
-            )
-            if not own.warnings and (own.sampler or own.method == "monte-carlo"):
-                answers[point] = own
-    # Next to a point that gave trouble, each gets the full analysis.
-    questions = {k: own for k, own in questions.items() if anchors[nearest[k]] in answers}
-    guides = {k: questions[anchors[nearest[k]]] for k in questions}
-    sampler = _sampler(questions, answers, guides) if len(questions) > 1 else None
+    searched = _searched(grid, question, run) if 1 < grid.size <= _MOST_POINTS else {}
+    answers, points = _anchored(grid, searched, run)
+    questions, found = [searched[point][0] for point in points], {}
+    sampler = _sampler(questions, answers) if len(points) > 1 else None
     if sampler is None:
         return {}
-    points, found = list(questions), {}
-    target = replace(run, rtol=0.96 * run.rtol)
-    for k, tally in _sampled(*sampler, [questions[k].problem for k in points], target).items():
-        point = points[k]
+    problems, target = [own.problem for own in questions], replace(run, rtol=0.96 * run.rtol)
+    for k, tally in _sampled(*sampler, problems, target, _VARIANCE[question.lasting]).items():
         with suppress(ReliabilityError):
-            own = _finished(questions[point], guides[point], tally, run)
+            own = _finished(questions[k], tally, run)
             # Where failure is common, plain sampling is the sharper.
             if not (own.warnings or tally.sums.get("skipped") or own.value > 0.5):
-                found[point] = questions[point].problem, own
+                found[points[k]] = problems[k], own
     for point in answers.keys() & found.keys():
         one, other = answers[point], found[point][1]
         if abs(one.value - other.value) > 4.5 * np.hypot(one.std_error or 0, other.std_error or 0):

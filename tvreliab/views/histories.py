@@ -8,7 +8,7 @@ import xarray as xr
 
 from tvreliab.analysis import options
 from tvreliab.analysis.inventory import roles
-from tvreliab.analysis.simulation import simulate
+from tvreliab.analysis.simulation import simulate, stand_ins
 from tvreliab.errors import OptionError, ReliabilityWarning, announce
 from tvreliab.numeric.arrays import Array
 from tvreliab.results.plots import canvas
@@ -66,13 +66,17 @@ def plot_histories(
     processes, states = roles(model)
     first, last = (start, -np.inf) if survived is None else options.period_of(survived, "survived")
     shared = {"points": points, "seed": rng, "posterior": posterior, "limit_state": limit_state}
-    with warnings.catch_warnings(record=True) as caught:
+    with (
+        stand_ins(model, posterior, first, end) as rough,
+        warnings.catch_warnings(record=True) as caught,
+    ):
         warnings.simplefilter("always", ReliabilityWarning)
         plain = simulate(model, (first, end), draws * (1 if survived is None else 4), **shared)
         failed = None
         if failing:
             failed = simulate(model, period, 1, failing=True, survived=survived, **shared)
     doubts = list(dict.fromkeys(str(w.message) for w in caught if w.category is ReliabilityWarning))
+    doubts += rough
     if survived is not None:
         if not states:
             raise OptionError("survived needs a limit state, and the model has none.")

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import tvreliab
 from tvreliab.analysis.inventory import inventory, limit_state_behind, roles
+from tvreliab.analysis.provenance import refuse_stale
 from tvreliab.errors import OptionError
 from tvreliab.results.decisions import DesignResult
 from tvreliab.results.display import Displayed
@@ -142,6 +143,7 @@ def write_report(
     plots = list(gallery.of_result(main, target_beta, model is not None and main is result))
     if model is not None:
         roles(model)  # refuses what is not a model
+        refuse_stale(result, model)
         if isinstance(main, ProbabilityResult):
             state = options.get("limit_state") or limit_state_behind(model, main)
         if main is result:  # the model does not hold the design that was found
