@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from tvreliab.instant.points import Point
-from tvreliab.numeric.arrays import Array
+from tvreliab.numeric.arrays import Array, unit
 from tvreliab.numeric.mixture import Component, Mixture, States, joined, scaled
+from tvreliab.numeric.normal import hazard
 
 _ADAPTED = 32  # the most components that learn; the lighter ones stay where they were seeded
 
@@ -22,6 +23,16 @@ def seed_at(point: Point, weight: float, curved: bool = True) -> Component:
     stiffness = 1 + point.beta * curvatures
     soft = np.flatnonzero(stiffness < 0.8)[:8]
     return replace(seed, axes=directions[soft], scales=np.maximum(stiffness[soft], 0.25) ** -0.5)
+
+
+def narrowed(seed: Component) -> Component:
+    """The seed moved to where failure is likely if its surface is smooth: just beyond that."""
+    way, beta = unit(seed.mean)
+    if beta < 1 or np.abs(seed.axes @ way).max(initial=0.0) > 1e-9:
+        return seed
+    depth, axes = float(hazard(beta) - beta), np.vstack([way, seed.axes])
+    scales = np.append(1.3 * depth, seed.scales)
+    return replace(seed, mean=seed.mean + depth * way, axes=axes, scales=scales)
 
 
 def defended(
@@ -53,7 +64,7 @@ def refit(
         fitted = Mixture(components).fitted(states, weights, inflation)
         if trust < 1:
             pairs = zip(fitted, before, strict=True)
-            fitted = [replace(c, weight=trust * c.weight + (1 - trust) * w) for c, w in pairs]
+            fitted = [c.weighing(trust * c.weight + (1 - trust) * w) for c, w in pairs]
         order = sorted(range(len(fitted)), key=lambda k: -fitted[k].weight)
         before = np.array([before[k] for k in order if fitted[k].weight > 1e-12])
         components = [

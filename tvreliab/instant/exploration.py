@@ -63,8 +63,6 @@ class Lesson(NamedTuple):
 
     start: list[Component]
     fitted: list[Component]
-    states: States
-    weights: Array
 
 
 def taught_by(
@@ -75,7 +73,7 @@ def taught_by(
     states, weights = explored.states.take(keep), explored.weights[keep]
     weights = weights / weights.max()
     start = _covering(seeds, states, weights, rng)
-    return Lesson(start, refit(start, states, weights, inflation=5.0), states, weights)
+    return Lesson(start, refit(start, states, weights, inflation=5.0))
 
 
 def explored_survey(

@@ -7,7 +7,7 @@ import numpy as np
 
 from tvreliab.graph.problem import Problem
 from tvreliab.instant import subset as subsets
-from tvreliab.instant.adaptive import adapt, seed_at
+from tvreliab.instant.adaptive import adapt, defended, narrowed, seed_at
 from tvreliab.instant.estimate import Estimate, Run, Tally, binomial
 from tvreliab.instant.exploration import hints_from, taught_by
 from tvreliab.instant.search import Survey, survey
@@ -18,6 +18,8 @@ from tvreliab.numeric.mixture import Component, Mixture, States, broad, scaled
 
 _COMMON = 0.1  # above this, plain sampling is as good as any
 _PATIENCE = 1_000_000  # plain samples without a failure, before settling for an upper bound
+_SERVED = 12  # the largest relative variance of a sample that needs no learning
+_LESSON = 60_000  # samples that cost as much as learning a proposal
 _CURVED = 12  # the most seeds whose curvatures are worth their cost
 
 
@@ -171,16 +173,24 @@ def automatic(problem: Problem, t: float, found: Survey, run: Run) -> Estimate:
     if hints:
         found = survey(problem, np.array([t]), hints=hints, earlier=found)
     seeds, wide = _seeds(problem, t, found)
-    start, taught, states, weights = taught_by(explored, seeds, run.rng)
-    seeds = scaled(seeds, 0.5) + scaled([c.widened() for c in taught], 0.5)
-    indicator, count = indicator_of(problem, t), _pilot(seeds, run)
-    proposal = adapt(
-        indicator, seeds, wide, run.rng, count=count, start=taught + scaled(start, 0.1)
-    )
+    indicator, rough = indicator_of(problem, t), float(explored.estimates.mean())
+    keep = run.rng.permutation(np.flatnonzero(explored.weights))[: min(6000, 2**21 // problem.size)]
+    states, weights = explored.states.take(keep), explored.weights[keep]
+    seen = indicator(states) * weights / weights.sum() / rough
 
-    rough = float(explored.estimates.mean())
-    seen = indicator(states) * proposal.weights(states) / rough
-    variance = float(weights @ seen / weights.sum())  # of one sample, relative to pf squared
+    def variance_of(proposal: Mixture) -> float:
+        """Of one sample, relative to pf squared."""
+        return float(seen @ proposal.weights(states))
+
+    proposal = defended([narrowed(seed) for seed in seeds] or wide, seeds, wide)
+    variance = variance_of(proposal)
+    # Where the design points serve well enough, learning would cost more than it saves.
+    if not variance < min(_SERVED, _LESSON * run.rtol**2):
+        start, taught = taught_by(explored, seeds, run.rng)
+        seeds = scaled(seeds, 0.5) + scaled([c.widened() for c in taught], 0.5)
+        start = taught + scaled(start, 0.1)
+        proposal = adapt(indicator, seeds, wide, run.rng, count=_pilot(seeds, run), start=start)
+        variance = variance_of(proposal)
     affordable = variance / run.rtol**2 < run.max_evaluations - problem.evaluations
     # A posterior's weights hinder the chains of subset simulation more than they do this sampler.
     if problem.update is None and (variance > 3000 or (variance > 300 and not affordable)):

@@ -78,8 +78,10 @@ def first_changes(
 ) -> Array:
     """The points at which `margin`, positive at the origin, first ceases to be so on each ray."""
     radii = np.concatenate([[0.0], radii])
-    values = np.column_stack([margin(r * directions) for r in radii[1:]])
-    values = np.column_stack([np.repeat(margin(0 * directions[:1]), len(values)), values])
+    values = np.full((len(directions), len(radii)), margin(0 * directions[:1])[0])
+    for part in chunks(len(radii) - 1, 2**18 // directions.size):
+        u = (radii[1:][part, None, None] * directions).reshape(-1, directions.shape[1])
+        values[:, 1:][:, part] = margin(u).reshape(-1, len(directions)).T
     changed = ~(values > 0)
     rays = np.flatnonzero(changed[:, 1:].any(axis=1))
     k = changed[rays, 1:].argmax(axis=1) + 1

@@ -4,13 +4,13 @@ A state is a point u of normal space, an on/off combination and a time slot. Eac
 mixture draws the three independently.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from tvreliab.numeric.arrays import Array, chunks, distinct_rows, dot, log_sum_exp, unit
+from tvreliab.numeric.arrays import Array, chunks, distinct_rows, dot, unit
 from tvreliab.numeric.fast import normals
 
 _FULL = 120  # up to this many dimensions, a component looks for its principal axes
@@ -28,6 +28,8 @@ class States(NamedTuple):
     slot: Array
 
     def take(self, rows: Array | slice) -> "States":
+        if isinstance(rows, np.ndarray) and rows.dtype != bool:  # `take` is the quicker
+            return States(*(x.take(rows, axis=0) for x in self))
         return States(self.u[rows], self.on[rows], self.slot[rows])
 
 
@@ -53,10 +55,14 @@ class Component:
     ) -> "Component":
         return cls(weight, mean, np.zeros((0, len(mean))), _NONE, scale, on.astype(float), slots)
 
+    def weighing(self, weight: float) -> "Component":
+        return Component(weight, self.mean, self.axes, self.scales, self.rest, self.on, self.slots)
+
     def widened(self) -> "Component":
         """Nowhere narrower than the prior, which keeps importance weights' variance finite."""
         scales = np.maximum(1.15 * self.scales, 1.0)
-        return replace(self, scales=scales, rest=max(self.rest, 1.0))
+        rest = max(self.rest, 1.0)
+        return Component(self.weight, self.mean, self.axes, scales, rest, self.on, self.slots)
 
 
 def scaled(components: list[Component], total: float, power: float = 1.0) -> list[Component]:
@@ -65,7 +71,7 @@ def scaled(components: list[Component], total: float, power: float = 1.0) -> lis
     if components and not weights.sum() > 0:
         weights = np.ones(len(components))
     shares = total * weights / weights.sum() if components else weights
-    return [replace(c, weight=w) for c, w in zip(components, shares, strict=True) if w > 0]
+    return [c.weighing(w) for c, w in zip(components, shares.tolist(), strict=True) if w > 0]
 
 
 def broad(size: int, reach: float, on: Array = _NONE, slots: Array = _ONE) -> list[Component]:
@@ -83,59 +89,83 @@ class Mixture:
     @cached_property
     def _stacked(self) -> dict[str, Array]:
         names = ("weight", "mean", "rest", "on", "slots")
-        table = {name: np.array([getattr(c, name) for c in self.components]) for name in names}
-        chances = {"on": table["on"], "off": 1 - table["on"], "slot": table["slots"]}
-        return table | {
-            f"log {n}": np.log(np.maximum(p, 1e-300)).T.copy() for n, p in chances.items()
-        }
+        return {name: np.array([getattr(c, name) for c in self.components]) for name in names}
+
+    @cached_property
+    def _linear(self) -> Array:
+        """(components, features): the factors of u, on, |u|^2 and 1 in the log of each density."""
+        table = self._stacked
+        mean, precision = table["mean"], table["rest"] ** -2.0
+        on, off = (np.log(np.maximum(p, 1e-300)) for p in (table["on"], 1 - table["on"]))
+        constant = np.log(table["weight"]) - self.size * np.log(table["rest"]) + off.sum(axis=1)
+        constant -= 0.5 * precision * dot(mean, mean)
+        for k, c in self._shaped:
+            constant[k] -= np.log(c.scales / c.rest).sum()
+        return np.column_stack(
+            [mean * precision[:, None], on - off, 0.5 - 0.5 * precision, constant]
+        )
+
+    @cached_property
+    def _log_slots(self) -> Array:
+        return np.log(np.maximum(self._stacked["slots"], 1e-300))
+
+    @cached_property
+    def _slot_levels(self) -> Array:
+        """Component k's cumulative chances of the slots, plus k."""
+        total = np.cumsum(self._stacked["slots"], axis=1)
+        return np.ravel(total / total[:, -1:] + np.arange(len(total))[:, None])
 
     @cached_property
     def _shapes(self) -> tuple[Array, ...]:
-        """The axes of all the components that have any, as one table."""
-        own = [c for _, c in self._shaped]
+        """The components that have axes; all their axes and centres; and each one's factors."""
+        which, own = zip(*self._shaped, strict=True)
         return (
-            np.array([k for k, _ in self._shaped]),
+            np.array(which),
             np.vstack([c.axes for c in own]),
-            np.concatenate([c.axes @ c.mean for c in own]),
-            np.concatenate([0.5 * (c.scales**-2.0 - c.rest**-2.0) for c in own]),
-            np.cumsum([0, *(len(c.axes) for c in own[:-1])]),
-            np.array([np.log(c.scales / c.rest).sum() for c in own]),
+            np.concatenate([c.axes @ c.mean for c in own])[:, None],
+            np.repeat(np.eye(len(own)), [len(c.axes) for c in own], axis=1)
+            * np.concatenate([0.5 * (c.scales**-2.0 - c.rest**-2.0) for c in own]),
         )
 
     def draw(self, count: int, rng: np.random.Generator) -> States:
         table = self._stacked
         which = np.repeat(np.arange(len(self.components)), rng.multinomial(count, table["weight"]))
         z = normals(rng, (count, self.size))
-        u = z * table["rest"][which, None] + table["mean"][which]
+        u = z * table["rest"][which, None]
+        u += table["mean"].take(which, axis=0)
         ends = np.searchsorted(which, np.arange(len(self.components) + 1))
         slot = np.zeros(count, dtype=int)
-        for k in np.flatnonzero(np.diff(ends)):
-            c, start, stop = self.components[k], ends[k], ends[k + 1]
-            if len(c.slots) > 1:
-                total = np.cumsum(c.slots)
-                slot[start:stop] = total.searchsorted(rng.random(stop - start) * total[-1], "right")
-            if len(c.axes):
-                u[start:stop] += (z[start:stop] @ c.axes.T * (c.scales - c.rest)) @ c.axes
+        for k, c in self._shaped:
+            own = slice(ends[k], ends[k + 1])
+            u[own] += (z[own] @ c.axes.T * (c.scales - c.rest)) @ c.axes
+        if (slots := table["slots"].shape[1]) > 1:
+            found = self._slot_levels.searchsorted(which + rng.random(count), "right")
+            slot = np.minimum(found - which * slots, slots - 1)
         on = rng.random((count, table["on"].shape[1])) < table["on"][which]
         return States(u, on, slot)
 
     def _log_parts(self, states: States) -> Array:
-        """(N, components): the log of each one's weighted density over the standard normal's."""
-        table, u = self._stacked, states.u
-        mean, rest = table["mean"], table["rest"]
-        square = dot(u, u)[:, None]
-        parts = (u @ mean.T - 0.5 * (square + dot(mean, mean))) / rest**2 + 0.5 * square
-        parts += np.log(table["weight"]) - self.size * np.log(rest)
+        """(components, N): the log of each one's weighted density over the standard normal's."""
+        u, features = states.u, np.empty((self._linear.shape[1], len(states.u)))
+        features[: self.size], features[self.size : -2] = u.T, states.on.T
+        features[-2], features[-1] = dot(u, u), 1.0
+        parts = self._linear @ features
         if self._shaped:
-            which, axes, centres, factors, starts, constants = self._shapes
-            along = np.square(u @ axes.T - centres) * factors
-            parts[:, which] -= np.add.reduceat(along, starts, axis=1) + constants
-        if states.on.shape[1]:
-            parts += states.on.astype(float) @ (table["log on"] - table["log off"])
-            parts += table["log off"].sum(axis=0)
-        if table["slots"].shape[1] > 1:
-            parts += table["log slot"][states.slot]
-        return parts
+            which, axes, centres, factors = self._shapes
+            along = axes @ features[: self.size]
+            along -= centres
+            parts[which] -= factors @ np.square(along, out=along)
+        if self._log_slots.shape[1] > 1:
+            parts += self._log_slots.take(states.slot, axis=1)
+        return np.asarray(parts)
+
+    def _densities(self, states: States) -> tuple[Array, Array]:
+        """The same out of the logarithm, over the largest for each state; and the log of that."""
+        parts = self._log_parts(states)
+        top = parts.max(axis=0)
+        parts -= top
+        # The exponential is slow where it underflows.
+        return np.exp(np.maximum(parts, -600.0, out=parts), out=parts), top
 
     @cached_property
     def _by_combination(self) -> "tuple[Mixture, float, Array] | None":
@@ -172,8 +202,9 @@ class Mixture:
             density = share / others.weights(states) + self._matching(own, states)
             return np.asarray(1 / density)
         weights = np.empty(len(states.u))
-        for rows in chunks(len(weights), 2**18 // len(self.components)):
-            weights[rows] = np.exp(-log_sum_exp(self._log_parts(states.take(rows))))
+        for rows in chunks(len(weights), max(2**16 // len(self.components), 256)):
+            densities, top = self._densities(states.take(rows))
+            weights[rows] = np.exp(-top) / densities.sum(axis=0)
         return weights
 
     def fitted(self, states: States, weights: Array, inflation: float = 1.0) -> list[Component]:
@@ -184,11 +215,9 @@ class Mixture:
         states, weights = states.take(weights > 0), weights[weights > 0] / weights.max()
         # A few huge weights would otherwise decide everything (Ionides 2008).
         weights = np.minimum(weights, weights.mean() * np.sqrt(len(weights)))
-        parts = self._log_parts(states)
-        shares = np.exp(parts - log_sum_exp(parts)[:, None]) * (weights / weights.sum())[:, None]
-        return [
-            _refitted(c, states, shares[:, k], inflation) for k, c in enumerate(self.components)
-        ]
+        shares = self._densities(states)[0]
+        shares *= weights / weights.sum() / shares.sum(axis=0)
+        return [_refitted(c, states, shares[k], inflation) for k, c in enumerate(self.components)]
 
 
 def _refitted(old: Component, states: States, weights: Array, inflation: float) -> Component:
@@ -198,8 +227,8 @@ def _refitted(old: Component, states: States, weights: Array, inflation: float) 
     w = weights[rows] / max(total, 1e-300)
     count = 1 / float(w @ w) / inflation if total > 1e-100 else 0.0
     if count < 8:
-        return replace(old, weight=total)
-    u, size = states.u[rows], len(old.mean)
+        return old.weighing(total)
+    u, size = states.u.take(rows, axis=0), len(old.mean)
     centre = w @ u
     lead = unit(old.mean if old.mean.any() else centre)[0]
     shift = centre - old.mean
@@ -220,7 +249,7 @@ def _shape(offsets: Array, w: Array, count: float, lead: Array) -> tuple[Array, 
     size = offsets.shape[1]
     if size <= min(_FULL, count / 6):
         variances, vectors = np.linalg.eigh((offsets.T * w) @ offsets)
-        bulk = float(np.median(variances)) if size > 8 else 1.0
+        bulk = float(variances[size // 2] + variances[(size - 1) // 2]) / 2 if size > 8 else 1.0
         band = 1.2 * np.sqrt(size / count)
         deviation = np.sqrt(np.maximum(variances, 0.0) / max(bulk, 1e-12))
         clear = np.abs(deviation - 1) > band

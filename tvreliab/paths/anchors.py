@@ -141,9 +141,11 @@ def seeds(
     """Components for the answer itself, for the whole of its curve, and for anything missed."""
     layout, count = scene.problem.layout, len(slots.low)
     every = np.arange(count)
-    # A slot may hold a step of g, so it is judged by the worse of its start and its middle.
-    both = scene.follow(np.concatenate([slots.low, slots.low + 0.5 * slots.width]))
-    tracks = [[min(own[j::count], key=lambda p: p.beta) for j in every] for own in both]
+    tracks = [[branch] * count for branch in scene.branches]
+    if not layout.stationary:
+        # A slot may hold a step of g, so it is judged by the worse of its start and its middle.
+        both = scene.follow(np.concatenate([slots.low, slots.low + 0.5 * slots.width]))
+        tracks = [[min(own[j::count], key=lambda p: p.beta) for j in every] for own in both]
     points = [point for track in tracks for point in track]
     u, on = np.array([p.u + p.tilt for p in points]), np.array([p.on for p in points])
     masses = np.log(sum(slots.measure(u, on, np.tile(every, len(tracks)))))

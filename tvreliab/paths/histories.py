@@ -188,10 +188,8 @@ def _stream(
     if anchors is None:
         pulses = wave.free(count, rng)
     else:
-        on, u = (
-            np.asarray(anchors.on[:, process.switches].all(axis=1)),
-            anchors.u[:, process.columns],
-        )
+        on = np.asarray(anchors.on[:, process.switches].all(axis=1))
+        u = anchors.u[:, process.columns]
         pulses, weight = wave.through(anchors.t, on, u, anchors.roles[:, index], rng)
     return stream_of(pulses, bool(process.lanes), timing.calendar.end), weight
 
@@ -270,7 +268,9 @@ def histories(
     calendar, layout = plan.calendar, plan.calendar.problem.layout
     width = max(1, (layout.size - layout.r_size + len(layout.modes)) // 4)
     fixed = len(plan.fixed[0])
-    at_once = _POINTS_AT_ONCE * (1 if layout.indices("poisson", "pulses") else 4)
+    # Each stream of jumps has a fixed cost for each piece, and one or two fill the cache sooner.
+    streams = len(layout.indices("poisson", "pulses"))
+    at_once = _POINTS_AT_ONCE * (min(1 + streams // 3, 4) if streams else 4)
     slow = len(calendar.redraw_times) * width + len(calendar.middles) * layout.size
     for part in chunks(len(u), 2**21 // (slow + 1)):
         own = None if anchors is None else anchors.take(part)
