@@ -125,7 +125,7 @@ def scaling():
         ("intermittent loads", "many_loads({})", (3, 12)),
     ):
         sources = [call.format(size) for size in sizes]
-        (few, many), _ = warm(*(eval(source, vars(ours)) for source in sources))
+        (few, many), _ = warm(*(eval(source, vars(ours)) for source in sources), least=7)
         memory = " and ".join(f"{timing.peak_memory(source):.0f} MB" for source in sources)
         print(f"{label} {sizes}: {many / few:.1f} times; {memory}")
 

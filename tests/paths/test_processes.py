@@ -73,7 +73,8 @@ def test_path_sampling_agrees_with_plain_simulation_and_the_formula_is_no_lower(
     plain = tv.failure_probability(model, 10, method="monte-carlo", seed=1, rtol=0.03)
     result = tv.failure_probability(model, 10, method="path-sampling", seed=2, rtol=0.03)
     assert_agrees(result, plain.pf, reference_error=plain.std_error / plain.pf)
-    formula = quietly(tv.failure_probability, model, 10, method="outcrossing", seed=3, rtol=0.04)
+    options = {"method": "outcrossing", "seed": 3, "rtol": 0.04, "max_evaluations": 10**7}
+    formula = quietly(tv.failure_probability, model, 10, **options)
     assert 0.85 < formula.pf / plain.pf < 1.9
 
 

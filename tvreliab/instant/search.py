@@ -301,8 +301,10 @@ def survey(
     search.found = {key: list(own) for key, own in done.items() if own}
     origin, fresh = np.zeros(problem.size), [case for case in cases if case.key not in done]
     starts = [(case, mode, origin) for case in fresh for mode in search.modes(case)]
-    for hint in hints or []:
-        starts += [(c, hint.mode, hint.u) for c in cases if c.key[1] == hint.case[1]]
+    alike: dict[bytes, list[Case]] = {}
+    for case in cases if hints else ():
+        alike.setdefault(case.on.tobytes(), []).append(case)
+    starts += [(c, h.mode, h.u) for h in hints or [] for c in alike.get(h.case[1], [])]
     search.descend(starts)
     rank = {p.case: i for i, p in reversed(list(enumerate(search.relevant())))}
 
