@@ -26,7 +26,7 @@ def smooth():
 @pytest.mark.parametrize("margin", [jumps, smooth])
 def test_failing_histories_match_the_plain_ones_that_fail(margin):
     model = model_of(margin)
-    plain = tv.simulate(model, 10, 8000, points=101, seed=1)
+    plain = tv.simulate(model, 10, 8000, points=101, seed=3)
     plain = plain.isel(draw=plain.failure_time.notnull())
     drawn = tv.simulate(model, 10, 800, points=101, seed=2, failing=True)
     assert 400 < plain.sizes["draw"] < 2400

@@ -202,7 +202,7 @@ class _Teacher:
         states = _joined(*(own for own, _ in self.log))
         said, real = self.problem.margins(*states[:3]), np.vstack([own for _, own in self.log])
         missed = (self._surprises(said, real) & ~(real > 0)).any(axis=1) & (said > 0).all(axis=1)
-        return states.take(missed)
+        return states.take(np.flatnonzero(missed))
 
     def leads(self) -> list[Component]:
         """The nearest of those, each moved towards the origin as far as it keeps failing."""

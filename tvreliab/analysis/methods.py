@@ -87,7 +87,7 @@ class Question:
         if self.lasting or self.known:
             return self.known or self.scene.found
         if self.method in ("auto", "subset", "monte-carlo"):
-            return self._led(survey(self.problem, np.array([self.start])))
+            return self._led(survey(self.problem, np.array([self.start]), rough=True))
         return self._led(instant_survey(self.problem, self.start))
 
     def vetted(self, solve: Callable[[], Estimate]) -> Estimate:

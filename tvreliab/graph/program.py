@@ -35,6 +35,13 @@ def _fill(like: Array, value: Array) -> Array:
     return np.broadcast_to(value, np.broadcast_shapes(like.shape, value.shape))
 
 
+def _power(base: Array, exponent: Array) -> Array:
+    """A small whole power by multiplying: `np.power` is far slower, most of all below zero."""
+    if np.size(base) > 256 and np.size(exponent) == 1 and np.ravel(exponent)[0] in (3, 4, 5, 6):
+        return reduce(np.multiply, [base] * int(np.ravel(exponent)[0]))
+    return np.asarray(np.power(base, exponent))
+
+
 _SCALAR_KERNELS: dict[str, Kernel] = {
     "Add": lambda *terms: reduce(np.add, terms),
     "Mul": lambda *factors: reduce(np.multiply, factors),
@@ -56,6 +63,8 @@ def _elementwise_kernel(node: Any) -> Kernel | None:
     name = type(scalar).__name__
     if name == "Cast":
         return partial(np.asarray, dtype=_widest(node.outputs[0].dtype))
+    if name == "Pow" and node.inputs[0].dtype.startswith("float"):
+        return _power
     if name in _PAIRS and len(node.inputs) == 2:
         return _PAIRS[name]
     if name in _SCALAR_KERNELS:

@@ -69,7 +69,7 @@ def refit(
         before = np.array([before[k] for k in order if fitted[k].weight > 1e-12])
         components = [
             fitted[k]
-            if rank < _ADAPTED
+            if rank < _ADAPTED or (fitted[k].rest == 1 and not len(fitted[k].axes))
             else replace(fitted[k], axes=fitted[k].axes[:0], scales=fitted[k].scales[:0], rest=1.0)
             for rank, k in enumerate(order)
             if fitted[k].weight > 1e-12

@@ -18,7 +18,7 @@ from tvreliab.numeric.mixture import Component, Mixture, States, broad, scaled
 
 _COMMON = 0.1  # above this, plain sampling is as good as any
 _PATIENCE = 1_000_000  # plain samples without a failure, before settling for an upper bound
-_SERVED = 12  # the largest relative variance of a sample that needs no learning
+_SERVED = 20  # the largest relative variance of a sample that needs no learning
 _LESSON = 60_000  # samples that cost as much as learning a proposal
 _CURVED = 12  # the most seeds whose curvatures are worth their cost
 
@@ -171,7 +171,7 @@ def automatic(problem: Problem, t: float, found: Survey, run: Run) -> Estimate:
         return importance(problem, t, found, run)
     hints = hints_from(problem, t, found.points, explored)
     if hints:
-        found = survey(problem, np.array([t]), hints=hints, earlier=found)
+        found = survey(problem, np.array([t]), hints=hints, earlier=found, rough=True)
     seeds, wide = _seeds(problem, t, found)
     indicator, rough = indicator_of(problem, t), float(explored.estimates.mean())
     keep = run.rng.permutation(np.flatnonzero(explored.weights))[: min(6000, 2**21 // problem.size)]

@@ -105,8 +105,9 @@ def cases_at(problem: Problem, times: Array) -> list[Case]:
 
 
 class _Search:
-    def __init__(self, problem: Problem, weigh: Weigh) -> None:
+    def __init__(self, problem: Problem, weigh: Weigh, rough: bool) -> None:
         self.problem, self.weigh = problem, weigh
+        self.effort: dict[str, Any] = {"tolerance": 5e-4, "iterations": 30} if rough else {}
         self.rng = np.random.default_rng(0)  # the search is the same in every run
         self.found: dict[tuple[float, bytes], list[Point]] = {}
         self.kinks = _KINKS
@@ -143,6 +144,7 @@ class _Search:
             solution = nearest_points(
                 surface_of(self.problem, t, on, mode),
                 np.array(u) * self.problem.layout.active(on),
+                **self.effort,
             )
             beta, nudge = solution.beta, 1e-4 * solution.alpha
             # A surface that only touches zero, or that faces away, bounds no design point.
@@ -292,9 +294,13 @@ def survey(
     weigh: Weigh = at_an_instant,
     hints: list[Point] | None = None,
     earlier: Survey | None = None,
+    rough: bool = False,
 ) -> Survey:
-    """Search at each of `times`, going on from `earlier`. `hints` are further places to start."""
-    search = _Search(problem, weigh)
+    """Search at each of `times`, going on from `earlier`. `hints` are further places to start.
+
+    `rough` points are good enough to aim a sampler.
+    """
+    search = _Search(problem, weigh, rough)
     cases, done = cases_at(problem, times), earlier.searched if earlier else {}
     if not problem.size:
         return Survey([], cases)

@@ -6,6 +6,7 @@ between its levels and is too small. The runs share their thresholds: a run that
 would be about 1% too high at every level.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +52,8 @@ def _descend(
     scales = _mode_scales(problem, t, on, rng)
 
     def margin(u: Array) -> Array:
-        g = (problem.margins(u.reshape(-1, size), t, on) / scales).min(axis=1)
+        g = problem.margins(u.reshape(-1, size), t, on) / scales
+        g = reduce(np.minimum, g.T) if len(scales) <= 8 else g.min(axis=1)  # the quicker way
         return np.where(np.isnan(g), -np.inf, g).reshape(u.shape[:-1])
 
     u = normals(rng, (runs, count, size))

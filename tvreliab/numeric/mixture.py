@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvreliab.numeric.arrays import Array, chunks, distinct_rows, dot, unit
+from tvreliab.numeric.arrays import Array, chunks, distinct_rows, dot, ratio, unit
 from tvreliab.numeric.fast import normals
 
 _FULL = 120  # up to this many dimensions, a component looks for its principal axes
@@ -82,7 +82,9 @@ def broad(size: int, reach: float, on: Array = _NONE, slots: Array = _ONE) -> li
 
 class Mixture:
     def __init__(self, components: list[Component]) -> None:
-        self.components = scaled(components, 1.0)
+        weights = [c.weight for c in components]
+        ready = min(weights) > 0 and abs(sum(weights) - 1) < 1e-13
+        self.components = components if ready else scaled(components, 1.0)
         self.size = len(components[0].mean)
         self._shaped = [(k, c) for k, c in enumerate(self.components) if len(c.axes)]
 
@@ -217,17 +219,19 @@ class Mixture:
         weights = np.minimum(weights, weights.mean() * np.sqrt(len(weights)))
         shares = self._densities(states)[0]
         shares *= weights / weights.sum() / shares.sum(axis=0)
-        return [_refitted(c, states, shares[k], inflation) for k, c in enumerate(self.components)]
+        totals = shares.sum(axis=1)
+        counts = ratio(totals**2, dot(shares, shares)) * (totals > 1e-100) / inflation
+        return [
+            _refitted(c, states, shares[k], counts[k]) if counts[k] >= 8 else c.weighing(total)
+            for k, (c, total) in enumerate(zip(self.components, totals.tolist(), strict=True))
+        ]
 
 
-def _refitted(old: Component, states: States, weights: Array, inflation: float) -> Component:
+def _refitted(old: Component, states: States, weights: Array, count: float) -> Component:
     """Move only as far as the samples can tell from noise, so that many dimensions do no harm."""
     total = float(weights.sum())
     rows = np.flatnonzero(weights > 1e-6 * total)
-    w = weights[rows] / max(total, 1e-300)
-    count = 1 / float(w @ w) / inflation if total > 1e-100 else 0.0
-    if count < 8:
-        return old.weighing(total)
+    w = weights[rows] / total
     u, size = states.u.take(rows, axis=0), len(old.mean)
     centre = w @ u
     lead = unit(old.mean if old.mean.any() else centre)[0]

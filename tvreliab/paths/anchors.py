@@ -156,9 +156,11 @@ def seeds(
     so_far = np.maximum(np.cumsum(masses.sum(axis=0)), 1e-250)
     groups = []
     for k, (branch, track) in enumerate(zip(scene.branches, tracks, strict=True)):
-        beta, shape = np.array([p.beta for p in track]), seed_at(branch, 1.0, curved=k < 12)
-        level = np.minimum((beta - beta.min()) // 0.6, 50 if k < 3 else 6 if k < 8 else 0)
-        for group in np.unique(level[masses[k] > 0]):
+        shape, level = seed_at(branch, 1.0, curved=k < 12), np.zeros(count)
+        if k < 8:
+            beta = np.array([p.beta for p in track])
+            level = np.minimum((beta - beta.min()) // 0.6, 50 if k < 3 else 6)
+        for group in sorted(set(level[masses[k] > 0].tolist())):
             mass = masses[k] * (level == group)
             groups.append((track[int(mass.argmax())], shape, group, mass))
     spans = np.array([scene.span if group == 0 else p.t - scene.start for p, _, group, _ in groups])
@@ -169,7 +171,8 @@ def seeds(
         interest = (1 + group / 4) ** -4  # in probabilities far below the final one
         for own, weights in ((start, mass), (curve, interest * mass / so_far)):
             total = weights.sum()
-            own.append(replace(shape, mean=centre, weight=total, slots=weights / total))
+            form = shape.axes, shape.scales, shape.rest, shape.on
+            own.append(Component(total, centre, *form, weights / total))
     size = 1 / count + slots.width / scene.span
     anywhere = 0.5 * size / size.sum() + 0.5 * masses.sum(axis=0) / masses.sum()
     explored = scaled([replace(c, slots=anywhere) for c in scene.found.explored], 0.15)

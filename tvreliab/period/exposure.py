@@ -63,12 +63,16 @@ class Exposure(NamedTuple):
 
 
 def _stacked(points: list[Point]) -> tuple[Array, ...]:
-    rows = ((p.u + p.tilt, p.t, p.on, p.alpha, p.beta) for p in points)
-    return tuple(np.array(column) for column in zip(*rows, strict=True))
+    names = ("u", "t", "on", "alpha", "beta")
+    u, *rest = (np.array([getattr(point, name) for point in points]) for name in names)
+    return u + tilts(points), *rest
 
 
 def tilts(points: list[Point]) -> Array:
-    return np.array([np.broadcast_to(point.tilt, point.u.shape) for point in points])
+    table = np.empty((len(points), len(points[0].u)))
+    for row, point in zip(table, points, strict=True):
+        row[:] = point.tilt
+    return table
 
 
 def activity(points: list[Point]) -> tuple[Array, Array, Array]:
