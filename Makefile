@@ -4,7 +4,7 @@ VENV ?= .venv
 MODEL ?= models/snow_and_wind.py
 BIN := $(VENV)/bin
 
-.PHONY: run test lint benchmark validation
+.PHONY: run test lint benchmark accuracy validation
 
 run: $(VENV)/.installed
 	@$(BIN)/tvreliab run $(MODEL) $(ARGS)
@@ -17,11 +17,12 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmark: $(VENV)/.installed-dev
+benchmark: $(VENV)/.installed-benchmark
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+accuracy: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.coverage
-	$(BIN)/python -m benchmarks.startup
-	$(BIN)/python -m benchmarks.loads
 
 validation: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.validation docs/validation.md
@@ -34,6 +35,6 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
 
-$(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
+$(VENV)/.installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
 	@touch $@ $(VENV)/.installed

@@ -10,7 +10,7 @@ from tests.problems.static import STATIC
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=25, help="runs of each problem")
+    parser.add_argument("--seeds", type=int, default=50, help="runs of each problem")
     seeds = parser.parse_args().seeds
     cases = {name: (case.model(), None, case.pf) for name, case in STATIC.items()}
     cases |= {
