@@ -1,6 +1,7 @@
 """A function packed once for many tasks, and unpacked once by each worker."""
 
 import hashlib
+import io
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,11 +11,30 @@ import cloudpickle
 import numpy as np
 
 from tvreliab.errors import OptionError, ReliabilityError
+from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.fast import keep_memory
 from tvreliab.workers.threads import one_blas_thread
 
 _KEPT = 4
 _UNPACKED = threading.local()
+
+
+def _strided(values: Array, strides: tuple[int, ...]) -> Array:
+    reach = [(length - 1) * step for length, step in zip(values.shape, strides, strict=True)]
+    memory = np.empty(sum(map(abs, reach)) + values.itemsize, dtype=np.uint8)
+    offset = -sum(min(own, 0) for own in reach)
+    view: Array = np.ndarray(values.shape, values.dtype, memory, offset, strides)
+    view[...] = values
+    return view
+
+
+class _Pickler(cloudpickle.Pickler):
+    """Keeps the strides of a view: they decide the order of its sums, and so their last digits."""
+
+    def reducer_override(self, thing: Any) -> Any:
+        if type(thing) is np.ndarray and thing.dtype.kind in "fc" and not thing.flags.forc:
+            return _strided, (thing.copy(), thing.strides)
+        return super().reducer_override(thing)
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,13 +47,14 @@ class Parcel:
     @classmethod
     def of(cls, function: Callable[..., Any]) -> "Parcel":
         try:
-            payload = cloudpickle.dumps(function)
+            _Pickler(file := io.BytesIO()).dump(function)
         except Exception as error:
             raise OptionError(
                 f"The model cannot be sent to the executor: {type(error).__name__}: {error}. Let "
                 "your own functions open their files and connections themselves, or leave "
                 "executor out."
             ) from error
+        payload = file.getvalue()
         return cls(hashlib.sha256(payload).digest(), payload)
 
     def __call__(self, *arguments: Any) -> Any:
