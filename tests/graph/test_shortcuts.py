@@ -32,3 +32,9 @@ def test_whole_powers_of_a_large_batch(power):
     x, values = pt.dvector(), np.linspace(-3, 2.9, 1001)
     (found,) = Program([x], [x**power]).bind()(values)
     assert found == pytest.approx([value**power for value in values.tolist()], rel=1e-14)
+
+
+def test_crossed_bounds_clip_as_in_pytensor():
+    x = pt.dvector()
+    (found,) = Program([x], [pt.clip(x, 4.0, 3.0)]).bind()(np.array([0.0, 3.5, 5.0]))
+    assert found.tolist() == [4, 4, 3]

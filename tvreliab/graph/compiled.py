@@ -22,6 +22,7 @@ from tvreliab.numeric.arrays import Array
 
 # PyTensor fails in many ways where it cannot build a derivative. Differences then stand in.
 NO_DERIVATIVE = Exception
+_VALUES = 2**22  # in the widest step of a batch
 _LARGE = 400  # nodes, beyond which differencing the gradient beats building a second derivative
 
 
@@ -76,6 +77,20 @@ class Compiled:
 
     def __setstate__(self, state: tuple[list[Tensor], Symbolic]) -> None:
         Compiled.__init__(self, state[1])
+
+    @cached_property
+    def kinked(self) -> bool:
+        return not self.symbolic.translate.choices().isdisjoint(ancestors(self.symbolic.margins))
+
+    @cached_property
+    def branched(self) -> "Compiled | None":
+        symbolic = self.symbolic.branched() if self.kinked else None
+        return None if symbolic is None else Compiled(symbolic)
+
+    @cached_property
+    def rows(self) -> int:
+        """The most points to evaluate at once: a field inside g can be far wider than u."""
+        return max(_VALUES // max(self.symbolic.sizes().values(), default=1), 1)
 
     @cached_property
     def _elsewhere(self) -> list[Function]:

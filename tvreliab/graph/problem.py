@@ -65,7 +65,8 @@ class Problem:
         self.data = data
         self._bound: dict[str, Callable[..., list[Array]] | None] = {}
         self._shapes = compiled.input_shapes
-        self._rows = min(max(2**21 // max(self.size, len(self.layout.modes)), 256), 8192)
+        widest = max(self.size, len(self.layout.modes))
+        self._rows = min(max(2**21 // widest, 256), 8192, compiled.rows)
         self.all_on = np.ones(self.layout.switches, dtype=bool)
         self.each_on = ~self.layout.chained  # one pulse of each load
 
@@ -123,7 +124,7 @@ class Problem:
         """u and the margins of those of `count` plain samples that fail. No load may switch."""
         program, uniform = self.compiled.direct
         run, found = program.bind(self.data), []
-        for part in chunks(count, max(2 * self._rows, 256)):
+        for part in chunks(count, 2 * self._rows):
             x = np.empty((self.size, part.stop - part.start))
             x[uniform] = rng.random((uniform.sum(), x.shape[1])) + 2.0**-55  # never zero
             x[~uniform] = normals(rng, (self.size - uniform.sum(), x.shape[1]))
@@ -162,7 +163,7 @@ class Problem:
             start += size
         out = np.empty((max(len(r), len(t)), t.shape[1], len(self.layout.modes)))
         inputs += [t, *on]
-        for rows in chunks(len(out), _BLOCK // t.shape[1]):
+        for rows in chunks(len(out), min(_BLOCK, self.compiled.rows) // t.shape[1]):
             parts = self._program("histories")(*(x if len(x) == 1 else x[rows] for x in inputs))
             join(parts, self.compiled.margin_shapes, out[rows])
         self.evaluations += out.shape[0] * out.shape[1]
@@ -294,6 +295,14 @@ class Problem:
         """The same problem with other values of some `pm.Data`, and its own count."""
         other = Problem(self.compiled, {**self.data, **data})
         other.update, other.occupancy = self.update, self.occupancy
+        return other
+
+    def branched(self) -> "Problem | None":
+        """With the ways to fail that hide inside g as further modes, and its own count."""
+        if self.compiled.branched is None:
+            return None
+        other = Problem(self.compiled.branched, self.data)
+        other.update, other.occupancy, other.frozen = self.update, self.occupancy, self.frozen
         return other
 
     def freezing(self, processes: list[int]) -> "Problem":

@@ -47,7 +47,7 @@ _SCALAR_KERNELS: dict[str, Kernel] = {
     "Mul": lambda *factors: reduce(np.multiply, factors),
     "Second": _fill,
     "Switch": np.where,
-    "Clip": np.clip,
+    "Clip": lambda x, low, high: np.where(x < low, low, np.minimum(x, high)),
     "Softplus": partial(np.logaddexp, 0.0),
     "TriGamma": partial(scipy.special.polygamma, 1),
 }

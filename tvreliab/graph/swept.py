@@ -80,7 +80,7 @@ class Swept:
 
     def g(self, u: Array, points: Array) -> Array:
         out = np.empty((len(u), 1))
-        for rows in chunks(len(u), 8192):
+        for rows in chunks(len(u), min(8192, self.problem.compiled.rows)):
             parts = self._margin(*self._inputs(u[rows], points[rows]))
             join(parts, self.problem.compiled.margin_shapes, out[rows])
         self.evaluations += np.bincount(points, minlength=len(self.evaluations))

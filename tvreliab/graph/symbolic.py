@@ -1,16 +1,20 @@
 """A model's limit state in normal space, still symbolic and for a single point."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import replace
 from math import prod
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 
 from tvreliab.errors import ModelError
 from tvreliab.graph import markers as mk
+from tvreliab.graph.branches import branches
 from tvreliab.graph.compat import Tensor
+from tvreliab.graph.external import External
 from tvreliab.graph.layout import Layout, Mode, Process, Variable
 from tvreliab.graph.recognise import is_random
 from tvreliab.graph.special import as_float
@@ -67,9 +71,7 @@ class Symbolic:
             for block in moving
         ]
         self.checks = list(translate.checks)
-        self.shapes = [m.type.shape for m in self.margins]
-        if any(None in shape for shape in self.shapes):
-            self.shapes = [np.shape(value) for value in translate.at_median(self.margins)]
+        self.shapes = self._shapes(self.margins)
         if split and sum(np.prod(shape) for shape in self.shapes) > MAX_MODES:
             raise ModelError(
                 f"The limit states have more than {MAX_MODES:,} elements, which is the limit. "
@@ -93,6 +95,39 @@ class Symbolic:
                 for column in range(variable.columns.start, variable.columns.stop)
             ),
         )
+
+    def _shapes(self, margins: list[Tensor]) -> list[Any]:
+        if any(None in margin.type.shape for margin in margins):
+            return [np.shape(value) for value in self.translate.at_median(margins)]
+        return [margin.type.shape for margin in margins]
+
+    def sizes(self) -> dict[Tensor, int]:
+        """How many values each step of the margins takes for one point, where that is known."""
+        nodes, varying = list(toposort(self.margins)), set(self.inputs)
+        for node in nodes:
+            if not varying.isdisjoint(node.inputs):
+                varying.update(node.outputs)
+        steps = [x for x in varying if isinstance(x.type, pt.TensorType)]
+        sizes = {x: prod(x.type.shape) for x in steps if None not in x.type.shape}
+        unknown = [x for x in steps if x not in sizes]
+        if unknown and not any(isinstance(node.op, External) for node in nodes):
+            sizes.update(zip(unknown, map(np.size, self.translate.at_median(unknown)), strict=True))
+        return sizes
+
+    def branched(self) -> "Symbolic | None":
+        """With the margins' branches, if they have any, as further modes after the true ones."""
+        margins = branches(self.margins, self.translate.choices(), self.sizes())
+        if not margins:
+            return None
+        other, modes = copy(self), self.layout.modes
+        other.margins, other.shapes = list(self.margins), list(self.shapes)
+        for margin, shape in zip(margins, self._shapes(margins), strict=True):
+            if len(modes) + prod(shape) <= 4 * MAX_MODES:
+                modes += modes[:1] * prod(shape)
+                other.margins.append(margin)
+                other.shapes.append(shape)
+        other.layout = replace(self.layout, modes=modes)
+        return other
 
     def _translate_term(self, term: Term) -> Term:
         value = as_float(self.translate(term.value))

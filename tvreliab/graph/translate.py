@@ -20,6 +20,7 @@ from pytensor.tensor.shape import Shape
 
 from tvreliab.errors import ModelError
 from tvreliab.graph import markers as mk
+from tvreliab.graph.branches import is_choice
 from tvreliab.graph.compat import Tensor, inlined
 from tvreliab.graph.moments import MOMENT_FORMS
 from tvreliab.graph.program import Program
@@ -97,6 +98,16 @@ class Translator:
     def variables(self) -> list[Tensor]:
         """The model's own, and their translations."""
         return [*self.shown.values(), *(own for own, _ in self._done), *self._done.values()]
+
+    def choices(self) -> set[Tensor]:
+        """The model's own maxima, switches and the like of random values, translated."""
+        return {
+            new
+            for key, new in self._done.items()
+            if is_choice(new)
+            and self._sources[key] - {"t"}
+            and (is_choice(key[0]) or type(key[0].owner.op).__name__ == "IfElse")
+        }
 
     def sources(self, variable: Tensor) -> frozenset[str]:
         """Which of "t", "R", "Q" and "S" a translated variable depends on."""

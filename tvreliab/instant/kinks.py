@@ -53,6 +53,8 @@ def corner_point(
         usable = np.isfinite(g / lengths)
         if not usable[0] or pointless(u):
             return None
+        # On the kink itself the gradient may be a blend of the pieces', and would hide them.
+        gap, usable[0] = g[0] / lengths[0], not usable[1:].any()
         points, alphas, gaps = points[usable], alphas[usable], (g / lengths)[usable]
         multipliers = _nearest_beyond(alphas, dot(alphas, points) + gaps)
         if multipliers is None:  # the samples straddle a thin failure region, or there is none
@@ -63,7 +65,7 @@ def corner_point(
         active = multipliers > 1e-9
         step = multipliers @ alphas - u
         length = float(norm(step))
-        if length < 1e-4 and radius < 2e-5 and abs(gaps[0]) < 1e-6:
+        if length < 1e-4 and radius < 2e-5 and abs(gap) < 1e-6:
             return _merged(u, alphas[active], multipliers[active], points[active])
         offsets = (points[active] - u) / radius
         damping = 0.5 * damping if step @ previous < 0 else min(1.0, 1.5 * damping)

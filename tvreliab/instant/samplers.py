@@ -153,7 +153,17 @@ def _worth_exploring(found: Survey, most: int) -> Array:
 
 def subset(problem: Problem, t: float, found: Survey, run: Run) -> Estimate:
     result = subsets.subset(problem, t, found.combinations(), run) if problem.size else None
-    return result or replace(monte_carlo(problem, t, run, _PATIENCE), method="subset")
+    if result is None:
+        return replace(monte_carlo(problem, t, run, _PATIENCE), method="subset")
+    check = quick_estimate(problem, t, found)
+    gap = check.mean - result.value
+    if gap > max(3.5 * np.hypot(check.std_error, result.std_error or 0.0), 0.05 * result.value):
+        result.warnings.append(
+            f"Subset simulation has missed a way to fail: it gives {result.value:.3g}, and a quick "
+            f"check at the design points gives {check.mean:.2g} ± {check.std_error:.1g}. Use "
+            "method='importance'."
+        )
+    return result
 
 
 def automatic(problem: Problem, t: float, found: Survey, run: Run) -> Estimate:
@@ -192,8 +202,9 @@ def automatic(problem: Problem, t: float, found: Survey, run: Run) -> Estimate:
         proposal = adapt(indicator, seeds, wide, run.rng, count=_pilot(seeds, run), start=start)
         variance = variance_of(proposal)
     affordable = variance / run.rtol**2 < run.max_evaluations - problem.evaluations
+    work = variance * (1 + len(proposal.components) / 300)  # so many double a sample's cost
     # A posterior's weights hinder the chains of subset simulation more than they do this sampler.
-    if problem.update is None and (variance > 3000 or (variance > 300 and not affordable)):
+    if problem.update is None and variance > 300 and (work > 3000 or not affordable):
         return subset(problem, t, found, run)
     least = int(np.clip(variance * min(1000, 0.4 / run.rtol**2), 4000, 1e6))
     tally = _weighted(problem, t, proposal, run, least)

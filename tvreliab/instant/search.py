@@ -1,7 +1,8 @@
 """Find all the design points that matter, over given times and every on/off combination.
 
-A descent from the origin finds one point for each failure mode. Rays through normal space then
-look for failure that those points do not explain, and further descents start from there.
+A descent from the origin finds one point for each failure mode, and for each branch inside one.
+Rays through normal space then look for failure that those points do not explain, and further
+descents start from there.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from tvreliab.graph.problem import SYSTEM, Problem
 from tvreliab.instant.kinks import corner_point
 from tvreliab.instant.points import FLAT, Point
 from tvreliab.instant.solver import Solution, nearest_points, surface_of
-from tvreliab.numeric.arrays import Array, chunks, norm, unit
+from tvreliab.numeric.arrays import Array, chunks, dot, norm, unit
 from tvreliab.numeric.mixture import Component
 from tvreliab.numeric.normal import FAR
 from tvreliab.numeric.roots import bracketed_roots
@@ -120,8 +121,31 @@ class _Search:
         if count <= _MODES:
             return list(range(count))
         u = self.rng.standard_normal((100, self.problem.size))
-        margins = self.problem.margins(u, case.t, case.on)
-        return np.argsort(margins.mean(axis=0) / margins.std(axis=0))[:_MODES].tolist()
+        return _nearest(self.problem.margins(u, case.t, case.on)).tolist()
+
+    def descend_branches(self, cases: list[Case]) -> None:
+        """Go on from the design points of the ways to fail that hide inside g."""
+        cases = [case for case in cases if case.safe]
+        if not cases or (branched := self.problem.branched()) is None:
+            return
+        own, count = _Search(branched, self.weigh, rough=True), len(self.problem.layout.modes)
+        u, starts = own.rng.standard_normal((40, branched.size)), []
+        for case in cases:
+            margins = branched.margins(u, case.t, case.on)
+            # A branch that is g itself around the origin leads nowhere new.
+            first = np.unique(np.nan_to_num(margins), axis=1, return_index=True)[1]
+            new = np.sort(first[first >= count])
+            starts += [(case, mode, 0 * u[0]) for mode in new[_nearest(margins[:, new])]]
+        own.descend(starts)
+        self.problem.evaluations += branched.evaluations
+        ends = [(c, p, p.u + 1e-2 * p.alpha) for c in cases for p in own.found.get(c.key, [])]
+        self.descend([(case, SYSTEM, u) for case, p, u in ends if p.corner is None])
+        for case, p, u in ends:
+            if p.corner is not None:
+                self.corner(case, SYSTEM, p.u)
+            left = self.unexplained(case, u[None])
+            if len(left) and not self.problem.g(left, case.t, case.on)[0] > 0:
+                self.keep_strays(case, left)
 
     def points(self) -> list[Point]:
         return [point for own in self.found.values() for point in own]
@@ -151,10 +175,21 @@ class _Search:
             good = solution.converged & (side * beta > -1e-9) & (np.abs(beta) < FAR)
             good &= self.problem.g(solution.u - nudge, t, on, mode) > 0
             good &= self.problem.g(solution.u + nudge, t, on, mode) <= 0
+            tied = good & self.tied(solution, t, on, mode, good)
+            solution.converged[tied] = good[tied] = False
             for i in sorted(np.flatnonzero(good), key=lambda i: abs(beta[i])):
                 alpha, distance = solution.alpha[i], float(np.copysign(beta[i], side[i]))
                 self.keep(cases[i], int(mode[i]), distance * alpha, alpha, distance)
             self.corners(cases, mode, solution)
+
+    def tied(self, solution: Solution, t: Array, on: Array, mode: Array, good: Array) -> Array:
+        """Where equal members tie, the sum of their gradients makes a corner pass for a plane."""
+        tied, rows = np.zeros(len(good), dtype=bool), np.flatnonzero(good)
+        if len(rows) and self.problem.compiled.kinked:
+            aside = solution.u[rows] + 1e-7 * np.cos(np.arange(self.problem.size))
+            slopes = self.problem.slope(aside, t[rows], on[rows], mode[rows]).du
+            tied[rows] = dot(unit(-slopes)[0], solution.alpha[rows]) < 0.999
+        return tied
 
     def corners(self, cases: tuple[Case, ...], mode: Array, solution: Solution) -> None:
         """Descents that stalled near the surface have probably met a kink."""
@@ -279,6 +314,10 @@ class _Search:
         return [points[i] for i in kept]
 
 
+def _nearest(margins: Array) -> Array:
+    return np.argsort(margins.mean(axis=0) / margins.std(axis=0))[:_MODES]
+
+
 def _spread(u: Array, count: int) -> list[Array]:
     """Up to `count` rows of `u`, in order, skipping those close to one already taken."""
     chosen: list[Array] = []
@@ -312,6 +351,7 @@ def survey(
         alike.setdefault(case.on.tobytes(), []).append(case)
     starts += [(c, h.mode, h.u) for h in hints or [] for c in alike.get(h.case[1], [])]
     search.descend(starts)
+    search.descend_branches(fresh)
     rank = {p.case: i for i, p in reversed(list(enumerate(search.relevant())))}
 
     def priority(case: Case) -> tuple[float, float]:

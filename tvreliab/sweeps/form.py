@@ -79,8 +79,10 @@ def _row(swept: Swept, points: Array, alpha: Array, beta: Array, method: str) ->
     return row | labelled("design_point", swept.values(beta[:, None] * alpha, points), 1)
 
 
-def applies(problem: Problem, data: list[Any]) -> bool:
+def applies(problem: Problem, data: list[Any], checked: bool) -> bool:
     layout, symbolic = problem.layout, problem.compiled.symbolic
+    if checked and problem.compiled.branched:  # any point may have a way to fail of its own
+        return False
     simple = len(layout.modes) == 1 and not (layout.switches or problem.compiled.externals)
     described = [part for own in symbolic.descriptions for part in own]
     others = rests_on([*symbolic.rates, *described], data)

@@ -45,14 +45,15 @@ def _by_form(table: Table, model: Any, given: dict[str, Any], single: Callable[[
     if given.keys() <= _FORM and grid.options(0).keys() <= {"at"}:
         prior = updating.is_prior(model, given.get("posterior"))
         problem = problem_of(model, given.get("limit_state"), prior=prior)
-        if batched_form.applies(problem, list(grid.data.values())):
+        checked = given.get("search") != "local"
+        if batched_form.applies(problem, list(grid.data.values()), checked):
             at = given.get("at") if "at" not in grid.options(0) else None
             t = (
                 grid.columns["at"]
                 if "at" in grid.options(0)
                 else np.full(grid.size, options.number("at", at or 0.0))
             )
-            batched_form.fill(table, problem, t, given.get("search") != "local", single)
+            batched_form.fill(table, problem, t, checked, single)
 
 
 def _by_sampling(
