@@ -16,7 +16,7 @@ from tvreliab.calls.surrogate import fitted
 from tvreliab.errors import ModelError
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.points import Point
-from tvreliab.instant.search import ray_directions
+from tvreliab.instant.rays import ray_directions
 from tvreliab.instant.undefined import refuse_undefined_median
 from tvreliab.numeric.arrays import Array, dot, failing, norm, ratio, unit
 from tvreliab.numeric.mixture import Component

@@ -9,7 +9,7 @@ from tvreliab.errors import ConvergenceError, ModelError, OptionError
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.adaptive import adapt
 from tvreliab.instant.estimate import Run, Tally
-from tvreliab.instant.search import ray_directions
+from tvreliab.instant.rays import ray_directions
 from tvreliab.instant.solver import nearest_points, surface_of
 from tvreliab.instant.stages import sample_until
 from tvreliab.numeric.arrays import Array, dot, norm, ratio

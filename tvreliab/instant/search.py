@@ -7,6 +7,7 @@ descents start from there.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +15,11 @@ import numpy as np
 from tvreliab.graph.problem import SYSTEM, Problem
 from tvreliab.instant.kinks import corner_point
 from tvreliab.instant.points import FLAT, Point
+from tvreliab.instant.rays import first_changes, ray_directions
 from tvreliab.instant.solver import Solution, nearest_points, surface_of
 from tvreliab.numeric.arrays import Array, chunks, dot, norm, unit
 from tvreliab.numeric.mixture import Component
 from tvreliab.numeric.normal import FAR
-from tvreliab.numeric.roots import bracketed_roots
 
 # points -> the log of (an upper estimate, an estimate) of what each adds to the answer
 Weigh = Callable[[list[Point]], tuple[Array, Array]]
@@ -63,35 +64,6 @@ class Survey:
 def at_an_instant(points: list[Point]) -> tuple[Array, Array]:
     shares = np.array([point.log_probability for point in points])
     return shares, shares
-
-
-def ray_directions(size: int, lead: Array, rng: np.random.Generator, count: int = 128) -> Array:
-    """Both ways along the axes (the 100 that `lead` favours), along `lead`, and at random."""
-    axes = np.zeros((min(size, 100), size))
-    axes[np.arange(len(axes)), np.argsort(-np.abs(lead))[: len(axes)]] = 1.0
-    if size > 1:
-        axes = np.vstack([axes, unit(np.vstack([lead, rng.standard_normal((count, size))]))[0]])
-    return np.vstack([axes, -axes])
-
-
-def first_changes(
-    margin: Callable[[Array], Array], directions: Array, radii: Array, atol: float = 1e-3
-) -> Array:
-    """The points at which `margin`, positive at the origin, first ceases to be so on each ray."""
-    radii = np.concatenate([[0.0], radii])
-    values = np.full((len(directions), len(radii)), margin(0 * directions[:1])[0])
-    for part in chunks(len(radii) - 1, 2**18 // directions.size):
-        u = (radii[1:][part, None, None] * directions).reshape(-1, directions.shape[1])
-        values[:, 1:][:, part] = margin(u).reshape(-1, len(directions)).T
-    changed = ~(values > 0)
-    rays = np.flatnonzero(changed[:, 1:].any(axis=1))
-    k = changed[rays, 1:].argmax(axis=1) + 1
-    distance = bracketed_roots(
-        lambda r, rows: margin(r[:, None] * directions[rays[rows]]),
-        *(radii[k - 1], radii[k], values[rays, k - 1], values[rays, k]),
-        atol=atol,
-    )
-    return distance[:, None] * directions[rays]
 
 
 def cases_at(problem: Problem, times: Array) -> list[Case]:
@@ -143,9 +115,9 @@ class _Search:
         for case, p, u in ends:
             if p.corner is not None:
                 self.corner(case, SYSTEM, p.u)
-            left = self.unexplained(case, u[None])
-            if len(left) and not self.problem.g(left, case.t, case.on)[0] > 0:
-                self.keep_strays(case, left)
+            if len(self.unexplained(case, u[None])):
+                g = partial(self.problem.g, t=case.t, on=case.on)
+                self.keep_strays(case, first_changes(g, *unit(u[None])))
 
     def points(self) -> list[Point]:
         return [point for own in self.found.values() for point in own]

@@ -5,7 +5,7 @@ from scipy.special import ndtr
 
 from tvreliab.errors import ModelError
 from tvreliab.graph.problem import Problem
-from tvreliab.instant.search import first_changes, ray_directions
+from tvreliab.instant.rays import first_changes, ray_directions
 from tvreliab.numeric.arrays import Array, norm
 from tvreliab.numeric.normal import FAR
 

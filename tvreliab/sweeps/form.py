@@ -13,7 +13,7 @@ from scipy.special import ndtr
 from tvreliab.graph.problem import Problem
 from tvreliab.graph.swept import Swept, rests_on
 from tvreliab.instant.approximations import differs, too_curved
-from tvreliab.instant.search import ray_directions
+from tvreliab.instant.rays import ray_directions
 from tvreliab.instant.solver import nearest_points
 from tvreliab.numeric.arrays import Array, chunks, dot, norm
 from tvreliab.numeric.normal import FAR
