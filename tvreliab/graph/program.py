@@ -7,7 +7,9 @@ millisecond, shares repeated subexpressions, and computes whatever depends only 
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from functools import partial, reduce
+from math import prod
 from operator import itemgetter
 from typing import Any
 
@@ -32,13 +34,14 @@ Step = tuple[Kernel, tuple[int, ...], int]  # call it on these slots, and fill t
 def _fill(like: Array, value: Array) -> Array:
     if like.shape == value.shape or not like.shape:
         return value
-    return np.broadcast_to(value, np.broadcast_shapes(like.shape, value.shape))
+    shape = np.broadcast(like, value).shape
+    return np.full(shape, value) if prod(shape) < 2000 else np.broadcast_to(value, shape)
 
 
 def _power(base: Array, exponent: Array) -> Array:
     """A small whole power by multiplying: `np.power` is far slower, most of all below zero."""
-    if np.size(base) > 256 and np.size(exponent) == 1 and np.ravel(exponent)[0] in (3, 4, 5, 6):
-        return reduce(np.multiply, [base] * int(np.ravel(exponent)[0]))
+    if base.size > 64 and exponent.size == 1 and exponent.item() in (2, 3, 4, 5, 6):
+        return reduce(np.multiply, [base] * int(exponent.item()))
     return np.asarray(np.power(base, exponent))
 
 
@@ -251,13 +254,13 @@ class Program:
 
     def bind(self, data: Mapping[Tensor, Array] | None = None) -> Callable[..., list[Array]]:
         """The function, with the shared variables at `data` or else at their present values."""
-        given = [data[s] if data and s in data else s.get_value() for s in self._shared]
+        given = [data[s] if data and s in data else s.get_value(borrow=True) for s in self._shared]
         key = [(np.shape(value), np.asarray(value).tobytes()) for value in given]
         last, start = self._last
         if key != last or self._foreign:
             start = list(self._start)
             for slot, value in zip(self._shared.values(), given, strict=True):
-                start[slot] = value
+                start[slot] = copy(value)
             _compute([(*step, []) for step in self._fixed_steps], start)
             self._last = key, start
         steps, outputs = self._steps, self._outputs

@@ -15,7 +15,7 @@ from tvreliab.graph.compiled import NO_DERIVATIVE
 from tvreliab.graph.problem import Problem
 from tvreliab.graph.program import Program
 from tvreliab.graph.symbolic import Symbolic, log_chance
-from tvreliab.numeric.arrays import Array
+from tvreliab.numeric.arrays import Array, split
 
 
 class Sensitivity:
@@ -29,11 +29,14 @@ class Sensitivity:
         self._sizes = {name: size for name, (_, size) in nudged.translate.nudges.items()}
         in_rates = set(ancestors(nudged.rates))
         self.timing = {name for name, v in self._wrt.items() if v in in_rates}  # what sets a rate
-        weights, factor = pt.dvector(), pt.dscalar()
-        margins = pt.concatenate([margin.ravel() for margin in nudged.margins])
-        total = pt.switch(pt.eq(weights, 0), 0.0, weights * margins).sum()
-        total += factor * log_chance(nudged)
-        inputs = [*nudged.inputs, weights, factor]
+        self._shapes = nudged.shapes
+        weights = [pt.tensor(shape=shape, dtype="float64") for shape in self._shapes]
+        factor = pt.dscalar()
+        total = factor * log_chance(nudged)
+        for weight, margin in zip(weights, nudged.margins, strict=True):
+            term = pt.switch(pt.eq(weight, 0), 0.0, weight * margin)
+            total += term.sum() if term.ndim else term
+        inputs = [*nudged.inputs, *weights, factor]
         self._value = Program(inputs, [total])
         self._exact: dict[str, Tensor] = {}
         try:
@@ -53,8 +56,8 @@ class Sensitivity:
     def __call__(
         self, problem: Problem, u: Array, t: float, on: Array, weights: Array, factor: float
     ) -> dict[str, Array]:
-        point = [x[0, ...] for x in problem.inputs(u[None], t, on)]
-        inputs = [*point, weights, np.asarray(factor)]
+        batch = [*problem.inputs(u[None], t, on), *split(weights[None], self._shapes)]
+        inputs = [*(x[0, ...] for x in batch), np.asarray(factor)]
         exact = dict(zip(self._exact, self._slopes.bind(problem.data)(*inputs), strict=True))
         return {
             name: exact[name]

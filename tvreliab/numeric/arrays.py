@@ -1,6 +1,7 @@
 """The array type, and small row-wise helpers."""
 
 from collections.abc import Iterator
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ Array = NDArray[Any]
 
 def dot(a: Array, b: Array) -> Array:
     """Scalar product along the last axis."""
+    if a.size < 600 and b.size < 600 and a.shape[-1] == b.shape[-1]:
+        return np.vecdot(a, b)  # quicker to start, but slower for each row
     return np.einsum("...i,...i->...", a, b)
 
 
@@ -74,7 +77,7 @@ def split(columns: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
         return list(columns.T if columns.strides[0] == 8 else np.ascontiguousarray(columns.T))
     parts, start = [], 0
     for shape in shapes:
-        size = int(np.prod(shape))
+        size = prod(shape)
         parts.append(columns[:, start : start + size].reshape(len(columns), *shape))
         start += size
     return parts
@@ -85,7 +88,7 @@ def join(parts: list[Array], shapes: list[tuple[int, ...]], out: Array) -> None:
     start, batch = 0, out.shape[:-1]
     for part, shape in zip(parts, shapes, strict=True):
         if shape:
-            size = int(np.prod(shape))
+            size = prod(shape)
             whole = np.broadcast_to(part, (*batch, *shape))
             out[..., start : start + size] = whole.reshape(*batch, size)
             start += size

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from math import prod
 
 import numpy as np
 
@@ -29,7 +30,7 @@ def normals(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
     The radius has double precision, and reaches 8.5. The angle has single precision, whose sine
     and cosine NumPy vectorises.
     """
-    count = int(np.prod(shape))
+    count = prod(shape)
     if count < _MANY:
         return rng.standard_normal(shape)
     out = np.empty((2, (count + 1) // 2))

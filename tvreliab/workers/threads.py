@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 _LOCK = threading.Lock()
 _USERS: list[None] = []
-_BEFORE: list[int] = []
+_BEFORE: list[tuple[Any, int]] = []
 
 
 @cache
@@ -28,8 +28,8 @@ def one_blas_thread() -> Iterator[None]:
     """The limit is the whole process's, so the last thread to leave lifts it."""
     with _LOCK:
         if not _USERS:
-            _BEFORE[:] = [library.num_threads for library in _libraries()]
-            for library in _libraries():
+            _BEFORE[:] = [(own, n) for own in _libraries() if (n := own.num_threads) != 1]
+            for library, _ in _BEFORE:
                 library.set_num_threads(1)
         _USERS.append(None)
     try:
@@ -37,5 +37,5 @@ def one_blas_thread() -> Iterator[None]:
     finally:
         with _LOCK:
             _USERS.pop()
-            for library, count in zip(_libraries(), _BEFORE, strict=True) if not _USERS else ():
+            for library, count in () if _USERS else _BEFORE:
                 library.set_num_threads(count)
