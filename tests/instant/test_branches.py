@@ -129,9 +129,10 @@ def test_a_long_chain_of_maxima_that_all_tie_at_the_medians():
     assert quietly(tv.form, model).pf == pytest.approx(1 - ndtr(5) ** 60, rel=1e-3)
 
 
-def test_a_wide_field_inside_g_stays_within_memory():
+@pytest.mark.parametrize("solved", [lambda x: x, lambda x: tv.external(lambda x: x, x)])
+def test_a_wide_field_inside_g_stays_within_memory(solved):
     def margin():
-        field = pm.Normal("x") * np.linspace(-0.5, 0.5, 6000)
+        field = solved(pm.Normal("x")) * pm.Data("places", np.linspace(-0.5, 0.5, 6000))
         return 2 - pm.Normal("y") - (field - field.min()).mean()  # the mean is |x| / 2
 
     tracemalloc.start()
@@ -140,3 +141,50 @@ def test_a_wide_field_inside_g_stays_within_memory():
     tracemalloc.stop()
     assert_agrees(result, 2 * quad(lambda x: stats.norm.pdf(x) * ndtr(x / 2 - 2), 0, 10)[0])
     assert peak < 300e6
+
+
+def collapsing(condition):
+    return pt.switch(condition, -1.0, 6 - many())
+
+
+CONDITIONS = {
+    "and": (lambda: collapsing((many("a") > 3.3) & (many("b") > 3.3)), ndtr(-3.3) ** 2),
+    "not or": (lambda: collapsing(~((many("a") < 3) | (many("b") < 3.4))), ndtr(-3) * ndtr(-3.4)),
+    "all": (lambda: collapsing((pm.Normal("a", shape=3) > 2.6).all()), ndtr(-2.6) ** 3),
+    "indicator": (lambda: 6 - many() - 20 * (many("a") > 5), ndtr(-5)),
+    "sign": (lambda: -4 - many() - 10 * pt.sign(many("a") - 5), ndtr(-5)),
+    "weakened": (lambda: 6 - many() - 3 * (many("a") > 3.5), ndtr(-3.5) * ndtr(-3)),
+    "distant members": (
+        lambda: pt.minimum(6 - many(), 10 * pt.maximum(3.3 - many("a"), 3.4 - many("b"))),
+        ndtr(-3.3) * ndtr(-3.4),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CONDITIONS)
+def test_failure_behind_a_condition_counts(name):
+    margin, hidden = CONDITIONS[name]
+    result = tv.failure_probability(model_of(margin), seed=3)
+    assert_agrees(result, either(ndtr(-6), hidden))
+
+
+def test_a_clipped_index_is_never_forced_out_of_range():
+    def margin():
+        grade = pt.clip(2 + 0.8 * pm.Normal("a"), 0, 3).astype("int64")
+        return pt.as_tensor([4.0, 4.0, 3.5, 3.5])[grade] - pm.Normal("s")
+
+    assert_agrees(tv.failure_probability(model_of(margin), seed=1), (ndtr(-4) + ndtr(-3.5)) / 2)
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+def test_data_may_change_how_many_members_there_are(hidden):
+    def margin():
+        members = 3.5 - pm.Normal("x", shape=6)[np.arange(6.0) > pm.Data("cut", 1.5)]
+        return members.min() if hidden else members
+
+    model = model_of(margin)
+    assert_agrees(tv.failure_probability(model, seed=1), 1 - ndtr(3.5) ** 4)
+    table = tv.sweep(model, {"cut": [-1.0, 3.5]}, seed=1)
+    assert (abs(table.pf - (1 - ndtr(3.5) ** np.array([6, 2]))) < 4 * table.std_error).all()
+    pm.set_data({"cut": -1.0}, model=model)
+    assert_agrees(tv.failure_probability(model, seed=1), 1 - ndtr(3.5) ** 6)

@@ -94,12 +94,26 @@ def _limit_states(model: Any, name: Any) -> dict[str, Tensor]:
     return states if name is None else {name: states[name]}
 
 
+def _selectors(tensors: list[Tensor]) -> list[Tensor]:
+    """The data whose values decide how many elements a step has, as in x[span > cut]."""
+    found: list[Tensor] = []
+    for node in toposort(tensors):
+        kind = type(node.op).__name__
+        if kind in ("Nonzero", "ARange", "Unique"):
+            found += node.inputs
+        elif kind == "Repeat" or "Subtensor" in kind:
+            dtypes = ("bool",) if kind.startswith("Advanced") else ("bool", "int", "uint")
+            found += [x for x in node.inputs[1:] if getattr(x, "dtype", "int").startswith(dtypes)]
+    blockers = [v for v in ancestors(found) if v.owner and isinstance(v.owner.op, Shape)]
+    return [v for v in ancestors(found, blockers) if isinstance(v, SharedVariable)]
+
+
 def shaping_data(model: Any) -> set[Tensor]:
     """The `pm.Data` that may set a shape, so that another value needs another program."""
     sizes = [size for rv in model.basic_RVs if (size := size_of(rv)) is not None]
     blockers = [v for v in ancestors(sizes) if v.owner and isinstance(v.owner.op, Shape)]
     whole = {v for v in model.data_vars if not v.dtype.startswith("float")}
-    return whole | set(ancestors(sizes, blockers))
+    return whole | {*ancestors(sizes, blockers), *_selectors(list(model.deterministics))}
 
 
 def limit_state_names(model: Any) -> list[str]:
@@ -118,6 +132,7 @@ def _compile(model: Any, symbolic: Symbolic, fixed: dict[Tensor, Tensor]) -> _En
         Compiled(symbolic), variables, shared, _shared(symbolic.translate.shaping), fixed, []
     )
     entry.shaping += [s for s in shared if s.ndim == 0 and not s.dtype.startswith("float")]
+    entry.shaping += _shared(_selectors(symbolic.margins))
     entry.shapes = entry.present_shapes()
     return entry
 

@@ -4,7 +4,8 @@ Throughout, `u` is (N, size), `t` is (N,) or a number, `on` is (N, switches) or 
 `mode` is (N,) or a number: a member of the series system, or `SYSTEM` for the lowest one.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from copy import copy
 from typing import Any, NamedTuple, Protocol
 
@@ -12,6 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from tvreliab.calls.session import current
+from tvreliab.errors import ModelError
 from tvreliab.graph.layout import Layout, Rates
 from tvreliab.graph.occupancy import Occupancy
 from tvreliab.numeric.arrays import Array, chunks, failing, join, split
@@ -297,13 +299,20 @@ class Problem:
         other.update, other.occupancy = self.update, self.occupancy
         return other
 
-    def branched(self) -> "Problem | None":
-        """With the ways to fail that hide inside g as further modes, and its own count."""
+    @contextmanager
+    def branching(self) -> Iterator["Problem | None"]:
+        """A problem with the ways to fail that hide inside g as further modes, if there are any.
+
+        The block ends early if an operation refuses a forced option, which the model never takes.
+        """
         if self.compiled.branched is None:
-            return None
+            yield None
+            return
         other = Problem(self.compiled.branched, self.data)
         other.update, other.occupancy, other.frozen = self.update, self.occupancy, self.frozen
-        return other
+        with suppress(ModelError):
+            yield other
+        self.evaluations += other.evaluations
 
     def freezing(self, processes: list[int]) -> "Problem":
         """A copy in which these processes stay as they are at the start."""

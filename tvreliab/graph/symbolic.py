@@ -1,6 +1,7 @@
 """A model's limit state in normal space, still symbolic and for a single point."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from math import prod
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 
 from tvreliab.errors import ModelError
@@ -110,8 +112,13 @@ class Symbolic:
         steps = [x for x in varying if isinstance(x.type, pt.TensorType)]
         sizes = {x: prod(x.type.shape) for x in steps if None not in x.type.shape}
         unknown = [x for x in steps if x not in sizes]
-        if unknown and not any(isinstance(node.op, External) for node in nodes):
-            sizes.update(zip(unknown, map(np.size, self.translate.at_median(unknown)), strict=True))
+        calls = [node.outputs[0] for node in nodes if isinstance(node.op, External)]
+        if unknown and not any(None in call.type.shape for call in calls):
+            ones = {call: pt.constant(np.ones(call.type.shape)) for call in calls}
+            probes = graph_replace(unknown, ones, strict=False) if ones else unknown
+            with suppress(ModelError):  # an analysis will say so, if it is a fault
+                found = map(np.size, self.translate.at_median(probes))
+                sizes.update(zip(unknown, found, strict=True))
         return sizes
 
     def branched(self) -> "Symbolic | None":

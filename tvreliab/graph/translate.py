@@ -101,13 +101,13 @@ class Translator:
 
     def choices(self) -> set[Tensor]:
         """The model's own maxima, switches and the like of random values, translated."""
-        return {
-            new
-            for key, new in self._done.items()
-            if is_choice(new)
-            and self._sources[key] - {"t"}
-            and (is_choice(key[0]) or type(key[0].owner.op).__name__ == "IfElse")
-        }
+        found = set()
+        for (own, context), new in self._done.items():
+            if is_choice(new) and (is_choice(own) or type(own.owner.op).__name__ == "IfElse"):
+                deciding = own.owner.inputs[0] if new.owner.op == pt.switch else own
+                if self._sources[deciding, context] - {"t"}:
+                    found.add(new)
+        return found
 
     def sources(self, variable: Tensor) -> frozenset[str]:
         """Which of "t", "R", "Q" and "S" a translated variable depends on."""

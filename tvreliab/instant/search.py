@@ -84,6 +84,12 @@ class _Search:
         self.rng = np.random.default_rng(0)  # the search is the same in every run
         self.found: dict[tuple[float, bytes], list[Point]] = {}
         self.kinks = _KINKS
+        self.beside: dict[tuple[float, bytes], list[Point]] | None = None  # g's own, for branches
+
+    def least(self, case: Case) -> float:
+        """The distance of the nearest failure known so far."""
+        known = self.found if self.beside is None else self.beside
+        return min((abs(p.beta) for p in known.get(case.key, [])), default=FAR)
 
     def modes(self, case: Case) -> list[int]:
         """The members of the system to descend on: of very many, those nearest to failing."""
@@ -97,20 +103,11 @@ class _Search:
 
     def descend_branches(self, cases: list[Case]) -> None:
         """Go on from the design points of the ways to fail that hide inside g."""
-        cases = [case for case in cases if case.safe]
-        if not cases or (branched := self.problem.branched()) is None:
-            return
-        own, count = _Search(branched, self.weigh, rough=True), len(self.problem.layout.modes)
-        u, starts = own.rng.standard_normal((40, branched.size)), []
-        for case in cases:
-            margins = branched.margins(u, case.t, case.on)
-            # A branch that is g itself around the origin leads nowhere new.
-            first = np.unique(np.nan_to_num(margins), axis=1, return_index=True)[1]
-            new = np.sort(first[first >= count])
-            starts += [(case, mode, 0 * u[0]) for mode in new[_nearest(margins[:, new])]]
-        own.descend(starts)
-        self.problem.evaluations += branched.evaluations
-        ends = [(c, p, p.u + 1e-2 * p.alpha) for c in cases for p in own.found.get(c.key, [])]
+        cases, found = [case for case in cases if case.safe], {}
+        with self.problem.branching() as branched:
+            if cases and branched is not None:
+                found = self.of_branches(branched, cases)
+        ends = [(c, p, p.u + 1e-2 * p.alpha) for c in cases for p in found.get(c.key, [])]
         self.descend([(case, SYSTEM, u) for case, p, u in ends if p.corner is None])
         for case, p, u in ends:
             if p.corner is not None:
@@ -118,6 +115,18 @@ class _Search:
             if len(self.unexplained(case, u[None])):
                 g = partial(self.problem.g, t=case.t, on=case.on)
                 self.keep_strays(case, first_changes(g, *unit(u[None])))
+
+    def of_branches(self, branched: Problem, cases: list[Case]) -> dict[Any, list[Point]]:
+        own, count = _Search(branched, self.weigh, rough=True), len(self.problem.layout.modes)
+        u, starts, own.beside = own.rng.standard_normal((40, branched.size)), [], self.found
+        for case in cases:
+            margins = branched.margins(u, case.t, case.on)
+            # A branch that is g itself around the origin leads nowhere new.
+            first = np.unique(np.nan_to_num(margins), axis=1, return_index=True)[1]
+            new = np.sort(first[first >= count])
+            starts += [(case, mode, 0 * u[0]) for mode in new[_nearest(margins[:, new])]]
+        own.descend(starts)
+        return own.found
 
     def points(self) -> list[Point]:
         return [point for own in self.found.values() for point in own]
@@ -164,18 +173,18 @@ class _Search:
         return tied
 
     def corners(self, cases: tuple[Case, ...], mode: Array, solution: Solution) -> None:
-        """Descents that stalled near the surface have probably met a kink."""
-        distance = norm(solution.u)
-        stalled = np.flatnonzero(
-            ~solution.converged & (np.abs(solution.gap) < 3) & (distance < FAR)
-        )
+        """Descents that stalled have probably met a kink."""
+        distance, gap = norm(solution.u), np.abs(solution.gap)
+        # Between parallel members a descent stalls as soon as it meets their ridge.
+        most = 8 if self.problem.compiled.kinked else 3
+        stalled = np.flatnonzero(~solution.converged & (gap < most) & (distance < FAR))
         tried: list[int] = []
-        for i in sorted(stalled, key=lambda i: distance[i] + abs(solution.gap[i])):
+        for i in sorted(stalled, key=lambda i: distance[i] + gap[i]):
             case, u = cases[i], solution.u[i]
             own = self.found.get(case.key, [])
             near = [p.u for p in own if p.mode == mode[i] or p.corner is not None]
             near += [solution.u[j] for j in tried if cases[j] is case and mode[j] == mode[i]]
-            far = distance[i] > min((abs(p.beta) for p in own), default=FAR) + 3
+            far = max(distance[i], gap[i]) > self.least(case) + 3
             if not self.kinks or far or any(norm(u - other) < 0.5 for other in near):
                 continue
             self.kinks -= 1
@@ -194,7 +203,7 @@ class _Search:
             return side * g, side * gradient
 
         own = self.found.get(case.key, [])
-        reach = min(min((abs(p.beta) for p in own), default=FAR) + 4, FAR)
+        reach = min(self.least(case) + 4, FAR)
 
         def pointless(u: Array) -> bool:
             return bool(norm(u) > reach or any(norm(u - p.u) < 0.15 for p in own))
@@ -268,7 +277,7 @@ class _Search:
             g, gradient, _ = self.problem.slope(stray[None], case.t, case.on)
             # Where g is smooth, a descent from here has led to a known point.
             reach = 0.5 if abs(g[0]) < 0.02 * unit(gradient[0])[1] else 1.5
-            if not bends_round and distance < min((abs(p.beta) for p in own), default=FAR) + reach:
+            if not bends_round and distance < self.least(case) + reach:
                 side = 1.0 if case.safe else -1.0
                 self.keep(
                     case, SYSTEM, stray, side * direction, side * float(distance), converged=False

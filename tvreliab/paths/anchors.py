@@ -135,6 +135,29 @@ def _survivors(scene: Scenario, slots: Array) -> list[Component]:
     return [Component.plain(1.0, u, lead.on, slots) for u in np.hstack([r, inner])]
 
 
+def _strayed(branches: list[Point], tracks: list[list[Point]]) -> Array:
+    """(branches, slots): where a track has gone over to another branch, whose own serves there."""
+    strayed = np.zeros((len(tracks), len(tracks[0])), dtype=bool)
+    own, on = np.array([b.alpha for b in branches]), np.array([b.on for b in branches])
+    for k, track in enumerate(tracks):
+        alpha = np.array([point.alpha for point in track])
+        if len(slots := np.flatnonzero(alpha @ own[k] < 0.7)):
+            likeness = alpha[slots] @ own.T * (on == on[k]).all(axis=1)
+            for i, j, most in zip(
+                slots, likeness.argmax(axis=1), likeness.max(axis=1), strict=True
+            ):
+                strayed[k, i] = most > 0.8 and tracks[j][i].alpha @ alpha[i] > 0.95
+    return strayed
+
+
+def _smeared(component: Component, slots: Slots, even: Array) -> Component:
+    """Spread half over the times near its own, and half over all of them."""
+    bins = np.searchsorted(np.linspace(slots.edges[0], slots.edges[-1], 51), slots.low)
+    kernel = (1.0 + np.abs(np.arange(52)[:, None] - np.arange(52))) ** -2
+    near = even * (kernel @ np.bincount(bins, component.slots, 52))[bins]
+    return replace(component, slots=0.5 * (even + near / near.sum()))
+
+
 def seeds(
     scene: Scenario, slots: Slots
 ) -> tuple[list[Component], list[Component], list[Component]]:
@@ -152,6 +175,8 @@ def seeds(
     masses = (masses + [p.log_probability for p in points]).reshape(len(tracks), count)
     masses += (scene.exposure.log_estimate - scene.exposure.log_upper)[:, None]
     masses -= scene.discount * slots.low
+    if "t" in layout.g_sources:
+        masses[_strayed(scene.branches, tracks)] = -np.inf
     masses = np.exp(masses - masses.max())
     so_far = np.maximum(np.cumsum(masses.sum(axis=0)), 1e-250)
     groups = []
@@ -176,9 +201,10 @@ def seeds(
     size = 1 / count + slots.width / scene.span
     anywhere = 0.5 * size / size.sum() + 0.5 * masses.sum(axis=0) / masses.sum()
     explored = scaled([replace(c, slots=anywhere) for c in scene.found.explored], 0.15)
-    # The time at which a branch is dangerous may itself be random.
-    timeless = [replace(c, slots=size / size.sum()) for c in start[:: 1 + len(start) // 8]]
-    explored += scaled(timeless, 0.1 * ("t" in layout.g_sources))
+    if "t" in layout.g_sources:  # the time at which a branch is dangerous may itself be random
+        leading = sorted(start, key=lambda c: -c.weight)[:48]
+        leading = [c for c in leading if c.weight > 1e-3 * leading[0].weight]
+        explored += scaled([_smeared(c, slots, size / size.sum()) for c in leading], 0.15)
     if scene.window is not None and scene.exposure.log_estimate.max() > np.log(0.1):
         explored += scaled(_survivors(scene, size / size.sum()), 1.0)
     on = scene.problem.rates(np.zeros((1, layout.size)), scene.start).explored()

@@ -64,12 +64,17 @@ def knots(problem: Problem, start: float, end: float, points: list[Point]) -> Ar
     signals, dips = [np.zeros(SCAN)], [np.zeros(0, dtype=int)]
     # A variable may matter at some times only, and be zero at every design point found so far.
     shift = 0.5 * np.random.default_rng(0).standard_normal(problem.size)
-    for i, point in enumerate(points[:6]):
-        if "t" in layout.g_sources:
+    seen: set[tuple[float, int]] = set()
+    modes: set[int] = set()
+    for i, point in enumerate(points if "t" in layout.g_sources else ()):
+        kind = point.t, point.mode if len(layout.modes) <= 32 else SYSTEM
+        if i < 6 or kind not in seen:
             signals.append(beta_in_time(point, times))
             dips.append(_dips(signals[-1]))
-            if i == 0:
-                signals.append(beta_in_time(point, times, shift))
+        if kind[1] not in modes:
+            signals.append(beta_in_time(point, times, shift))
+        seen.add(kind)
+        modes.add(kind[1])
     if "t" in layout.rate_sources:
         signals += list(rate_signals(problem, points[0].u if points else 0 * shift, times))
     kept = np.union1d(_simplified(np.array(signals), 0.04), np.concatenate(dips))

@@ -14,7 +14,8 @@ from tvreliab.instant.solver import nearest_points, surface_of
 from tvreliab.numeric.arrays import Array, chunks, norm, unit
 from tvreliab.numeric.normal import FAR
 from tvreliab.period.exposure import Exposure, arrival_rates, exposures, log_rates
-from tvreliab.period.knots import beta_in_time, knots, margin_in_time
+from tvreliab.period.knots import beta_in_time, knots
+from tvreliab.period.scan import first_times
 
 CURVE_POINTS = 51
 
@@ -159,14 +160,6 @@ def _weigher(
     return weigh, busiest
 
 
-def _first_times(problem: Problem, start: float, end: float) -> Array:
-    if problem.layout.stationary or start == end:
-        return np.array([start])
-    scan = np.linspace(start, end, 1032)
-    median = margin_in_time(problem, np.zeros(problem.size), problem.each_on, scan).min(axis=1)
-    return np.unique([start, start + 0.382 * (end - start), end, scan[median.argmin()]])
-
-
 def _worse_times(found: Survey, times: Array, start: float, end: float) -> list[float]:
     """Times at which a known point is clearly more dangerous than at any searched so far."""
     scan, worse = np.concatenate([times, np.linspace(start, end, 4100)]), []
@@ -200,7 +193,7 @@ def scenario(problem: Problem, start: float, end: float, only_crossings: bool = 
     They are kept by what they add to pf, or with `only_crossings` to the outcrossing rate.
     """
     weigh, busiest = _weigher(problem, start, end, only_crossings)
-    times = _first_times(problem, start, end)
+    times = first_times(problem, start, end)
     found = survey(problem, times, weigh)
     worse = _worse_times(found, times, start, end) if len(times) > 1 else []
     if busiest and found.points:

@@ -1,0 +1,79 @@
+"""Ways to fail that matter at some times only, while another leads at the rest."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy.special import ndtr
+
+import tvreliab as tv
+from tests.support import assert_agrees, model_of
+
+LIVE = 1 - ndtr(5) * np.exp(-50 * ndtr(-5))
+BOTH = 1 - (1 - LIVE) * ndtr(3.5)
+
+
+def bending():
+    return 5 - tv.RectangularWave("live", pm.Normal.dist(), rate=1)
+
+
+def year_25():
+    return (tv.time() > 25) & (tv.time() < 26)
+
+
+def nested():
+    usual = bending()
+    return pt.switch(year_25(), pt.minimum(usual, 35 - 10 * pm.Normal("x")), usual)
+
+
+def seasonal():
+    season = pt.maximum(pt.sin(2 * np.pi * tv.time()), 0) ** 8
+    return pt.stack([bending(), 90 - 55 * season - 10 * pm.Normal("x")])
+
+
+MARGINS = {
+    "a second mode": lambda: pt.stack([bending(), 85 - 10 * pm.Normal("x") - 50 * year_25()]),
+    "no trace at the median": lambda: pt.minimum(bending(), 35 - 10 * pm.Normal("x") * year_25()),
+    "inside a switch": nested,
+    "each summer": seasonal,
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), [*((name, "auto") for name in MARGINS), ("a second mode", "outcrossing")]
+)
+def test_a_mode_with_a_time_of_its_own_counts(name, method):
+    assert_agrees(tv.failure_probability(model_of(MARGINS[name]), 50, method=method, seed=1), BOTH)
+
+
+def stages(count, width):
+    idle = abs(tv.time() - np.linspace(3, 47, count)) > width
+    return 3.9 - pm.Normal("x", shape=count) + 30 * idle
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+def test_each_of_many_stages_counts(hidden):
+    model = model_of(lambda: stages(12, 0.2).min() if hidden else stages(12, 0.2))
+    assert_agrees(tv.failure_probability(model, 50, seed=1), 1 - ndtr(3.9) ** 12)
+
+
+def test_loads_that_take_turns_on_one_member():
+    def margin():
+        peaks = pt.exp(-(((tv.time() - np.array([7, 13, 30, 41])) / 0.5) ** 2))
+        return 3.8 - (pm.Normal("x", shape=4) * peaks).sum()
+
+    assert_agrees(tv.failure_probability(model_of(margin), 50, seed=1), 1 - ndtr(3.8) ** 4)
+
+
+def test_a_mode_whose_time_is_random():
+    def margin():
+        since = tv.time() - pm.Normal("start", 25, 0.3)
+        propped = 35 - 10 * pm.Normal("x") + pt.switch((since > 0) & (since < 1), 0, 200)
+        return pt.stack([bending(), propped])
+
+    assert_agrees(tv.failure_probability(model_of(margin), 50, seed=1, rtol=0.03), BOTH)
+
+
+def test_too_many_times_of_their_own_are_refused():
+    with pytest.raises(tv.ModelError, match="more than 200 ways to fail"):
+        tv.failure_probability(model_of(lambda: stages(250, 0.06)), 50, seed=1)

@@ -1,0 +1,85 @@
+"""The times at which to search a period: each way to fail may have a dangerous time of its own."""
+
+import numpy as np
+from scipy.linalg import hadamard
+
+from tvreliab.errors import ModelError
+from tvreliab.graph.problem import Problem
+from tvreliab.numeric.arrays import Array, dot
+from tvreliab.period.knots import margin_in_time
+
+MAX_TIMES = 200
+_SPARE = 16  # times, up to which the remote ways to fail get theirs too
+_EACH = 12  # the most times for one way to fail; following it through time finds the rest
+
+
+def _steps(size: int, most: int) -> Array:
+    """Rows of signs, on which a linear g scatters as it does on normal samples."""
+    count = min(1 << max(size - 1, 1).bit_length(), most)
+    if size <= count:
+        return np.asarray(hadamard(count)[:, :size], dtype=float)
+    return np.random.default_rng(0).choice([-1.0, 1.0], (count, size))
+
+
+def _outlook(problem: Problem, first: Array, own: int) -> tuple[Array, Array, Array]:
+    """Times, the `first` leading; and at each, every mode's rough index and direction."""
+    modes, compiled = len(problem.layout.modes), problem.compiled
+    dear = compiled.rows < 4000 or bool(compiled.externals)
+    steps = _steps(problem.size, 8 if dear or modes > 256 else 32)
+    count = int(np.clip(2**22 // (modes * len(steps)), 128, 1000 if dear else 4000))
+    # Uneven, so that no cycle hides between them.
+    places = (np.arange(count) + np.arange(count) ** 2 * 0.618034 % 1) / count
+    times = np.concatenate([first, first[0] + (first[-1] - first[0]) * places])
+    median = margin_in_time(problem, np.zeros(problem.size), problem.each_on, times)
+    moves = np.array([margin_in_time(problem, u, problem.each_on, times) for u in steps]) - median
+    moves = np.where(np.isfinite(moves), moves, 0.0)
+    largest = np.abs(moves).max(axis=0)
+    directions = np.moveaxis(moves / np.where(largest > 0, largest, 1.0), 0, -1)
+    length = np.sqrt(dot(directions, directions))
+    index = median / (largest * length) * np.sqrt(len(steps))
+    index[:, own:][index[:, own:] <= 0] = np.inf  # a condition that holds already
+    directions /= np.maximum(length, 1.0)[..., None]
+    return times, np.where(np.isnan(index), np.inf, np.maximum(index, -10.0)), directions
+
+
+def _own_times(problem: Problem, first: Array, own: int) -> list[float]:
+    """Those at which a mode is clearly nearer to failing than at `first`, or fails otherwise."""
+    times, index, directions = _outlook(problem, first, own)
+    best = max(float(index[:, :own].min()), 1.0)
+    left, chosen = np.where(index < 3 * best + 3, index, np.inf), list[float]()
+    turns = np.zeros(index.shape[1], dtype=int)
+
+    def cover(k: int) -> None:
+        alike = (dot(directions, directions[k]) > 0.8) | (index < 0)
+        left[alike & (index > index[k] - 0.3)] = np.inf
+
+    for k in range(len(first)):
+        cover(k)
+    while np.isfinite(least := left.min()) and (len(chosen) < _SPARE or least < best + 2):
+        if len(chosen) == MAX_TIMES:
+            raise ModelError(
+                f"The model has more than {MAX_TIMES} ways to fail that each matter at a time of "
+                "their own, which is the limit. Analyse shorter periods, or use the envelope of a "
+                "moving load."
+            )
+        k, mode = divmod(int(left.argmin()), left.shape[1])
+        chosen.append(float(times[k]))
+        cover(k)
+        turns[mode] += 1
+        left[k], left[:, turns == _EACH] = np.inf, np.inf
+    return chosen
+
+
+def first_times(problem: Problem, start: float, end: float) -> Array:
+    if problem.layout.stationary or start == end:
+        return np.array([start])
+    scan = np.linspace(start, end, 1032)
+    median = margin_in_time(problem, np.zeros(problem.size), problem.each_on, scan).min(axis=1)
+    times = np.unique([start, start + 0.382 * (end - start), end, scan[median.argmin()]])
+    if "t" not in problem.layout.g_sources or not problem.size:
+        return times
+    with problem.branching() as branched:
+        if branched is not None:
+            found = _own_times(branched, times, len(problem.layout.modes))
+            return np.union1d(times, found)
+    return np.union1d(times, _own_times(problem, times, len(problem.layout.modes)))
