@@ -74,6 +74,8 @@ def test_a_mode_whose_time_is_random():
     assert_agrees(tv.failure_probability(model_of(margin), 50, seed=1, rtol=0.03), BOTH)
 
 
-def test_too_many_times_of_their_own_are_refused():
+@pytest.mark.parametrize("hidden", [False, True])
+def test_too_many_times_of_their_own_are_refused(hidden):
+    model = model_of(lambda: stages(250, 0.06).min() if hidden else stages(250, 0.06))
     with pytest.raises(tv.ModelError, match="more than 200 ways to fail"):
-        tv.failure_probability(model_of(lambda: stages(250, 0.06)), 50, seed=1)
+        tv.failure_probability(model, 50, seed=1)

@@ -42,9 +42,12 @@ def _outlook(problem: Problem, first: Array, own: int) -> tuple[Array, Array, Ar
     return times, np.where(np.isnan(index), np.inf, np.maximum(index, -10.0)), directions
 
 
-def _own_times(problem: Problem, first: Array, own: int) -> list[float]:
+def _own_times(problem: Problem, first: Array) -> list[float]:
     """Those at which a mode is clearly nearer to failing than at `first`, or fails otherwise."""
-    times, index, directions = _outlook(problem, first, own)
+    own, outlook = len(problem.layout.modes), None
+    with problem.branching() as branched:
+        outlook = branched and _outlook(branched, first, own)
+    times, index, directions = outlook or _outlook(problem, first, own)
     best = max(float(index[:, :own].min()), 1.0)
     left, chosen = np.where(index < 3 * best + 3, index, np.inf), list[float]()
     turns = np.zeros(index.shape[1], dtype=int)
@@ -78,8 +81,4 @@ def first_times(problem: Problem, start: float, end: float) -> Array:
     times = np.unique([start, start + 0.382 * (end - start), end, scan[median.argmin()]])
     if "t" not in problem.layout.g_sources or not problem.size:
         return times
-    with problem.branching() as branched:
-        if branched is not None:
-            found = _own_times(branched, times, len(problem.layout.modes))
-            return np.union1d(times, found)
-    return np.union1d(times, _own_times(problem, times, len(problem.layout.modes)))
+    return np.union1d(times, _own_times(problem, times))
