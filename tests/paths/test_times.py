@@ -1,5 +1,7 @@
 """Ways to fail that matter at some times only, while another leads at the rest."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -8,6 +10,7 @@ from scipy.special import ndtr
 
 import tvreliab as tv
 from tests.support import assert_agrees, model_of
+from tvreliab.paths.first_passage import _combined_curve
 
 LIVE = 1 - ndtr(5) * np.exp(-50 * ndtr(-5))
 BOTH = 1 - (1 - LIVE) * ndtr(3.5)
@@ -79,3 +82,47 @@ def test_too_many_times_of_their_own_are_refused(hidden):
     model = model_of(lambda: stages(250, 0.06).min() if hidden else stages(250, 0.06))
     with pytest.raises(tv.ModelError, match="more than 200 ways to fail"):
         tv.failure_probability(model, 50, seed=1)
+
+
+def test_a_lifetime_sees_ageing_that_begins_late():
+    def margin():
+        anchor = 3 * pt.exp(0.1 * pm.Normal("x") - 0.03 * pt.maximum(tv.time() - 20, 0)) - 1
+        return pt.stack([bending(), anchor])
+
+    life = tv.lifetime(model_of(margin), seed=1)
+    assert life.mean == pytest.approx(20 + np.log(3) / 0.03, rel=0.01)
+    assert life.std == pytest.approx(0.1 / 0.03, rel=0.05)
+
+
+def test_a_lifetime_sees_a_later_stage():
+    def margin():
+        ageing = bending() - pt.maximum(tv.time() - 60, 0) / 10
+        return pt.stack([ageing, 92 - 10 * pm.Normal("x", shape=4).sum() / 2 - 50 * year_25()])
+
+    times = np.array([24, 26.1, 30])
+    exact = 1 - ndtr(5) * np.exp(-times * ndtr(-5)) * np.where(times > 25, ndtr(4.2), 1)
+    assert tv.lifetime(model_of(margin), seed=1).cdf(times) == pytest.approx(exact, rel=0.1)
+
+
+def test_an_external_function_is_called_in_a_brief_stage():
+    def margin():
+        lifted = pm.Normal("lift", 5, 0.6) * ((tv.time() > 25) & (tv.time() < 25.6))
+        prop = pm.Normal("prop", 8.5, 0.8)
+        return tv.external(lambda a, p, d: np.array([a, p - d]), bending(), prop, lifted, shape=2)
+
+    assert_agrees(tv.failure_probability(model_of(margin), 50, seed=1), BOTH)
+
+
+def test_time_may_enter_between_two_external_functions():
+    def margin():
+        inner = tv.external(lambda x: 2 * x, pm.Normal("x"))
+        return tv.external(lambda y: 8 - y, inner + tv.time() / 50)
+
+    assert_agrees(tv.failure_probability(model_of(margin), 50, seed=1), ndtr(-3.5))
+
+
+def test_the_curve_survives_negative_estimates_of_its_start():
+    tally = SimpleNamespace(curve=lambda: (np.array([-1e-9, 1e-5] * 3), np.array([1e-8, 1e-7] * 3)))
+    curve, error = _combined_curve(tally)
+    assert curve == pytest.approx([-1e-9, 1e-5], rel=1e-9, abs=0)
+    assert np.isfinite(error).all()

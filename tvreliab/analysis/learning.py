@@ -55,6 +55,27 @@ def _joined(*parts: _States) -> _States:
     return _States(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def _brief_stages(problem: Problem, start: float, end: float) -> Array:
+    """A time within each short part of the period in which the functions' inputs are unusual."""
+    if not (end > start and problem.compiled.externals_age):
+        return np.zeros(0)
+    times = np.linspace(start, end, min(4112, max(problem.compiled.rows, 258)))
+    u = np.full((len(times), problem.size), 0.5)
+    parts = problem.compiled.external_inputs.bind(problem.data)(
+        *problem.inputs(u, times, problem.each_on)
+    )
+    x = np.nan_to_num(np.hstack([0 * times[:, None], *(p.reshape(len(times), -1) for p in parts)]))
+    x = ratio(x, np.ptp(x, axis=0))
+    gaps, chosen = np.abs(x - np.median(x, axis=0)).max(axis=1), list[float]()
+    for _ in range(8):
+        if gaps[k := gaps.argmax()] < 0.6:
+            break
+        gaps = np.minimum(gaps, own := np.abs(x - x[k]).max(axis=1))
+        if np.mean(own < 0.5) < 0.2:
+            chosen.append(times[k])
+    return np.array(chosen)
+
+
 class _Teacher:
     def __init__(
         self, problem: Problem, start: float, end: float, session: Session, most: float
@@ -62,6 +83,7 @@ class _Teacher:
         self.problem, self.start, self.end = problem, start, end
         self.session, self.most = session, most
         self.rng = np.random.default_rng(0)  # so that a second analysis finds its calls cached
+        self.stages = _brief_stages(problem, start, end)
         self.log: list[tuple[_States, Array]] = []  # what was called, and its real margins
 
     def _inputs(self) -> int:
@@ -72,6 +94,8 @@ class _Teacher:
     def _anywhere(self, u: Array, on: Array) -> _States:
         """At random times, with one of the combinations `on` each."""
         t = self.rng.uniform(self.start, self.end, len(u))
+        if len(self.stages):
+            t[::3] = self.rng.choice(self.stages, len(t[::3]))
         return _States(u, t, on[self.rng.integers(len(on), size=len(u))], np.zeros(len(u), int))
 
     def called(self, states: _States) -> Array:
@@ -120,7 +144,8 @@ class _Teacher:
             1.5 * self.rng.standard_normal((count, size)), on & problem.each_on
         )
         along = self._anywhere(np.vstack([axes, -axes]), on[:1])
-        self.called(_joined(scattered, along._replace(t=0 * along.t + self.end)))
+        first = _joined(scattered, along._replace(t=0 * along.t + self.end))
+        self.called(_joined(first, *(first._replace(t=0 * first.t + t) for t in self.stages)))
         self.refit()
 
     def _on_the_surface(self, scene: Scenario) -> _States:

@@ -21,7 +21,9 @@ def _scales(session: Session, site: Site, rows: Array) -> tuple[Array, Array]:
     spread = np.where(high > low, (high - low) / 2, np.ptp(sample, axis=0) / 4)
     random, size = spread > 0, np.abs(rows)
     one_signed = (sample > 0).all(axis=0) | (sample < 0).all(axis=0)
-    scale = np.where(one_signed & (size > 0), np.minimum(spread, size), spread)
+    # A margin keeps its sign in the sample too, yet is zero but for rounding at a design point.
+    near = np.maximum(size, 1e-4 * np.abs(sample).min(axis=0))
+    scale = np.where(one_signed & (size > 0), np.minimum(spread, near), spread)
     scale = np.where(random, np.maximum(scale, 1e-7 * size), 0.1 * np.where(size > 0, size, 1.0))
     return np.where(random & (rows > centre), -scale, scale), random
 
@@ -37,6 +39,7 @@ def _differences(session: Session, site: Site, rows: Array, wanted: slice) -> Ar
     columns = np.union1d(asked, np.flatnonzero(random & ahead))
     shifts = np.eye(rows.shape[1])[columns, None] * (share * scales)
     ends = rows + np.multiply.outer(sides, shifts)  # (sides, columns, N, inputs)
+    ends[1] = np.where(ends[1] * rows < 0, rows, ends[1])
     values = session.values(site, ends.reshape(-1, rows.shape[1]))
     up, down = values.reshape(*ends.shape[:3], -1)
     slopes = (up - down) / (ends[0] - ends[1]).sum(axis=2)[..., None]

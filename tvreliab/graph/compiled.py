@@ -123,6 +123,14 @@ class Compiled:
         """Whether the inputs of one depend on time itself."""
         return self.symbolic.inputs[len(self.input_shapes)] in self._above_externals
 
+    @cached_property
+    def external_inputs(self) -> Program:
+        """Those that can be known without a call."""
+        nodes = (n for n in toposort(self.symbolic.margins) if isinstance(n.op, External))
+        free = [x for node in nodes for x in node.inputs if not externals_in([x])]
+        time = self.symbolic.translate.time
+        return Program(self._inputs, self._batched([x for x in free if time in ancestors([x])]))
+
     def _batched(self, tensors: list[Tensor], inputs: list[Tensor] | None = None) -> list[Tensor]:
         pairs = dict(zip(self.symbolic.inputs, inputs or self._inputs, strict=True))
         return list(vectorize_graph(tensors, pairs))

@@ -15,10 +15,12 @@ from tvreliab.crossing.conditional import Conditional
 from tvreliab.errors import ModelError
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.estimate import Run
+from tvreliab.instant.points import Point
 from tvreliab.lifecycle.distributions import Tabulated
 from tvreliab.numeric.arrays import Array, ratio, unit
 from tvreliab.numeric.mixture import Component, Mixture, States
 from tvreliab.period.knots import beta_in_time, rate_signals
+from tvreliab.period.scan import last_change
 from tvreliab.period.scenario import Scenario, scenario
 
 REPLICATES = 8
@@ -114,22 +116,30 @@ def _changes(scene: Scenario) -> Array:
     ]
 
 
+def _unreached(scene: Scenario, aims: list[Point]) -> list[Point]:
+    """The ways to fail that need a rare R, towards which none of `aims` points."""
+    size, logs, new = scene.problem.layout.r_size, scene.exposure.log_estimate, list[Point]()
+    for branch, log in zip(scene.branches, logs, strict=True):
+        way, reach = unit(branch.u[:size])
+        rare = branch.beta > 0 and reach > 2.5 and log > logs.max() - 4
+        if rare and all(way @ unit(aim.u[:size])[0] < 0.7 for aim in aims + new):
+            new.append(branch)
+    return new
+
+
 def weighted_sample(
-    scenes: list[Scenario], count: int, rng: np.random.Generator
+    problem: Problem, aims: list[Point], count: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Quasi-random values of R that reach both very short and very long lives."""
     from scipy.stats import qmc
 
-    problem, size = scenes[0].problem, scenes[0].problem.layout.r_size
+    size = problem.layout.r_size
     if not size:
         return np.zeros((REPLICATES, 0)), np.full(REPLICATES, 1 / REPLICATES)
     centres = [np.zeros(size)]
-    for scene in scenes:
-        for branch in scene.branches[:3]:
-            weak, reach = unit(branch.u[:size] * np.sign(branch.beta))
-            centres += [
-                x * weak for x in (max(float(reach), 2.0), max(float(reach), 2.0) / 2, -2.5)
-            ]
+    for aim in aims:
+        weak, reach = unit(aim.u[:size] * np.sign(aim.beta))
+        centres += [x * weak for x in (max(float(reach), 2.0), max(float(reach), 2.0) / 2, -2.5)]
     shares = np.append(0.4, np.full(len(centres) - 1, 0.6 / (len(centres) - 1)))
     counts = 2 ** np.round(np.log2(shares * count / REPLICATES)).clip(0).astype(int)
     # The replicates continue one sequence, so that together they are as even as can be.
@@ -171,7 +181,7 @@ def _table_times(scene: Scenario) -> Array:
     if not scene.start:
         early = times[4] * np.cumprod(np.repeat([0.8, 0.25], [12, 10]))
         times = np.union1d(np.append(0.0, early), times[4:])
-    return np.union1d(times, scene.knots if len(scene.knots) > _POINTS else [])
+    return np.union1d(times, scene.knots)
 
 
 def _tabled(conditional: Conditional, times: Array) -> Stage:
@@ -204,10 +214,12 @@ def _stage(
 def follow(problem: Problem, level: str, run: Run, check: Callable[[float, float], None]) -> Life:
     """`check(start, end)` refuses a stage over which the model is invalid."""
     check(0.0, 0.0)
-    start, end, changes = 0.0, 1.0, np.zeros(len(_OCTAVES))
+    start, end, changes, settled = 0.0, 1.0, np.zeros(len(_OCTAVES)), last_change(problem)
     if not problem.layout.stationary:
         changes = _changes(scenario(problem, 0.0, 0.0))
         end = float(2 ** np.ceil(_OCTAVES[np.argmax(changes > min(0.4, changes[-1] / 2))]))
+        if settled and changes[-1] < 0.02:  # only a way to fail that is remote at first changes
+            end = float(2 ** np.floor(np.log2(min(settled, 256) / 16)))
     check(start, end)
     first = scene = scenario(problem, start, end)
     if problem.layout.stationary:  # so that the busiest sample still survives a part of the stage
@@ -216,10 +228,15 @@ def follow(problem: Problem, level: str, run: Run, check: Callable[[float, float
     count: int = (4 if problem.size == problem.layout.r_size else 1) * int(
         np.clip(0.8 / run.rtol**2, 512, 2**15)
     )
-    r, weights = weighted_sample([first], count, run.rng)
+    aims = first.branches[:3] + _unreached(first, first.branches[:3])
+    r, weights = weighted_sample(problem, aims, count, run.rng)
     stages: list[Stage] = []
     lives, doubts, open_ended = None, list[str](), False
     while True:
+        if new := _unreached(scene, aims):
+            aims += new
+            r, weights = weighted_sample(problem, aims, count, run.rng)
+            lives = replayed(stages, r)
         alive = weights if lives is None else weights * lives.alive[:, -1]
         stage, more = _stage(scene, level, r, alive, run)
         before, lives = lives, _extended(lives, stage, r, int(run.rng.integers(2**31)))
@@ -238,6 +255,7 @@ def follow(problem: Problem, level: str, run: Run, check: Callable[[float, float
             before is not None
             and abs(alive @ (lives.hazard - before.hazard)) <= 0.02 * alive @ lives.hazard
         )
+        steady = steady and scene.start >= settled
         if steady and changes[-1] < np.interp(np.log2(scene.start), _OCTAVES, changes) + 0.02:
             break
         open_ended = len(stages) >= _STAGES or problem.evaluations > run.max_evaluations

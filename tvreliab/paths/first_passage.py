@@ -108,9 +108,9 @@ def prepared(scene: Scenario, run: Run) -> Prepared:
 def _combined_curve(tally: Tally) -> tuple[Array, Array]:
     """Weigh the two unbiased curves by the number of samples that each has behind it."""
     (first, anchor, _), errors = (np.split(part, 3) for part in tally.curve())
-    scale = np.maximum(np.maximum(first, anchor), 1e-300)
+    scale = np.max([first, anchor, *errors], axis=0).clip(1e-300)  # thinning can make them negative
     v_first, v_anchor, v_sum = np.square(np.array(errors) / scale)
-    behind_first = np.minimum(anchor, first) / scale[-1] / max(v_first[-1], 1e-300)
+    behind_first = np.minimum(anchor, first).clip(0) / scale[-1] / max(v_first[-1], 1e-300)
     behind_anchor = ratio(np.square(anchor / scale), v_anchor, 1e300)
     a = ratio(behind_first, behind_first + behind_anchor * (anchor > 0), 1.0)
     variance = (
