@@ -36,7 +36,7 @@ def curve():
     times, values = warm(*jobs.values(), least=7)
     for name, seconds, pf in zip(jobs, times, values, strict=True):
         error = pf / LIFETIME["G1"].true - 1
-        print(f"G1 by {name}: {ms(seconds)}, {times[0] / seconds:.2g}x, error {error:+.1%}")
+        print(f"G1 by {name}: {ms(seconds)}, {times[0] / seconds:.1f}x, error {error:+.1%}")
 
 
 def rare():
@@ -72,7 +72,7 @@ def static():
         errors = ", ".join(f"{pf / STATIC[name].pf - 1:+.1%}" for pf in values)
         print(f"  {name}: {ms(own)}, OpenTURNS {ms(peer)}; errors {errors}")
         ratios.append(peer / own)
-    print(f"static auto: median {median(ratios):.0f}x, least {min(ratios):.1f}x")
+    print(f"static auto: median {median(ratios):.1f}x, least {min(ratios):.1f}x")
 
 
 def form():
@@ -85,7 +85,7 @@ def form():
             f"  {name}: {', '.join(map(ms, table[-1][:4]))}; betas differ by {max(betas) - min(betas):.0e}"
         )
     own, first, second, full, ratio = map(median, zip(*table, strict=True))
-    print(f"FORM: {ms(own)}, OpenTURNS {ms(first)}, Pystra {ms(second)}; median {ratio:.2g}x")
+    print(f"FORM: {ms(own)}, OpenTURNS {ms(first)}, Pystra {ms(second)}; median {ratio:.2f}x")
     print(f"FORM with the global search and its checks: {ms(full)}")
 
 
