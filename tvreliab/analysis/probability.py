@@ -110,7 +110,7 @@ def failure_probability(
     budget = (None if session.frugal else max_evaluations) or budget_of(question)
     with running(progressbar, session) as progress:
         pool = Pool() if session.frugal else session.pool
-        run = Run(rtol, np.random.default_rng(seed), budget, progress, pool)
+        run = Run(rtol, np.random.default_rng(seed), budget, progress, pool, adjustable=True)
         updated = updating.update(problem, model, posterior, seed, rtol)
         if costly.can_stand_in(problem, session):
             estimate, draws = costly.answer(question, run, session), None

@@ -153,9 +153,10 @@ class Conditional:
             max(0.2 * run.rtol, 2e-4),
             lambda: scene.problem.evaluations > 0.7 * run.max_evaluations,
         )(self.nodes)
+        cure = "Raise max_evaluations" if run.adjustable else "Raise rtol"
         doubts = [
             f"The integral over time has not settled with {len(nodes):,} nodes, and its error is "
-            "not in the standard error. Raise max_evaluations, or analyse a shorter period."
+            f"not in the standard error. {cure}, or analyse a shorter period."
         ]
         return replace(self, nodes=nodes), [] if enough else doubts
 

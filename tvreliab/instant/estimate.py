@@ -50,6 +50,7 @@ class Run:
     progress: Callable[[float], None] = lambda fraction: None
     pool: Pool = field(default_factory=Pool)
     costly: Session | None = None
+    adjustable: bool = False  # whether the user can set `max_evaluations`
 
     def spent(self, problem: Problem) -> int:
         return problem.evaluations if self.costly is None else self.costly.calls
@@ -201,9 +202,10 @@ class Tally:
 
 
 def missed_target(achieved: float, run: Run) -> str:
+    cure = "Raise max_evaluations to go on." if run.adjustable else "A larger rtol needs fewer."
     return (
         f"The relative error is {achieved:.2g}, above rtol={run.rtol:g}: the budget of "
-        f"{run.max_evaluations:.3g} evaluations ran out. Raise max_evaluations to go on."
+        f"{run.max_evaluations:.3g} evaluations ran out. {cure}"
     )
 
 

@@ -73,7 +73,8 @@ def _by_sampling(
     if not sampling.applies(question, list(grid.data.values())):
         return
     updated = updating.update(problem, model, posterior, given["seed"], rtol)
-    run = Run(rtol, np.random.default_rng(given["seed"]), budget_of(question), progress, pool)
+    rng = np.random.default_rng(given["seed"])
+    run = Run(rtol, rng, budget_of(question), progress, pool, adjustable=True)
     for point, (own, estimate) in sampling.estimates(grid, question, run).items():
         updated.widen(estimate)
         table.put(point, row_of(ProbabilityResult(**probability_fields(own, estimate, None))))
