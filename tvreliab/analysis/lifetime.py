@@ -14,7 +14,7 @@ from tvreliab.analysis.premises import formula_doubts
 from tvreliab.analysis.running import running
 from tvreliab.crossing.laplace import basis_of, expansion
 from tvreliab.declare.checks import present_value
-from tvreliab.errors import ConvergenceError, ModelError, OptionError, announce
+from tvreliab.errors import ConvergenceError, ModelError, OptionError, announce, quietly
 from tvreliab.graph.build import model_of, problem_of
 from tvreliab.graph.problem import Problem
 from tvreliab.graph.program import Program
@@ -25,8 +25,10 @@ from tvreliab.instant.approximations import differs
 from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.instant.expectation import climb
 from tvreliab.lifecycle import ageing
+from tvreliab.lifecycle.cohort import REPLICATES
 from tvreliab.lifecycle.distributions import Family, Fixed, moments, quantiles
 from tvreliab.lifecycle.lifetime import Lifetime
+from tvreliab.lifecycle.lives import Lives, tabulated
 from tvreliab.lifecycle.recipes import closed_form
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.normal import score_of
@@ -95,9 +97,9 @@ def of_distribution(dist: Any) -> Lifetime:
 
 def _sampled_moments(life: ageing.Life) -> tuple[float, float, float | None, list[str]]:
     """The mean, the std, the mean's error, and doubts."""
-    terms = [life.weights * life.lives.means(power) for power in (1, 2)]
-    terms = [np.where(life.weights > 0, own, 0.0) for own in terms]
-    few = 0.1 if life.r.shape[1] else 2.0
+    terms = [life.cohort.weights * life.lives.means(power) for power in (1, 2)]
+    terms = [np.where(life.cohort.weights > 0, own, 0.0) for own in terms]
+    few = 0.1 if life.cohort.r.shape[1] else 2.0
     mean, square = (own.sum() if own.max() < few * own.sum() else np.inf for own in terms)
     if not np.isfinite(mean):
         return (
@@ -110,8 +112,8 @@ def _sampled_moments(life: ageing.Life) -> tuple[float, float, float | None, lis
                 "tv.outcrossing_rate."
             ],
         )
-    parts = terms[0].reshape(ageing.REPLICATES, -1).sum(axis=1) / life.weights.reshape(
-        ageing.REPLICATES, -1
+    parts = terms[0].reshape(REPLICATES, -1).sum(axis=1) / life.cohort.weights.reshape(
+        REPLICATES, -1
     ).sum(axis=1)
     error = float(parts.std(ddof=1) / np.sqrt(len(parts)))
     doubts = [f"The mean lifetime has a relative error of {error / mean:.0%}."] * bool(
@@ -127,9 +129,11 @@ def _by_laplace(life: ageing.Life, name: str, measure: Any) -> float:
     def log_f(y: Array) -> Array:
         return np.log(measure(ageing.replayed(life.stages, y @ basis)))
 
-    terms = life.weights * measure(life.lives)
+    terms = life.cohort.weights * measure(life.lives)
     with running():
-        peak = climb(log_f, partial(expansion, log_f), basis @ (terms @ life.r) / terms.sum(), 2e-3)
+        peak = climb(
+            log_f, partial(expansion, log_f), basis @ (terms @ life.cohort.r) / terms.sum(), 2e-3
+        )
         if peak is None:
             raise ConvergenceError(
                 f"Laplace's method found no smooth maximum for {name}. Use method='auto'."
@@ -149,15 +153,13 @@ def _with_laplace(life: ageing.Life, result: Lifetime) -> Lifetime:
     def transform(rates: Array) -> Array:
         return np.array(
             [
-                _by_laplace(life, "the transform", partial(ageing.Lives.transform, discount=s))
+                _by_laplace(life, "the transform", partial(Lives.transform, discount=s))
                 for s in rates
             ]
         )
 
     mean, square = (
-        _by_laplace(life, name, partial(ageing.Lives.means, power=power))
-        if np.isfinite(known)
-        else np.inf
+        _by_laplace(life, name, partial(Lives.means, power=power)) if np.isfinite(known) else np.inf
         for power, name, known in ((1, "the mean", result.mean), (2, "the mean square", result.std))
     )
     std = float(np.sqrt(square - mean**2)) if square > mean**2 else result.std
@@ -180,7 +182,8 @@ def _formula_doubts(life: ageing.Life, result: Lifetime) -> list[str]:
     if not end > 0:
         return []
     guards.check_model(problem, 0.0, end)
-    value = result.cdf(end)
+    with quietly():
+        value = result.cdf(end)
     doubts = formula_doubts(
         scenario(problem, 0.0, end), Estimate(value, "outcrossing", 0.05 * value)
     )
@@ -199,15 +202,19 @@ def _redraw_doubts(problem: Problem) -> list[str]:
     ]
 
 
-def of_problem(problem: Problem, level: str, run: Run) -> tuple[Lifetime, ageing.Life]:
+def of_problem(
+    problem: Problem, level: str, run: Run, tail: bool = False
+) -> tuple[Lifetime, ageing.Life]:
+    """`tail` asks for the early failures too, which the moments hardly feel."""
     if not problem.layout.time_variant:
         raise OptionError(
             "Nothing in this model varies in time, so it fails at once or never. Use "
             "failure_probability."
         )
     life = ageing.follow(problem, level, run, partial(guards.check_model, problem))
+    life = ageing.with_early_failures(life, run) if tail else life
     mean, std, error, doubts = _sampled_moments(life)
-    left, end = life.weights @ life.lives.alive[:, -1], life.lives.times[-1]
+    left, end = life.cohort.weights @ life.lives.alive[:, -1], life.lives.times[-1]
     if life.open_ended and left > 1e-3:
         doubts.append(
             f"The life was followed only to time {end:.3g}, which {left:.1%} survive. After that, "
@@ -221,7 +228,7 @@ def of_problem(problem: Problem, level: str, run: Run) -> tuple[Lifetime, ageing
         std=std,
         std_error=error,
         method="outcrossing",
-        _distribution=life.lives.tabulated(life.weights),
+        _distribution=tabulated(life.lives, life.cohort.weights),
     )
     return replace(result, warnings=tuple(dict.fromkeys(life.doubts + doubts))), life
 
@@ -259,13 +266,13 @@ def lifetime(
     with running(progressbar) as progress:
         updated = updating.update(problem, model, posterior, seed, rtol)
         run = Run(rtol, np.random.default_rng(seed), _BUDGET, progress)
-        result, life = of_problem(problem, "sorm" if smooth else "auto", run)
+        result, life = of_problem(problem, "sorm" if smooth else "auto", run, tail=True)
         result = _with_laplace(life, result) if smooth else result
         doubts = [*updated.warnings, *result.warnings, *_formula_doubts(life, result)]
         doubts += _redraw_doubts(problem)
-        doubts += guards.nan_doubts(
-            problem, [0.0, life.scene.end], life.scene.found.points, result.cdf(life.scene.end)
-        )
-        doubts += guards.overflow_doubts(problem, 0.0, life.scene.end, result.cdf(life.scene.end))
+        with quietly():
+            first = result.cdf(end := life.scene.end)
+        doubts += guards.nan_doubts(problem, [0.0, end], life.scene.found.points, first)
+        doubts += guards.overflow_doubts(problem, 0.0, end, first)
     announce(doubts)
     return replace(result, warnings=tuple(doubts), n_evaluations=problem.evaluations)

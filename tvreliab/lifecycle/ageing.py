@@ -9,21 +9,18 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from tvreliab.crossing.conditional import Conditional
 from tvreliab.errors import ModelError
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.estimate import Run
-from tvreliab.instant.points import Point
-from tvreliab.lifecycle.distributions import Tabulated
-from tvreliab.numeric.arrays import Array, ratio, unit
-from tvreliab.numeric.mixture import Component, Mixture, States
+from tvreliab.lifecycle.cohort import Cohort, covering, early_failures, interleaved, unreached
+from tvreliab.lifecycle.lives import Lives, tabulated
+from tvreliab.numeric.arrays import Array
 from tvreliab.period.knots import beta_in_time, rate_signals
 from tvreliab.period.scan import last_change
 from tvreliab.period.scenario import Scenario, scenario
 
-REPLICATES = 8
 _POINTS, _STAGES, _PILOTS = 32, 40, 192
 _OCTAVES = np.arange(-30, 45, 0.0617)
 
@@ -31,48 +28,6 @@ _OCTAVES = np.arange(-30, 45, 0.0617)
 class Stage(NamedTuple):
     conditional: Conditional
     times: Array
-
-
-class Lives(NamedTuple):
-    """(samples, times): each sample's probability of having failed; and its last hazard."""
-
-    times: Array
-    failed: Array
-    alive: Array
-    hazard: Array
-
-    def means(self, power: int) -> Array:
-        """(samples,): E[T] or E[T^2], with a constant hazard after the last time."""
-        end, rest = self.times[-1], ratio(np.ones(1), self.hazard, np.inf)
-        middles = (self.times[1:] + self.times[:-1]) / 2
-        tail = end + rest if power == 1 else (end + rest) ** 2 + rest**2
-        tail = np.where(self.alive[:, -1] > 1e-12, self.alive[:, -1] * tail, 0.0)
-        return np.asarray(np.diff(self.failed, axis=1) @ middles**power + tail)
-
-    def transform(self, discount: float) -> Array:
-        steps = np.diff(self.failed, axis=1) @ np.exp(
-            -discount * (self.times[1:] + self.times[:-1]) / 2
-        )
-        tail = (
-            self.alive[:, -1]
-            * np.exp(-discount * self.times[-1])
-            * ratio(self.hazard, self.hazard + discount)
-        )
-        return np.asarray(self.failed[:, 0] + steps + tail)
-
-    def tabulated(self, weights: Array) -> Tabulated:
-        """Over the weighted samples, and on until the slowest has failed too."""
-        end, slowest = self.times[-1], self.hazard[self.hazard > 1e-100].min(initial=1e100)
-        later = end * 2 ** np.arange(0.125, np.log2(max(30 / slowest / end, 1)) + 0.25, 0.125)
-        kept = np.exp(-np.outer(later - end, self.hazard))
-        lost = -np.expm1(-np.outer(later - end, self.hazard))
-        last = weights * self.alive[:, -1]
-        failed = np.append(weights @ self.failed, weights @ self.failed[:, -1] + lost @ last)
-        alive = np.append(weights @ self.alive, kept @ last)
-        hazard = np.where(
-            failed < 0.5, -np.log1p(-failed.clip(0, 0.6)), -np.log(alive.clip(1e-300))
-        )
-        return Tabulated(np.append(self.times, later)[1:], float(hazard[0]), hazard[1:] - hazard[0])
 
 
 def _stage_failures(stage: Stage, r: Array, seed: int) -> Array:
@@ -116,59 +71,15 @@ def _changes(scene: Scenario) -> Array:
     ]
 
 
-def _unreached(scene: Scenario, aims: list[Point]) -> list[Point]:
-    """The ways to fail that need a rare R, towards which none of `aims` points."""
-    size, logs, new = scene.problem.layout.r_size, scene.exposure.log_estimate, list[Point]()
-    for branch, log in zip(scene.branches, logs, strict=True):
-        way, reach = unit(branch.u[:size])
-        rare = branch.beta > 0 and reach > 2.5 and log > logs.max() - 4
-        if rare and all(way @ unit(aim.u[:size])[0] < 0.7 for aim in aims + new):
-            new.append(branch)
-    return new
-
-
-def weighted_sample(
-    problem: Problem, aims: list[Point], count: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Quasi-random values of R that reach both very short and very long lives."""
-    from scipy.stats import qmc
-
-    size = problem.layout.r_size
-    if not size:
-        return np.zeros((REPLICATES, 0)), np.full(REPLICATES, 1 / REPLICATES)
-    centres = [np.zeros(size)]
-    for aim in aims:
-        weak, reach = unit(aim.u[:size] * np.sign(aim.beta))
-        centres += [x * weak for x in (max(float(reach), 2.0), max(float(reach), 2.0) / 2, -2.5)]
-    shares = np.append(0.4, np.full(len(centres) - 1, 0.6 / (len(centres) - 1)))
-    counts = 2 ** np.round(np.log2(shares * count / REPLICATES)).clip(0).astype(int)
-    # The replicates continue one sequence, so that together they are as even as can be.
-    cubes = [qmc.Sobol(size, rng=rng).random(REPLICATES * n) for n in counts]
-    blocks = [
-        centre + ndtri(np.split(cube, REPLICATES)[k].clip(1e-12, 1 - 1e-12))
-        for k in range(REPLICATES)
-        for centre, cube in zip(centres, cubes, strict=True)
-    ]
-    r, proposal = (
-        np.vstack(blocks),
-        Mixture(list(map(Component.plain, counts.astype(float), centres))),
-    )
-    weights = proposal.weights(
-        States(r, np.zeros((len(r), 0), dtype=bool), np.zeros(len(r), dtype=int))
-    )
-    weights = weights * problem.weight(r)
-    return r, weights / weights.sum()
-
-
 @dataclass(frozen=True)
 class Life:
     """`scene` covers the first stage; `open_ended` says that the hazard was still changing."""
 
     scene: Scenario
     stages: list[Stage]
-    r: Array
-    weights: Array
+    cohort: Cohort
     lives: Lives
+    least_hazard: float  # after the last stage, so that the few survivors do not live for ever
     open_ended: bool
     doubts: list[str]
 
@@ -211,6 +122,15 @@ def _stage(
     return Stage(conditional, stage.times), doubts
 
 
+def _ended(lives: Lives, least_hazard: float) -> Lives:
+    return lives._replace(hazard=np.maximum(lives.hazard, least_hazard))
+
+
+def _count(problem: Problem, run: Run) -> int:
+    staircase = problem.size == problem.layout.r_size
+    return (4 if staircase else 1) * int(np.clip(0.8 / run.rtol**2, 512, 2**15))
+
+
 def follow(problem: Problem, level: str, run: Run, check: Callable[[float, float], None]) -> Life:
     """`check(start, end)` refuses a stage over which the model is invalid."""
     check(0.0, 0.0)
@@ -225,18 +145,18 @@ def follow(problem: Problem, level: str, run: Run, check: Callable[[float, float
     if problem.layout.stationary:  # so that the busiest sample still survives a part of the stage
         arrivals = problem.rates(first.branches[0].u[None], 0.0).rate.sum()
         first = scene = replace(first, end=1 / max(arrivals, 1e-100))
-    count: int = (4 if problem.size == problem.layout.r_size else 1) * int(
-        np.clip(0.8 / run.rtol**2, 512, 2**15)
-    )
-    aims = first.branches[:3] + _unreached(first, first.branches[:3])
-    r, weights = weighted_sample(problem, aims, count, run.rng)
+    count = _count(problem, run)
+    aims = first.branches[:3] + unreached(first, first.branches[:3])
+    cohort = Cohort.aimed(problem, aims, count, run.rng)
     stages: list[Stage] = []
     lives, doubts, open_ended = None, list[str](), False
+    least_hazard = 0.0
     while True:
-        if new := _unreached(scene, aims):
+        if new := unreached(scene, aims):
             aims += new
-            r, weights = weighted_sample(problem, aims, count, run.rng)
-            lives = replayed(stages, r)
+            cohort = Cohort.aimed(problem, aims, count, run.rng)
+            lives = replayed(stages, cohort.r)
+        r, weights = cohort.r, cohort.weights
         alive = weights if lives is None else weights * lives.alive[:, -1]
         stage, more = _stage(scene, level, r, alive, run)
         before, lives = lives, _extended(lives, stage, r, int(run.rng.integers(2**31)))
@@ -245,11 +165,7 @@ def follow(problem: Problem, level: str, run: Run, check: Callable[[float, float
         run.progress(1 - left)
         so_far = weights @ np.diff(lives.failed, axis=1) @ lives.times[1:] ** 2
         if problem.layout.stationary or left * end**2 < 1e-4 * so_far or left < 1e-12:
-            lives = lives._replace(
-                hazard=lives.hazard
-                if problem.layout.stationary
-                else np.maximum(lives.hazard, 1 / end)
-            )
+            least_hazard = 0.0 if problem.layout.stationary else 1 / end
             break
         steady = (
             before is not None
@@ -268,4 +184,33 @@ def follow(problem: Problem, level: str, run: Run, check: Callable[[float, float
             open_ended, doubts = True, [*doubts, str(error)] if left > 1e-3 else doubts
         if open_ended:
             break
-    return Life(first, stages, r, weights, lives, open_ended, doubts)
+    return Life(
+        first, stages, cohort, _ended(lives, least_hazard), least_hazard, open_ended, doubts
+    )
+
+
+def _enlarged(life: Life, centres: Array, count: float, run: Run) -> Life:
+    if not len(centres):
+        return life
+    counts = np.full(len(centres), count / max(4, len(centres) / 2))
+    more = Cohort.around(life.scene.problem, centres, counts, run.rng)
+    times, *known = life.lives
+    lives = Lives(times, *map(interleaved, known, replayed(life.stages, more.r)[1:]))
+    return replace(life, cohort=life.cohort.joined(more), lives=_ended(lives, life.least_hazard))
+
+
+def with_early_failures(life: Life, run: Run) -> Life:
+    """With more samples wherever the low tail of the life lacks them, or is still rough."""
+    problem, count = life.scene.problem, _count(life.scene.problem, run)
+    if not problem.layout.r_size:
+        return life
+    rows = np.vstack([early_failures(s.conditional.inner.scene, s.times[::2]) for s in life.stages])
+    times, r = rows[:, 0], rows[:, 1:]
+    life = _enlarged(life, covering(r, life.cohort.centres), count, run)
+    for factor in (2, 4):
+        errors = tabulated(life.lives, life.cohort.weights).errors(times)[0]
+        rough = errors > max(2 * run.rtol, 0.04)
+        if not rough.any() or problem.evaluations > run.max_evaluations / 2:
+            break
+        life = _enlarged(life, covering(r[rough], r[:0]), factor * count, run)
+    return life

@@ -14,6 +14,7 @@ from tvreliab.numeric.normal import between, density
 
 Function = Callable[[Array], Array]
 _FAR = 37.0
+RAREST = 1e-12  # the least probability that a sampled table answers for
 NEVER = 1e300  # the time of the atom that holds what does not fail
 
 
@@ -74,11 +75,17 @@ class Family:
 
 @dataclass(frozen=True)
 class Tabulated:
-    """The cumulative hazard is `first` at time zero, and `added` more at the positive `times`."""
+    """The cumulative hazard is `first` at time zero, and `added` more at the positive `times`.
+
+    The relative errors of a sampled table are those of the cdf at zero and at `times`, and those of
+    what fails between them.
+    """
 
     times: Array
     first: float
     added: Array
+    cdf_errors: Array | None = None
+    step_errors: Array | None = None
 
     @cached_property
     def _spline(self) -> Any:
@@ -91,6 +98,14 @@ class Tabulated:
         added = np.exp(self._spline(np.log(inside)))
         slope = np.where(t < inside, 1.0, self._spline(np.log(inside), 1) * (t == inside))
         return added * np.minimum(t / inside, 1.0), added * slope / inside
+
+    def errors(self, t: Array) -> tuple[Array, Array]:
+        """The relative standard errors of the cdf and the pdf, where they matter."""
+        if self.cdf_errors is None or self.step_errors is None:
+            return np.zeros(t.shape), np.zeros(t.shape)
+        cdf = np.interp(t, np.append(0.0, self.times), self.cdf_errors)
+        pdf = self.step_errors[np.searchsorted(self.times[:-1], t)]
+        return cdf * (self.cumulative_hazard(t) > RAREST), pdf * (t * self.pdf(t) > RAREST)
 
     def cumulative_hazard(self, t: Array) -> Array:
         return np.asarray(self.first + self._added(t)[0])

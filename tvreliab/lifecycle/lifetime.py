@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvreliab.errors import OptionError
-from tvreliab.lifecycle.distributions import Distribution, Fixed, quantiles
+from tvreliab.errors import OptionError, announce, quietly
+from tvreliab.lifecycle.distributions import Distribution, Fixed, Tabulated, quantiles
 from tvreliab.lifecycle.fitted import Fitted
 from tvreliab.lifecycle.renewal import Spread, renewal_density
 from tvreliab.numeric.arrays import Array
@@ -15,6 +15,8 @@ from tvreliab.results.display import Displayed, Rows
 from tvreliab.results.mappings import plain
 from tvreliab.results.plots import lifetimes
 from tvreliab.results.plots.kinds import Kinds, draw
+
+_ROUGH_CDF, _ROUGH_PDF = 0.06, 0.12  # relative standard errors, above which a value warns
 
 
 class Peak(NamedTuple):
@@ -60,22 +62,45 @@ class Lifetime(Displayed):
         """1 / mean: the limit of the renewal density."""
         return 1 / self.mean if self.mean else np.inf
 
+    def _checked(self, name: str, times: Any, function: Callable[[Array], Array]) -> Any:
+        """`function` at `times`, with a warning where sampling noise spoils it."""
+        if not isinstance(own := self._distribution, Tabulated):
+            return _over("t", times, function, 0.0)
+
+        def checked(t: Array) -> Array:
+            values, (of_cdf, of_pdf) = function(t), own.errors(t)
+            errors, most = (of_cdf, _ROUGH_CDF) if name == "cdf" else (of_pdf, _ROUGH_PDF)
+            if name == "renewal_density":  # later failures add to it, and their noise averages out
+                errors = errors * np.fmin(own.pdf(t) / values, 1.0)
+            if (rough := errors > most).any():
+                first, last = t[rough].min(), t[rough].max()
+                where = (
+                    f"t = {first:.4g}" if first == last else f"times from {first:.4g} to {last:.4g}"
+                )
+                cure = ", or use tv.failure_probability" * (name == "cdf")
+                text = f"The lifetime's {name} has a sampling error of up to {errors.max():.0%}"
+                announce([f"{text} at {where}. Give tv.lifetime a smaller rtol{cure}."])
+            return values
+
+        return _over("t", times, checked, 0.0)
+
     def cdf(self, t: Any) -> Any:
         """The probability of having failed by the time `t`."""
-        if isinstance(self._distribution, Fitted):
-            return _over("t", t, self._distribution.cdf, 0.0)
-        return _over("t", t, lambda x: -np.expm1(-self._distribution.cumulative_hazard(x)), 0.0)
+        own = self._distribution
+        if isinstance(own, Fitted):
+            return _over("t", t, own.cdf, 0.0)
+        return self._checked("cdf", t, lambda x: -np.expm1(-own.cumulative_hazard(x)))
 
     def pdf(self, t: Any) -> Any:
         """The density. It leaves out failure at time zero, which is `cdf(0)`."""
-        return _over("t", t, self._distribution.pdf, 0.0)
+        return self._checked("pdf", t, self._distribution.pdf)
 
     def hazard(self, t: Any) -> Any:
         """The rate of failure among those that have survived to `t`."""
         own = self._distribution
         if isinstance(own, Fitted):
             return _over("t", t, own.hazard, 0.0)
-        return _over("t", t, lambda x: own.pdf(x) * np.exp(own.cumulative_hazard(x)), 0.0)
+        return self._checked("hazard", t, lambda x: own.pdf(x) * np.exp(own.cumulative_hazard(x)))
 
     def laplace(self, discount: Any) -> Any:
         """E[exp(-discount T)]: the present value of a unit cost that is paid at failure."""
@@ -122,7 +147,7 @@ class Lifetime(Displayed):
             found = renewal_density(one, other, x * ~settled)
             return np.where(settled, self.failure_rate, found)
 
-        return _over("t", t, density, 0.0)
+        return start._checked("renewal_density", t, density)
 
     def renewal_peak(self, first: Any = None) -> Peak:
         """The `time` and the `density` of the renewal density's maximum."""
@@ -132,13 +157,17 @@ class Lifetime(Displayed):
         likely = [quantiles(own._distribution, np.linspace(0, 0.99, 400)) for own in (start, self)]
         t = np.union1d(likely[0], np.linspace(0, likely[0][-1] + 3 * likely[1][200], 800))
         for _ in range(3):
-            values = self.renewal_density(t, first)
+            with quietly():
+                values = self.renewal_density(t, first)
             k = int(values.argmax())
             best, t = (
                 Peak(float(t[k]), float(values[k])),
                 np.linspace(t[max(k - 1, 0)], t[min(k + 1, len(t) - 1)], 41),
             )
-        return best if best.density >= self.failure_rate else Peak(np.inf, self.failure_rate)
+        if not best.density >= self.failure_rate:
+            return Peak(np.inf, self.failure_rate)
+        start._checked("renewal_density", best.time, lambda x: np.full(len(x), best.density))
+        return best
 
     def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
         """Draw "cdf", "pdf", "hazard" or "renewal_density", `until` a time; return the axes."""

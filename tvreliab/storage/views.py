@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tvreliab.errors import StorageError
+from tvreliab.errors import StorageError, quietly
 from tvreliab.lifecycle.lifetime import Lifetime
 from tvreliab.results.decisions import DesignResult
 from tvreliab.results.draws import Draws, groups_of
@@ -46,7 +46,10 @@ def _life_curve(life: Lifetime) -> xr.Dataset:
     end = float(np.interp(0.99, chances.cumsum(), times))
     t = np.linspace(0, end if 0 < end < np.inf else 1.0, 101)
     try:
-        return xr.Dataset({"cdf": ("time", life.cdf(t)), "pdf": ("time", life.pdf(t))}, {"time": t})
+        with quietly():
+            return xr.Dataset(
+                {"cdf": ("time", life.cdf(t)), "pdf": ("time", life.pdf(t))}, {"time": t}
+            )
     except StorageError:  # a loaded lifetime may lack one of these times, and can still be saved
         return xr.Dataset()
 

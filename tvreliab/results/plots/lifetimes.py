@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tvreliab.errors import OptionError
+from tvreliab.errors import OptionError, announce, quietly
 from tvreliab.results.plots import canvas
 from tvreliab.results.plots.canvas import GREY, Axes
 
@@ -23,7 +23,8 @@ def _horizon(life: Any) -> float:
     times = np.geomspace(1e-12, 1e30, 1000)
     if 0 < life.mean < np.inf:
         times = life.mean * np.geomspace(1e-9, 100, 1000)
-    failed = np.nan_to_num(life.cdf(times)) - life.cdf(0.0)
+    with quietly():
+        failed = np.nan_to_num(life.cdf(times)) - life.cdf(0.0)
     if not failed.max() > 0:
         return 1.0
     median, most = (times[np.argmax(failed >= share * failed.max())] for share in (0.5, 0.99))
@@ -36,7 +37,11 @@ def _function(name: str, life: Any, ax: Any, until: Any = None, label: str | Non
     if isinstance(until, bool) or not isinstance(until, Real) or not 0 < float(until) < np.inf:
         raise OptionError(f"until must be a positive time, not {until!r}.")
     time = np.linspace(0, float(until), 401)
-    values = getattr(life, name)(time)
+    with quietly():
+        values = getattr(life, name)(time)
+    with quietly() as noisy:  # only where the noise would show
+        getattr(life, name)(time[values > 0.2 * values[np.isfinite(values)].max(initial=0.0)])
+    announce(noisy)
     with canvas.panels(ax, 1) as (ax,):
         own = life.method if label is None else str(label)
         ax.plot(time, np.where(np.isfinite(values), values, np.nan), label=own)
@@ -49,7 +54,9 @@ def _function(name: str, life: Any, ax: Any, until: Any = None, label: str | Non
         ax.yaxis.set_major_formatter("{x:.3g}")
         ax.grid(alpha=0.25)
         canvas.label(ax, "time", _AXES[name])
-        canvas.head(ax, f"Lifetime: mean {life.mean:.4g}, std {life.std:.4g}", life.warnings)
+        canvas.head(
+            ax, f"Lifetime: mean {life.mean:.4g}, std {life.std:.4g}", (*life.warnings, *noisy)
+        )
         canvas.legend(ax)
     return ax
 

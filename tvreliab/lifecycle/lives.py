@@ -1,0 +1,110 @@
+"""The lives of a sample of structures, and the table of their distribution with its errors."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from tvreliab.lifecycle.cohort import REPLICATES
+from tvreliab.lifecycle.distributions import Tabulated
+from tvreliab.numeric.arrays import Array, ratio
+
+_SMOOTH = 0.03  # the relative error of a density that needs no smoothing
+
+
+class Lives(NamedTuple):
+    """(samples, times): each sample's probability of having failed; and its last hazard."""
+
+    times: Array
+    failed: Array
+    alive: Array
+    hazard: Array
+
+    def means(self, power: int) -> Array:
+        """(samples,): E[T] or E[T^2], with a constant hazard after the last time."""
+        end, rest = self.times[-1], ratio(np.ones(1), self.hazard, np.inf)
+        middles = (self.times[1:] + self.times[:-1]) / 2
+        tail = end + rest if power == 1 else (end + rest) ** 2 + rest**2
+        tail = np.where(self.alive[:, -1] > 1e-12, self.alive[:, -1] * tail, 0.0)
+        return np.asarray(np.diff(self.failed, axis=1) @ middles**power + tail)
+
+    def transform(self, discount: float) -> Array:
+        steps = np.diff(self.failed, axis=1) @ np.exp(
+            -discount * (self.times[1:] + self.times[:-1]) / 2
+        )
+        tail = (
+            self.alive[:, -1]
+            * np.exp(-discount * self.times[-1])
+            * ratio(self.hazard, self.hazard + discount)
+        )
+        return np.asarray(self.failed[:, 0] + steps + tail)
+
+    def mixed(self, weights: Array) -> tuple[Array, Array, Array]:
+        """Times, on until the slowest has failed too; and (groups, times) the failed and the alive.
+
+        `weights` are (groups, samples).
+        """
+        end, slowest = self.times[-1], self.hazard[self.hazard > 1e-100].min(initial=1e100)
+        later = end * 2 ** np.arange(0.125, np.log2(max(30 / slowest / end, 1)) + 0.25, 0.125)
+        counts = np.outer(self.hazard, later - end)
+        failed, last = weights @ self.failed, weights * self.alive[:, -1]
+        return (
+            np.append(self.times, later),
+            np.hstack([failed, failed[:, -1:] - last @ np.expm1(-counts)]),
+            np.hstack([weights @ self.alive, last @ np.exp(-counts)]),
+        )
+
+
+def _error(replicates: Array) -> Array:
+    return np.asarray(replicates.std(axis=0, ddof=1) / np.sqrt(len(replicates)))
+
+
+def _step_errors(failed: Array, alive: Array) -> Array:
+    """The relative error of what fails between each time and the next."""
+    steps = np.where(failed[0, 1:] < 0.5, np.diff(failed), -np.diff(alive))
+    return ratio(_error(steps[1:]), np.abs(steps[0]))
+
+
+def _opening(times: Array, added: Array, errors: Array, at_zero: float) -> int:
+    """The first time to keep. Beside failure at time zero, the next are too few to tell."""
+    k = max(int(np.argmax((added > 0) & (errors < 2 * _SMOOTH))), 1)
+    share = times[:k] / times[k]
+    noise = np.maximum(errors[:k] * added[:k], errors[k] * added[k] * np.sqrt(share))
+    steady = np.abs(added[:k] - share * added[k]) <= 3.5 * noise
+    return k if added[k] < at_zero and steady.all() and k < len(times) - 4 else 1
+
+
+def _informative(times: Array, added: Array, failed: Array, alive: Array) -> Array:
+    """The times to keep. One that a curve through the others meets, within its noise, can go.
+
+    Where R all but fixes each life, the cdf is a staircase, and its slope would be mostly noise.
+    """
+    x, y = np.log(times.clip(1e-300)), np.log(added.clip(1e-300))
+    shifts = np.where(failed[0] < 0.5, failed[1:] - failed[0], alive[0] - alive[1:])
+    shifts = ratio(shifts, alive[0] * added)
+    kept = np.append(0, np.arange(_opening(times, added, _error(shifts), failed[0, 0]), len(times)))
+    for _ in range(3):
+        j = np.arange(2, len(kept) - 1, 2)
+        before, own, after = kept[j - 1], kept[j], kept[j + 1]
+        rest = np.delete(kept, j)[1:]
+        miss = y[own] - PchipInterpolator(x[rest], y[rest])(x[own])
+        share = (x[own] - x[before]) / (x[after] - x[before])
+        noise = _error(shifts[:, own] - (1 - share) * shifts[:, before] - share * shifts[:, after])
+        errors = _step_errors(failed[:, kept], alive[:, kept])
+        rough = np.maximum(errors[j - 1], errors[j]) > _SMOOTH
+        kept = np.delete(kept, j[rough & (np.abs(miss) < 2.5 * noise) & (added[before] > 0)])
+    return kept
+
+
+def tabulated(lives: Lives, weights: Array) -> Tabulated:
+    """Over the weighted samples. The errors come from the scatter between the replicates."""
+    own = np.repeat(np.eye(REPLICATES), len(weights) // REPLICATES, axis=1) * weights
+    times, failed, alive = lives.mixed(np.vstack([weights, ratio(own, own.sum(axis=1)[:, None])]))
+    hazard = np.where(
+        failed[0] < 0.5, -np.log1p(-failed[0].clip(0, 0.6)), -np.log(alive[0].clip(1e-300))
+    )
+    added = np.maximum.accumulate(hazard - hazard[0])
+    kept = _informative(times, added, failed, alive)
+    failed, alive = failed[:, kept], alive[:, kept]
+    errors = ratio(_error(failed[1:]), failed[0]), _step_errors(failed, alive)
+    return Tabulated(times[kept][1:], float(hazard[0]), added[kept][1:], *errors)
