@@ -91,3 +91,28 @@ def test_a_parallel_system_is_valued_but_not_optimised():
     assert warned(result, "gradient is rough")
     with pytest.raises(tv.ConvergenceError, match=r"kink.*at p = "):
         tv.optimize(model, tv.Costs(construction=p, discount=0.03, failure=1e4), {"p": (1, 4)})
+
+
+@pytest.mark.parametrize("repair", [15, 25])
+def test_failures_after_a_repair_count(repair):
+    def margin():
+        t = tv.time()
+        wear = tv.LogNormal("wear", mean=0.8, cov=0.3) * pm.math.switch(t < repair, t, t - repair)
+        return tv.LogNormal("r", mean=100, cov=0.1) - wear - 50
+
+    rng = np.random.default_rng(0)
+    life = (lognormal(100, 10).rvs(10**6, rng) - 50) / lognormal(0.8, 0.24).rvs(10**6, rng)
+    transform = np.exp(-0.03 * np.where(life < repair, life, life + repair)).mean()
+    costs = tv.Costs(construction=1, discount=0.03, benefit=0, failure=10)
+    found = tv.life_cycle_cost(model_of(margin), costs)
+    assert -1 - found.objective == pytest.approx(11 * transform / (1 - transform), rel=0.04)
+
+
+def test_a_gradient_that_rounding_spoils_warns():
+    def margin():
+        strength = tv.LogNormal("r", mean=100, cov=0.1) * (1 + pm.Data("x", 1e-12))
+        return strength - tv.Gumbel("s", mean=40, std=6)
+
+    costs = tv.Costs(construction=1, discount=0.03, benefit=0.1, failure=1000)
+    with pytest.warns(tv.ReliabilityWarning, match="'x' may be lost in rounding"):
+        tv.life_cycle_cost(model_of(margin), costs, gradient="x", method="form")

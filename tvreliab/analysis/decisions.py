@@ -158,6 +158,19 @@ class _Study:
         )
 
 
+def _rounding_doubts(valuation: Valuation) -> list[str]:
+    """A gradient's step is a share of the value, which may be all but zero."""
+    space, problems = valuation.space, valuation.problems.values()
+    unfelt = np.all([space.unfelt(problem) for problem in problems], axis=0)
+    lost = space.named(unfelt & (np.abs(space.low + space.high) < 2e-3))
+    return [
+        f"The gradient in {name!r} may be lost in rounding: the model hardly changes over a step "
+        "as large as its value, or over 1 if that is zero. Shift it or change its units."
+        for name, data in space.data.items()
+        if lost[name].any() and any(data in problem.data for problem in problems)
+    ]
+
+
 def life_cycle_cost(
     model: Any = None,
     costs: Any = None,
@@ -185,6 +198,7 @@ def life_cycle_cost(
         x = np.full(study.space.size, 0.5)
         study.calibrate(x)
         doubts = [f"{_KINK}, so the gradient is rough."] * bool(study.kinked and ranges)
+        doubts += _rounding_doubts(study.valuation) if ranges else []
         result = study.result(x, doubts, active=(), other_optima=())
     announce(result.warnings)
     return result

@@ -6,12 +6,16 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
+from tvreliab.errors import ModelError
 from tvreliab.graph.problem import SYSTEM, Problem
 from tvreliab.instant.points import Point
 from tvreliab.instant.search import survey
 from tvreliab.numeric.normal import FAR
 from tvreliab.period.exposure import clump_size, exposures
+from tvreliab.period.scenario import scenario
 
+Check = Callable[[Problem, float, float], None]
+_NOTHING = 7.0  # the log of the ratio to the largest term, from which one adds nothing
 _LAST = 0.13  # the share of a period over which the hazard is about what it is at the end
 
 
@@ -38,9 +42,27 @@ def _survival(points: list[Point], span: float) -> float:
     return float(max(1 - failed, 1e-300))
 
 
-def horizon(
-    problem: Problem, discount: float, pace: float, check: Callable[[Problem, float, float], None]
+def _past_lulls(
+    problem: Problem, discount: float, end: float, left: float, largest: float, check: Check
 ) -> float:
+    """Failure may be remote at `end` and return, as after a repair. So look further."""
+    start = end
+    while discount * start < min(64, np.log(left) - largest + _NOTHING):
+        stop = 1.6 * start
+        try:
+            check(problem, start, stop)
+        except ModelError:  # a model need not hold long after it has ceased to matter
+            break
+        scene = scenario(problem, start, stop)
+        if points := scene.found.points + scene.branches:
+            logs = exposures(points, scene.span).log_estimate
+            term = (logs - discount * np.array([point.t for point in points])).max() + np.log(left)
+            end, largest = stop if term > largest - _NOTHING else end, max(largest, term)
+        start = stop
+    return end
+
+
+def horizon(problem: Problem, discount: float, pace: float, check: Check) -> float:
     """A time after which failures add nothing: it is too late, or no structure is left.
 
     `pace` is a rate that sets the scale of the search.
@@ -56,7 +78,7 @@ def horizon(
         left = _survival(points, _LAST * end)
         if left < 0.5:  # one time alone may be a passing peak of the loads
             left = max(left, _survival(_points(problem, (1 - _LAST) * end), _LAST * end))
-        if min(failed if discount else 0.0, np.log(left)) - discount * end < largest - 7:
-            break
+        if min(failed if discount else 0.0, np.log(left)) - discount * end < largest - _NOTHING:
+            return _past_lulls(problem, discount, end, left, largest, check) if discount else end
         end *= 1.6
     return end
