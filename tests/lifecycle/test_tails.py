@@ -1,11 +1,12 @@
-"""The low tail and the slope of a life that R alone all but fixes."""
+"""The low tail, the slope and the sudden changes of a life."""
 
 import numpy as np
+import pymc as pm
 import pytest
 from scipy.stats import norm
 
 import tvreliab as tv
-from tests.support import lognormal, model_of, normal_grid
+from tests.support import gumbel, lognormal, model_of, normal_grid
 
 
 def wearing(strength_cov, wear_cov):
@@ -47,6 +48,38 @@ def test_a_noisy_value_warns_and_still_does_after_loading(tmp_path):
     life.save(tmp_path / "life.nc")
     for own in (life, tv.load_result(tmp_path / "life.nc")):
         for name in ("cdf", "pdf", "hazard"):
-            with pytest.warns(tv.ReliabilityWarning, match=f"{name} has a sampling error.*rtol"):
+            with pytest.warns(tv.ReliabilityWarning, match=f"{name} is uncertain.*rtol"):
                 getattr(own, name)(t)
         assert own.cdf(150) == pytest.approx(0.52, abs=0.03)  # the sum's median is just under 100
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_early_failures_behind_a_random_initiation(seed):
+    def margin():
+        begins = tv.LogNormal("begins", mean=25, cov=0.4)
+        return 10 - tv.LogNormal("wear", mean=0.5, cov=0.3) * pm.math.maximum(tv.time() - begins, 0)
+
+    (u, weights), t = normal_grid(reach=8), np.array([12, 13, 14.4, 16.2, 18.4, 21.4])
+    true = lognormal(25, 10).cdf(t[:, None] - 10 / lognormal(0.5, 0.15).ppf(norm.cdf(u))) @ weights
+    assert tv.lifetime(model_of(margin), seed=seed).cdf(t) == pytest.approx(true, rel=0.12)
+
+
+def test_early_failures_that_no_sample_reaches_are_pointed_out(monkeypatch):
+    monkeypatch.setattr("tvreliab.lifecycle.detail._MOST_CENTRES", 0)
+    with pytest.warns(tv.ReliabilityWarning, match="miss the early failures"):
+        tv.lifetime(wearing(0.05, 0.1), rtol=0.1)
+
+
+def test_the_cdf_just_after_a_step_in_the_load():
+    def margin():
+        load = tv.RectangularWave("s", tv.Gumbel.dist(mean=30, std=4), rate=2, duration=0.001)
+        strength = tv.LogNormal("r", mean=100, cov=0.1) * (1 - 0.004 * tv.time())
+        return strength - pm.math.switch(tv.time() > 25, 1.5, 1) * load
+
+    (u, weights), middles = normal_grid(401, 8), np.arange(0.025, 26, 0.05)
+    strength = np.outer(1 - 0.004 * middles, lognormal(100, 10).ppf(norm.cdf(u)))
+    rates = 2 * gumbel(30, 4).sf(strength / np.where(middles > 25, 1.5, 1)[:, None])
+    true = -np.expm1(-0.05 * np.cumsum(rates, axis=0)) @ weights
+    life, k = tv.lifetime(model_of(margin)), np.array([495, 501, 504, 509])
+    assert life.cdf(middles[k] + 0.025) == pytest.approx(true[k], rel=0.03)
+    assert life.pdf(middles[k]) == pytest.approx((true[k] - true[k - 1]) / 0.05, rel=0.1)

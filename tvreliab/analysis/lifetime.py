@@ -26,6 +26,7 @@ from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.instant.expectation import climb
 from tvreliab.lifecycle import ageing
 from tvreliab.lifecycle.cohort import REPLICATES
+from tvreliab.lifecycle.detail import detailed
 from tvreliab.lifecycle.distributions import Family, Fixed, moments, quantiles
 from tvreliab.lifecycle.lifetime import Lifetime
 from tvreliab.lifecycle.lives import Lives, tabulated
@@ -203,16 +204,16 @@ def _redraw_doubts(problem: Problem) -> list[str]:
 
 
 def of_problem(
-    problem: Problem, level: str, run: Run, tail: bool = False
+    problem: Problem, level: str, run: Run, detail: bool = False
 ) -> tuple[Lifetime, ageing.Life]:
-    """`tail` asks for the early failures too, which the moments hardly feel."""
+    """Without `detail`, only the moments can be relied on."""
     if not problem.layout.time_variant:
         raise OptionError(
             "Nothing in this model varies in time, so it fails at once or never. Use "
             "failure_probability."
         )
     life = ageing.follow(problem, level, run, partial(guards.check_model, problem))
-    life = ageing.with_early_failures(life, run) if tail else life
+    life = detailed(life, run) if detail else life
     mean, std, error, doubts = _sampled_moments(life)
     left, end = life.cohort.weights @ life.lives.alive[:, -1], life.lives.times[-1]
     if life.open_ended and left > 1e-3:
@@ -230,7 +231,8 @@ def of_problem(
         method="outcrossing",
         _distribution=tabulated(life.lives, life.cohort.weights),
     )
-    return replace(result, warnings=tuple(dict.fromkeys(life.doubts + doubts))), life
+    kinds = {text[:40]: text for text in life.doubts + doubts}  # stages repeat their doubts
+    return replace(result, warnings=tuple(kinds.values())), life
 
 
 def lifetime(
@@ -266,7 +268,7 @@ def lifetime(
     with running(progressbar) as progress:
         updated = updating.update(problem, model, posterior, seed, rtol)
         run = Run(rtol, np.random.default_rng(seed), _BUDGET, progress)
-        result, life = of_problem(problem, "sorm" if smooth else "auto", run, tail=True)
+        result, life = of_problem(problem, "sorm" if smooth else "auto", run, detail=True)
         result = _with_laplace(life, result) if smooth else result
         doubts = [*updated.warnings, *result.warnings, *_formula_doubts(life, result)]
         doubts += _redraw_doubts(problem)

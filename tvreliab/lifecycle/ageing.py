@@ -14,8 +14,8 @@ from tvreliab.crossing.conditional import Conditional
 from tvreliab.errors import ModelError
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.estimate import Run
-from tvreliab.lifecycle.cohort import Cohort, covering, early_failures, interleaved, unreached
-from tvreliab.lifecycle.lives import Lives, tabulated
+from tvreliab.lifecycle.cohort import Cohort, unreached
+from tvreliab.lifecycle.lives import Lives
 from tvreliab.numeric.arrays import Array
 from tvreliab.period.knots import beta_in_time, rate_signals
 from tvreliab.period.scan import last_change
@@ -122,11 +122,7 @@ def _stage(
     return Stage(conditional, stage.times), doubts
 
 
-def _ended(lives: Lives, least_hazard: float) -> Lives:
-    return lives._replace(hazard=np.maximum(lives.hazard, least_hazard))
-
-
-def _count(problem: Problem, run: Run) -> int:
+def sample_size(problem: Problem, run: Run) -> int:
     staircase = problem.size == problem.layout.r_size
     return (4 if staircase else 1) * int(np.clip(0.8 / run.rtol**2, 512, 2**15))
 
@@ -145,7 +141,7 @@ def follow(problem: Problem, level: str, run: Run, check: Callable[[float, float
     if problem.layout.stationary:  # so that the busiest sample still survives a part of the stage
         arrivals = problem.rates(first.branches[0].u[None], 0.0).rate.sum()
         first = scene = replace(first, end=1 / max(arrivals, 1e-100))
-    count = _count(problem, run)
+    count = sample_size(problem, run)
     aims = first.branches[:3] + unreached(first, first.branches[:3])
     cohort = Cohort.aimed(problem, aims, count, run.rng)
     stages: list[Stage] = []
@@ -184,33 +180,4 @@ def follow(problem: Problem, level: str, run: Run, check: Callable[[float, float
             open_ended, doubts = True, [*doubts, str(error)] if left > 1e-3 else doubts
         if open_ended:
             break
-    return Life(
-        first, stages, cohort, _ended(lives, least_hazard), least_hazard, open_ended, doubts
-    )
-
-
-def _enlarged(life: Life, centres: Array, count: float, run: Run) -> Life:
-    if not len(centres):
-        return life
-    counts = np.full(len(centres), count / max(4, len(centres) / 2))
-    more = Cohort.around(life.scene.problem, centres, counts, run.rng)
-    times, *known = life.lives
-    lives = Lives(times, *map(interleaved, known, replayed(life.stages, more.r)[1:]))
-    return replace(life, cohort=life.cohort.joined(more), lives=_ended(lives, life.least_hazard))
-
-
-def with_early_failures(life: Life, run: Run) -> Life:
-    """With more samples wherever the low tail of the life lacks them, or is still rough."""
-    problem, count = life.scene.problem, _count(life.scene.problem, run)
-    if not problem.layout.r_size:
-        return life
-    rows = np.vstack([early_failures(s.conditional.inner.scene, s.times[::2]) for s in life.stages])
-    times, r = rows[:, 0], rows[:, 1:]
-    life = _enlarged(life, covering(r, life.cohort.centres), count, run)
-    for factor in (2, 4):
-        errors = tabulated(life.lives, life.cohort.weights).errors(times)[0]
-        rough = errors > max(2 * run.rtol, 0.04)
-        if not rough.any() or problem.evaluations > run.max_evaluations / 2:
-            break
-        life = _enlarged(life, covering(r[rough], r[:0]), factor * count, run)
-    return life
+    return Life(first, stages, cohort, lives.ended(least_hazard), least_hazard, open_ended, doubts)

@@ -1,6 +1,6 @@
 """A weighted, quasi-random sample of R that reaches both very short and very long lives."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,14 +8,11 @@ from scipy.special import ndtri
 
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.points import Point
-from tvreliab.lifecycle.distributions import RAREST
-from tvreliab.numeric.arrays import Array, norm, unit
+from tvreliab.numeric.arrays import Array, unit
 from tvreliab.numeric.mixture import Component, Mixture, States
-from tvreliab.period.exposure import exposures
 from tvreliab.period.scenario import Scenario
 
 REPLICATES = 8
-_MOST_CENTRES = 24
 
 
 def interleaved(*parts: Array) -> Array:
@@ -77,18 +74,6 @@ class Cohort:
         return Cohort(self.problem, centres, counts, interleaved(self.r, other.r))
 
 
-def covering(wanted: Array, known: Array) -> Array:
-    """Centres beside the `known`, so that each row of `wanted` is near one; the likeliest first."""
-    wanted, centres = wanted[np.argsort(norm(wanted))], list(known)
-    for k in range(len(known) + _MOST_CENTRES):
-        if k == len(centres):
-            if not len(wanted):
-                break
-            centres.append(wanted[norm(wanted - wanted[0]) < 0.7][-1])
-        wanted = wanted[norm(wanted - centres[k]) > 1.0]
-    return np.array(centres[len(known) :])
-
-
 def unreached(scene: Scenario, aims: list[Point]) -> list[Point]:
     """The ways to fail that need a rare R, towards which none of `aims` points."""
     size, logs, new = scene.problem.layout.r_size, scene.exposure.log_estimate, list[Point]()
@@ -98,13 +83,3 @@ def unreached(scene: Scenario, aims: list[Point]) -> list[Point]:
         if rare and all(way @ unit(aim.u[:size])[0] < 0.7 for aim in aims + new):
             new.append(branch)
     return new
-
-
-def early_failures(scene: Scenario, times: Array) -> Array:
-    """Rows of a time and an R: the structures that are likeliest to have failed by `times`."""
-    tracks = replace(scene, branches=scene.branches[:12]).follow(times)
-    points = [point for track in tracks for point in track]
-    found = exposures(points, np.tile(times - scene.start, len(tracks)))
-    logs = found.log_estimate.reshape(len(tracks), -1)
-    leading = (logs > logs.max(axis=0) - 4) & (logs > np.log(RAREST) - 3)
-    return np.column_stack([[point.t for point in points], found.r])[leading.ravel()]

@@ -103,9 +103,12 @@ class Tabulated:
         """The relative standard errors of the cdf and the pdf, where they matter."""
         if self.cdf_errors is None or self.step_errors is None:
             return np.zeros(t.shape), np.zeros(t.shape)
+        k, steps = np.searchsorted(self.times[:-1], t), np.diff(self.added, prepend=0.0)
+        before = self.first + self.added[k] - steps[k]
+        # Where the first failure of all falls within an interval, nothing tells when.
         cdf = np.interp(t, np.append(0.0, self.times), self.cdf_errors)
-        pdf = self.step_errors[np.searchsorted(self.times[:-1], t)]
-        return cdf * (self.cumulative_hazard(t) > RAREST), pdf * (t * self.pdf(t) > RAREST)
+        cdf = np.where((before < 1e-6 * steps[k]) & (k > 0) & (t < self.times[k]), 1.0, cdf)
+        return cdf * (before + steps[k] > RAREST), self.step_errors[k] * (steps[k] > RAREST)
 
     def cumulative_hazard(self, t: Array) -> Array:
         return np.asarray(self.first + self._added(t)[0])

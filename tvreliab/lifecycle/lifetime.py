@@ -78,7 +78,7 @@ class Lifetime(Displayed):
                     f"t = {first:.4g}" if first == last else f"times from {first:.4g} to {last:.4g}"
                 )
                 cure = ", or use tv.failure_probability" * (name == "cdf")
-                text = f"The lifetime's {name} has a sampling error of up to {errors.max():.0%}"
+                text = f"The lifetime's {name} is uncertain by about {errors.max():.0%}"
                 announce([f"{text} at {where}. Give tv.lifetime a smaller rtol{cure}."])
             return values
 
