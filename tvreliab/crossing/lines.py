@@ -15,7 +15,7 @@ from scipy.special import ndtri
 from tvreliab.crossing.inner import Fields, Inner, Rows
 from tvreliab.crossing.noise import Noise
 from tvreliab.graph.layout import Rates
-from tvreliab.numeric.arrays import Array, chunks, dot, log_sum_exp, norm, ratio, unit
+from tvreliab.numeric.arrays import Array, chunks, dot, failing, log_sum_exp, norm, ratio, unit
 from tvreliab.numeric.normal import FAR, between, density, hazard, positive_part, quantile_between
 from tvreliab.numeric.roots import bracketed_roots
 from tvreliab.period.exposure import tilts
@@ -233,6 +233,10 @@ def line_fields(
 
     Also (samples, times, branches, size): the points that guided the lines.
     """
+    if not (inner.size or inner.problem.layout.processes):  # R alone decides: there are no lines
+        table = np.zeros((6, 1, len(r), len(times), 1))
+        table[:2, 0, :, :, 0] = failing(inner.problem.histories(r, [], times[None], []))
+        return Fields(*table), np.zeros((len(r), len(times), len(inner.branches), 0))
     rows, layout = inner.rows(r, times), inner.problem.layout
     noise, count = Noise(rows, draws, seed), len(rows.t)
     direction, beta = _guides(rows, noise.needed)
