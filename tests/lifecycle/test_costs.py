@@ -108,6 +108,18 @@ def test_failures_after_a_repair_count(repair):
     assert -1 - found.objective == pytest.approx(11 * transform / (1 - transform), rel=0.04)
 
 
+def test_a_brief_stage_long_after_a_weak_start_counts():
+    def margin():
+        t = tv.time()
+        share = pm.math.switch(t < 5, 0.75, pm.math.switch((t > 90) & (t < 91), 0.6, 1))
+        return tv.LogNormal("r", mean=100, cov=0.1) * share - 50
+
+    first, both = lognormal(100, 10).cdf([50 / 0.75, 50 / 0.6])
+    costs = tv.Costs(construction=0, discount=0.03, failure=1, rebuild=False)
+    found = quietly(tv.life_cycle_cost, model_of(margin), costs)
+    assert -found.objective == pytest.approx(first + (both - first) * np.exp(-2.7), rel=0.03)
+
+
 def test_a_gradient_that_rounding_spoils_warns():
     def margin():
         strength = tv.LogNormal("r", mean=100, cov=0.1) * (1 + pm.Data("x", 1e-12))

@@ -174,6 +174,9 @@ class Measure:
             )
         # Where first order agrees with the samples to within their noise, it is the sharper.
         exact = found.value and abs(offset) < 2.5 * (found.std_error or 0.0) / found.value
+        if exact:  # but it may be off by as much as they differ
+            error = float(np.hypot(found.std_error or 0.0, offset * found.value))
+            self.estimate = replace(found, std_error=error)
         self._anchor = x, 0.0 if exact else offset, tilt
         self.problem.evaluations += scene.problem.evaluations
 
