@@ -25,12 +25,13 @@ from tvreliab.instant.approximations import differs
 from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.instant.expectation import climb
 from tvreliab.lifecycle import ageing
-from tvreliab.lifecycle.cohort import REPLICATES
+from tvreliab.lifecycle.cohort import replicate_error, replicate_weights
 from tvreliab.lifecycle.detail import detailed
 from tvreliab.lifecycle.distributions import Family, Fixed, moments, quantiles
 from tvreliab.lifecycle.lifetime import Lifetime
-from tvreliab.lifecycle.lives import Lives, tabulated
+from tvreliab.lifecycle.lives import Lives
 from tvreliab.lifecycle.recipes import closed_form
+from tvreliab.lifecycle.tabling import tabulated
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.normal import score_of
 from tvreliab.period.scenario import scenario
@@ -98,8 +99,9 @@ def of_distribution(dist: Any) -> Lifetime:
 
 def _sampled_moments(life: ageing.Life) -> tuple[float, float, float | None, list[str]]:
     """The mean, the std, the mean's error, and doubts."""
-    terms = [life.cohort.weights * life.lives.means(power) for power in (1, 2)]
-    terms = [np.where(life.cohort.weights > 0, own, 0.0) for own in terms]
+    weights = life.cohort.weights
+    means, squares = (np.where(weights > 0, life.lives.means(power), 0.0) for power in (1, 2))
+    terms = weights * means, weights * squares
     few = 0.1 if life.cohort.r.shape[1] else 2.0
     mean, square = (own.sum() if own.max() < few * own.sum() else np.inf for own in terms)
     if not np.isfinite(mean):
@@ -113,10 +115,7 @@ def _sampled_moments(life: ageing.Life) -> tuple[float, float, float | None, lis
                 "tv.outcrossing_rate."
             ],
         )
-    parts = terms[0].reshape(REPLICATES, -1).sum(axis=1) / life.cohort.weights.reshape(
-        REPLICATES, -1
-    ).sum(axis=1)
-    error = float(parts.std(ddof=1) / np.sqrt(len(parts)))
+    error = float(replicate_error(replicate_weights(weights) @ means))
     doubts = [f"The mean lifetime has a relative error of {error / mean:.0%}."] * bool(
         error > 0.05 * mean
     )

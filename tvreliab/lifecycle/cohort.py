@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.points import Point
-from tvreliab.numeric.arrays import Array, unit
+from tvreliab.numeric.arrays import Array, ratio, unit
 from tvreliab.numeric.mixture import Component, Mixture, States
 from tvreliab.period.scenario import Scenario
 
@@ -19,6 +19,17 @@ def interleaved(*parts: Array) -> Array:
     """Join arrays whose rows are by replicate, so that they still are."""
     blocks = zip(*(np.split(part, REPLICATES) for part in parts), strict=True)
     return np.concatenate([rows for block in blocks for rows in block])
+
+
+def replicate_weights(weights: Array) -> Array:
+    """(replicates, samples): each replicate's own weights, which sum to one."""
+    own = np.repeat(np.eye(REPLICATES), len(weights) // REPLICATES, axis=1) * weights
+    return ratio(own, own.sum(axis=1)[:, None])
+
+
+def replicate_error(estimates: Array) -> Array:
+    """The standard error of the whole sample's estimate, from those of the replicates."""
+    return np.asarray(estimates.std(axis=0, ddof=1) / np.sqrt(len(estimates)))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from tvreliab.instant.search import survey
 from tvreliab.lifecycle.ageing import Life, Stage, replayed, sample_size
 from tvreliab.lifecycle.cohort import Cohort, interleaved
 from tvreliab.lifecycle.distributions import RAREST
-from tvreliab.lifecycle.lives import Lives, sudden_changes, tabulated
+from tvreliab.lifecycle.lives import Lives
+from tvreliab.lifecycle.tabling import sudden_changes, tabulated
 from tvreliab.numeric.arrays import Array, norm
 from tvreliab.period.exposure import exposures
 
@@ -63,9 +64,8 @@ def _enlarged(life: Life, centres: Array, count: float, run: Run) -> Life:
     return replace(life, cohort=life.cohort.joined(more), lives=lives.ended(life.least_hazard))
 
 
-def _with_early_failures(life: Life, run: Run) -> Life:
-    """With more samples wherever the low tail of the life lacks them, or is still rough."""
-    problem, count = life.scene.problem, sample_size(life.scene.problem, run)
+def _early_failures(life: Life) -> tuple[Array, Array, Array]:
+    """The columns of `_leading`, over the stages of the low tail."""
     failed, parts = life.cohort.weights @ life.lives.failed, list[Array]()
     for stage in life.stages:
         start, end = np.interp(stage.times[[0, -1]], life.lives.times, failed)
@@ -73,7 +73,25 @@ def _with_early_failures(life: Life, run: Run) -> Life:
         if not parts or start < 0.5 or end - start > 0.01:
             parts.append(_leading(_early_points(stage, start < 0.01), stage.times[0]))
     rows = np.vstack(parts)
-    times, r, logs = rows[:, 0], rows[:, 1:-1], rows[:, -1]
+    return rows[:, 0], rows[:, 1:-1], rows[:, -1]
+
+
+def _missed_doubts(life: Life, times: Array, logs: Array) -> list[str]:
+    """Samples that reach no early failure show no error either; the design points do."""
+    after = np.searchsorted(life.lives.times[:-1], times)
+    failed = (life.cohort.weights @ life.lives.failed)[after]
+    if not (missed := (logs > np.log(10 * RAREST)) & (failed < 1e-3 * np.exp(logs))).any():
+        return []
+    return [
+        f"The samples miss the early failures, so cdf may be far too low up to time "
+        f"{times[missed].max():.3g}. Use tv.failure_probability there."
+    ]
+
+
+def _with_early_failures(life: Life, run: Run) -> Life:
+    """With more samples wherever the low tail of the life lacks them, or is still rough."""
+    problem, count = life.scene.problem, sample_size(life.scene.problem, run)
+    times, r, logs = _early_failures(life)
     life = _enlarged(life, _covering(r, life.cohort.centres), count, run)
     for factor in (2, 4):
         errors = tabulated(life.lives, life.cohort.weights).errors(times)[0]
@@ -81,15 +99,7 @@ def _with_early_failures(life: Life, run: Run) -> Life:
         if not rough.any() or problem.evaluations > run.max_evaluations / 2:
             break
         life = _enlarged(life, _covering(r[rough], r[:0]), factor * count, run)
-    after = np.searchsorted(life.lives.times[:-1], times)
-    failed = (life.cohort.weights @ life.lives.failed)[after]
-    if not (missed := (logs > np.log(10 * RAREST)) & (failed < 1e-3 * np.exp(logs))).any():
-        return life
-    doubt = (
-        f"The samples miss the early failures, so cdf may be far too low up to time "
-        f"{times[missed].max():.3g}. Use tv.failure_probability there."
-    )
-    return replace(life, doubts=[*life.doubts, doubt])
+    return replace(life, doubts=life.doubts + _missed_doubts(life, times, logs))
 
 
 def _within(life: Life, k: int, times: Array) -> Array:
