@@ -13,6 +13,7 @@ from tvreliab.crossing.nested import unclipped_bound
 from tvreliab.errors import OptionError, announce
 from tvreliab.graph.build import model_of, problem_of
 from tvreliab.graph.problem import Problem
+from tvreliab.graph.time_axis import axis_of
 from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.period.scenario import Scenario
 from tvreliab.results.bounds import BoundsResult
@@ -106,10 +107,11 @@ def bounds(
     Each is sampled to the relative error `rtol`, 0.007 by default. `limit_state` and `posterior`
     are as for `failure_probability`.
     """
-    (start, end), seed = options.period_of(period), options.seed_of(seed)
+    model, seed = model_of(model), options.seed_of(seed)
+    start, end = options.period_of(period, axis_of(model))
     if start == end:
         raise OptionError("The period has no length. For one instant, use failure_probability.")
-    model, rtol = model_of(model), options.rtol_of(rtol, _RTOL)
+    rtol = options.rtol_of(rtol, _RTOL)
     prior = updating.is_prior(model, posterior)
     problem, spiked = (problem_of(model, limit_state, prior=prior, spiked=x) for x in (False, True))
     question, rng = (

@@ -13,6 +13,7 @@ from tvreliab.crossing.rates import mean_crossings, mean_rate
 from tvreliab.errors import OptionError, announce
 from tvreliab.graph.build import model_of, problem_of
 from tvreliab.graph.problem import Problem
+from tvreliab.graph.time_axis import axis_of
 from tvreliab.instant.estimate import Run
 from tvreliab.period.scenario import Scenario, scenario
 
@@ -42,7 +43,7 @@ def _scene(problem: Problem, start: float, end: float) -> tuple[Scenario, list[s
 
 def outcrossing_rate(
     model: Any = None,
-    at: Any = 0,
+    at: Any = None,
     given: Mapping[str, Any] | None = None,
     method: str = "auto",
     *,
@@ -56,19 +57,20 @@ def outcrossing_rate(
     It is averaged over every variable that `given` (name -> value) does not fix. "auto" samples
     to the relative error `rtol` (0.005 by default); "form" and "sorm" use the design points alone,
     and so do "asymptotic", "hasofer-lind", "max-mean-rate" and "max-local-rate".
-    `posterior` is as for `failure_probability`.
+    `at` is the start of service by default. `posterior` is as for `failure_probability`.
     """
     run = _run(method, rtol, seed)
-    table = np.array(at, dtype=object)
+    model = model_of(model)
+    axis = axis_of(model)
+    table = np.array(axis.start if at is None else at, dtype=object)
     if table.size > _MOST_TIMES:
         raise OptionError(f"at has {table.size:,} times; the limit is {_MOST_TIMES:,}.")
-    asked = np.array([options.number("at", t) for t in table.ravel()])
+    asked = np.array([options.time_of("at", t, axis) for t in table.ravel()])
     if not len(asked):
         return np.zeros(table.shape)
-    model = model_of(model)
     problem = _problem(model, limit_state, given, posterior)
     if problem.layout.stationary:
-        asked = 0 * asked
+        asked = np.full(len(asked), axis.start)
     times, place = np.unique(asked, return_inverse=True)
     rates: list[Any] = []
     doubts: list[str] = []
@@ -103,8 +105,8 @@ def expected_crossings(
 
     The other arguments are those of `outcrossing_rate`.
     """
-    run, (start, end) = _run(method, rtol, seed), options.period_of(period)
-    model = model_of(model)
+    run, model = _run(method, rtol, seed), model_of(model)
+    start, end = options.period_of(period, axis_of(model))
     problem = _problem(model, limit_state, given, posterior)
     with running():
         announce(updating.update(problem, model, posterior, rtol=run.rtol).warnings)

@@ -10,12 +10,14 @@ from scipy.special import ndtr, ndtri
 
 from tvreliab.analysis import guards, options, updating
 from tvreliab.analysis.running import running
+from tvreliab.analysis.targets import Target, rate_of
 from tvreliab.classical.asymptotic import Track
 from tvreliab.crossing.conditional import design_branches
 from tvreliab.crossing.rates import mean_rate
 from tvreliab.errors import OptionError, announce
 from tvreliab.graph.build import model_of, problem_for, problem_of
 from tvreliab.graph.problem import Problem
+from tvreliab.graph.time_axis import axis_of
 from tvreliab.instant import expectation
 from tvreliab.instant.approximations import differs
 from tvreliab.instant.estimate import Run
@@ -148,7 +150,8 @@ def partial_factors(
     Parameters
     ----------
     target_rate
-        A rate, or a `tv.target`. For a model with no process it is a probability.
+        A rate in the model's unit of time, or a yearly `tv.target`. For a model with no process
+        it is a probability.
     characteristic
         {name: quantile of the point-in-time distribution, or "mean"}. That of an intermittent
         load is taken while it is on.
@@ -162,10 +165,9 @@ def partial_factors(
         An expression for the rate of fatigue failures, in place of a limit state. The design
         values are then its most likely ones, and do not depend on the target.
     """
-    model, target = (
-        model_of(model),
-        options.number("target_rate", getattr(target_rate, "failure_rate", target_rate)),
-    )
+    model = model_of(model)
+    axis = axis_of(model)
+    target = rate_of("target_rate", target_rate, axis)
     options.choice("method", method, ("form", "sorm"))
     if not target > 0:
         raise OptionError("target_rate must be positive.")
@@ -182,7 +184,12 @@ def partial_factors(
         raise OptionError(
             f"The model has {layout.size:,} random values; the limit here is {MAX_VALUES}."
         )
-    t, columns = options.number("at", at or 0.0), [dict[str, Array]() for _ in range(4)]
+    yearly = isinstance(target_rate, Target)
+    if yearly and not layout.processes and fatigue_rate is None:
+        target = target_rate.failure_rate  # a probability has no unit of time
+        yearly = False
+    t = axis.start if at is None else options.time_of("at", at, axis)
+    columns = [dict[str, Array]() for _ in range(4)]
     levels, fixed = (
         _by_name("characteristic", characteristic, names),
         _by_name("alpha", alpha, names),
@@ -231,4 +238,5 @@ def partial_factors(
         characteristic_values=usual_values,
         factors=factors,
         warnings=tuple(doubts),
+        assumes_years=yearly and axis.unit is None,
     )

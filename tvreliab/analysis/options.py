@@ -9,8 +9,10 @@ import numpy as np
 
 from tvreliab.errors import OptionError
 from tvreliab.graph.layout import Layout
+from tvreliab.numeric.time_axis import TimeAxis
 
 RTOL = 0.02
+_CLEARLY_A_LENGTH = 0.25  # of the start of service: 500 years, on a calendar of years
 
 
 def number(name: str, value: Any) -> float:
@@ -27,13 +29,30 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def period_of(period: Any, name: str = "period") -> tuple[float, float]:
+def time_of(name: str, value: Any, axis: TimeAxis) -> float:
+    """A time on the model's clock. One before a declared start of service is surely a mistake."""
+    t = number(name, value)
+    if axis.start and t < axis.start:
+        raise OptionError(
+            f"{name} has the time {t:g}, and service starts at {axis.start:g}. Times are on the "
+            f"model's clock: {t:g} after the start is {axis.start + t:g}."
+        )
+    return t
+
+
+def period_of(period: Any, axis: TimeAxis, name: str = "period") -> tuple[float, float]:
+    """From (t1, t2), or from the start of service up to the time T.
+
+    On a calendar, a T far too small to be a time is a length: 50 from 2025 ends at 2075.
+    """
     if isinstance(period, tuple | list) or np.ndim(period) == 1:
         if len(period) != 2:
             raise OptionError(f"{name} must be T or (t1, t2), not {period!r}.")
-        start, end = (number(name, t) for t in period)
+        start, end = (time_of(name, t, axis) for t in period)
+    elif 0 <= number(name, period) < _CLEARLY_A_LENGTH * axis.start:
+        start, end = axis.start, axis.start + number(name, period)
     else:
-        start, end = 0.0, number(name, period)
+        start, end = axis.start, time_of(name, period, axis)
     if end < start:
         raise OptionError(
             f"{'The period' if name == 'period' else name} is reversed: it ends at {end:g}, before "
@@ -89,10 +108,10 @@ def unknown(function: str, options: Collection[str], known: Collection[str]) -> 
 
 def instant_of(layout: Layout, at: Any, cure: str) -> float:
     if at is not None:
-        return number("at", at)
+        return time_of("at", at, layout.axis)
     if layout.time_variant:
         causes = [repr(p.name) for p in layout.processes] + ["tv.time()"] * (
             "t" in layout.g_sources
         )
         raise OptionError(f"The model varies in time, through {', '.join(causes[:6])}. {cure}")
-    return 0.0
+    return layout.axis.start

@@ -22,6 +22,7 @@ from tvreliab.analysis.spread import Spread, held_columns, spread
 from tvreliab.errors import OptionError, announce
 from tvreliab.graph.build import model_of, problem_of
 from tvreliab.graph.problem import Problem
+from tvreliab.graph.time_axis import axis_of
 from tvreliab.instant.estimate import Run
 from tvreliab.numeric.normal import FAR
 from tvreliab.period.scenario import CURVE_POINTS, Window
@@ -97,9 +98,10 @@ def failure_probability(
     _check_options(method, inner, rtol, max_evaluations)
     if period is not None and at is not None:
         raise OptionError("Give period or at, not both.")
-    span = None if period is None else options.period_of(period)
-    history = None if survived is None else options.period_of(survived, "survived")
     seed, rtol, model = options.seed_of(seed), options.rtol_of(rtol), model_of(model)
+    axis = axis_of(model)
+    span = None if period is None else options.period_of(period, axis)
+    history = None if survived is None else options.period_of(survived, axis, "survived")
     problem = problem_of(model, limit_state, prior=updating.is_prior(model, posterior))
     question = question_of(problem, span, at, method, inner or "auto")
     if history is not None:
@@ -134,6 +136,7 @@ def failure_probability(
         at=None if at is None else options.number("at", at),
         seed=seed if sampled else None,
         survived=history,
+        time_unit=axis.unit,
         data=updated.data,
         _posterior=updated.draws,
         _distribution=draws,

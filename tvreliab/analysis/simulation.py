@@ -13,7 +13,9 @@ from tvreliab.analysis.running import running
 from tvreliab.errors import OptionError, announce
 from tvreliab.graph.build import limit_state_names, model_of, problem_of, problem_of_everything
 from tvreliab.graph.narrowing import narrowed
+from tvreliab.graph.time_axis import axis_of
 from tvreliab.instant.estimate import Run
+from tvreliab.numeric.time_axis import TimeAxis
 from tvreliab.paths import simulate as paths
 from tvreliab.paths.failing import failing as failing_histories
 from tvreliab.period.scenario import Window, scenario
@@ -22,14 +24,19 @@ MAX_VALUES = 30_000_000
 _BUDGET = 3e8
 
 
-def _window(survived: Any, start: float, end: float) -> tuple[float, Window]:
+def _window(survived: Any, axis: TimeAxis, start: float, end: float) -> tuple[float, Window]:
     """When the service history begins, and the time after it in which failure counts."""
-    first, last = options.period_of(survived, "survived")
+    first, last = options.period_of(survived, axis, "survived")
     if not first < last < end:
         raise OptionError(
             f"survived must have a length, and end before the period does, at {end:g}."
         )
     return first, Window(last, max(start, last))
+
+
+def time_axis(model: Any) -> TimeAxis:
+    """Of the model, or of the one whose `with` block is open."""
+    return axis_of(model_of(model))
 
 
 def stand_ins(model: Any, posterior: Any, start: float, end: float) -> Any:
@@ -66,7 +73,9 @@ def simulate(
     With `failing`, the histories are drawn given that they fail in `period`, however rare that
     is. They may then also have `survived` a service history, and begin when it does.
     """
-    start, end = options.period_of(period)
+    model = model_of(model)
+    axis = axis_of(model)
+    start, end = options.period_of(period, axis)
     draws, points = options.count("draws", draws), options.count("points", points, least=2)
     if start == end:
         raise OptionError("The period to simulate has no length.")
@@ -76,8 +85,7 @@ def simulate(
         raise OptionError(
             "survived needs failing=True. Otherwise, select the draws by their failure_time."
         )
-    start, window = (start, None) if survived is None else _window(survived, start, end)
-    model = model_of(model)
+    start, window = (start, None) if survived is None else _window(survived, axis, start, end)
     states = limit_state_names(model) if failing or limit_state is not None else None
     if states and limit_state is not None:
         states = [options.choice("limit_state", getattr(limit_state, "name", limit_state), states)]

@@ -13,11 +13,14 @@ from tvreliab.analysis.probability import failure_probability
 from tvreliab.analysis.valuation import space_of
 from tvreliab.errors import InfeasibleError, ModelError, OptionError, ReliabilityWarning, announce
 from tvreliab.graph.build import model_of
+from tvreliab.graph.time_axis import axis_of
 from tvreliab.numeric.normal import FAR, index_of
+from tvreliab.numeric.time_axis import TimeAxis, in_units
 from tvreliab.results.decisions import DesignResult
 from tvreliab.results.mappings import ByName
 from tvreliab.results.types import ProbabilityResult
 
+_ABOUT_A_YEAR = 0.004  # so that 365 days, 366 days or 52 weeks will do
 _CONSEQUENCES = ("serviceability", "minor", "moderate", "large")
 _JCSS = {"high": (1.3, 3.1, 3.3, 3.7), "normal": (1.7, 3.7, 4.2, 4.4), "low": (2.3, 4.2, 4.4, 4.7)}
 
@@ -40,6 +43,26 @@ def target(consequences: str = "moderate", cost_of_safety: str = "normal") -> Ta
     return Target(beta, float(ndtr(-beta)))
 
 
+def rate_of(name: str, limit: Any, axis: TimeAxis) -> float:
+    """Failures in the model's unit of time: from a number, which is that already, or a target."""
+    if isinstance(limit, Target):
+        return limit.failure_rate / axis.year
+    return options.number(name, limit)
+
+
+def _refuse_other_than_a_year(axis: TimeAxis, period: Any) -> None:
+    start, end = options.period_of(period, axis)
+    if abs((end - start) / axis.year - 1) <= _ABOUT_A_YEAR:
+        return
+    cure = f"Give a period that lasts {axis.year:.10g}, such as the last year of service."
+    if axis.unit is None:
+        cure += " If the model's time is not in years, declare that with tv.time(unit=...)."
+    raise OptionError(
+        f"A tv.target is for one year, and this period lasts {end - start:g}{in_units(axis.unit)}. "
+        f"{cure} If that index is meant for this period, pass the target's .beta."
+    )
+
+
 def design_for(
     model: Any = None, design: Any = None, beta: Any = None, period: Any = None, **analysis: Any
 ) -> DesignResult:
@@ -51,13 +74,7 @@ def design_for(
     """
     model, wanted = model_of(model), options.number("beta", getattr(beta, "beta", beta))
     if isinstance(beta, Target) and period is not None:
-        start, end = options.period_of(period)
-        if abs(end - start - 1) > 1e-9:
-            raise OptionError(
-                f"A tv.target is for one year, and this period lasts {end - start:g}. Give "
-                "period=1, or the last year as (T - 1, T). If that index is meant for this period, "
-                "pass the target's .beta."
-            )
+        _refuse_other_than_a_year(axis_of(model), period)
     space = space_of(model, design)
     if space.shapes != [()]:
         raise OptionError("design must name one scalar pm.Data. For several, use tv.optimize.")
@@ -107,5 +124,9 @@ def design_for(
         )
     announce(doubts)
     return DesignResult(
-        design=ByName({name: value}), value=value, result=result, warnings=tuple(doubts)
+        design=ByName({name: value}),
+        value=value,
+        result=result,
+        warnings=tuple(doubts),
+        assumes_years=isinstance(beta, Target) and period is not None and not result.time_unit,
     )

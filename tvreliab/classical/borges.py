@@ -27,7 +27,9 @@ Level = tuple[Array, float]  # the columns that are redrawn together, and how of
 def _levels(scene: Scenario, branch: Point) -> list[Level]:
     """From the slowest to the fastest. Intervals in which a load is off repeat the faster ones."""
     layout, rates = scene.problem.layout, scene.problem.rates(branch.u[None], branch.t)
-    counts = [len(redraws(rate, scene.start, scene.end)) + 1 for rate in rates.rate[0]]
+    counts = [
+        len(redraws(scene.problem, rate, scene.start, scene.end)) + 1 for rate in rates.rate[0]
+    ]
     chances = np.where(branch.on, rates.on_fraction[0], 1 - rates.on_fraction[0])
     levels, before, repeats = [], 1, 1.0
     for count in sorted(set(counts)):

@@ -37,7 +37,9 @@ def _redraws(scene: Scenario, counted: bool) -> list[Clock]:
         members = [j for j, x in ratios if x < 1e8 and abs(x - round(x)) < 1e-9 * x]
         if any(own == members for _, own in clocks):
             continue
-        rate = len(redraws(rates[i], scene.start, scene.end)) / scene.span if counted else rates[i]
+        rate = rates[i]
+        if counted:
+            rate = len(redraws(scene.problem, rate, scene.start, scene.end)) / scene.span
         rate -= sum(c.scale * rates[c.process] for c, own in clocks if i in own)
         columns = np.concatenate([np.r_[layout.processes[j].columns] for j in members])
         switches = np.concatenate([np.r_[layout.processes[j].switches] for j in members])

@@ -1,7 +1,10 @@
 """The model's time."""
 
+import math
+from numbers import Real
 from typing import Any
 
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
@@ -12,11 +15,46 @@ from tvreliab.graph import markers as mk
 from tvreliab.graph.compat import Tensor
 from tvreliab.graph.recognise import is_random
 from tvreliab.graph.terms import shielded
+from tvreliab.graph.time_axis import axis_of, declare_axis
+from tvreliab.numeric.time_axis import UNITS_IN_A_YEAR
 
 
-def time() -> Tensor:
-    """The model's time, in whatever unit its rates have. PyMC's own samplers see it as zero."""
-    return mk.Time.mark(0.0)
+def time(unit: str | None = None, start: float | None = None) -> Tensor:
+    """The model's time. One call in the model's `with` block can declare its clock.
+
+    Parameters
+    ----------
+    unit
+        "second", "minute", "hour", "day", "week", "month" or "year", which is 365.25 days. Every
+        time, rate and duration of the model is in it. Without one, yearly figures take it to be
+        "year", and say so.
+    start
+        When service starts, such as 2025; zero by default. Periods, service histories, lifetimes,
+        discounting and the redraws of regular loads count from there. PyMC's own samplers see the
+        time as `start`.
+    """
+    declared: dict[str, Any] = {}
+    if unit is not None:
+        declared["unit"] = _unit(unit)
+    if start is not None:
+        if isinstance(start, bool) or not isinstance(start, Real) or not math.isfinite(start):
+            raise ModelError(f"tv.time: start must be a finite number, not {start!r}.")
+        declared["start"] = float(start)
+    model = pm.Model.get_context(error_if_none=False)
+    if model is None:
+        if declared:
+            raise ModelError("tv.time: declare unit and start inside the model's `with` block.")
+        return mk.Time.mark(0.0)
+    declare_axis(model, **declared)
+    return mk.Time.mark(axis_of(model).start)
+
+
+def _unit(given: Any) -> str:
+    unit = given.lower().removesuffix("s") if isinstance(given, str) else None
+    if unit not in UNITS_IN_A_YEAR:
+        choices = ", ".join(map(repr, UNITS_IN_A_YEAR))
+        raise ModelError(f"tv.time: unit={given!r} is unknown. The choices are {choices}.")
+    return unit
 
 
 def at(expr: Any, t: Any) -> Tensor:

@@ -25,6 +25,7 @@ from tvreliab.graph.sensitivity import Sensitivity
 from tvreliab.graph.special import as_float
 from tvreliab.graph.symbolic import Symbolic
 from tvreliab.graph.terms import Term, observations, terms_of
+from tvreliab.graph.time_axis import axis_of
 from tvreliab.graph.translate import Translator
 from tvreliab.numeric.arrays import Array
 
@@ -150,6 +151,7 @@ def _entry(
         tuple(targets),
         prior,
         spiked,
+        axis_of(model),
         tuple((name, value.shape) for name, value in given.items()),
     )
     if key not in entries or not entries[key].fits(model):

@@ -1,6 +1,6 @@
 """What the numerical code knows about a model: its variables, processes and failure modes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 from typing import Literal, NamedTuple
@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from tvreliab.numeric.arrays import Array, ratio
+from tvreliab.numeric.time_axis import TimeAxis
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,7 @@ class Layout:
     g_sources: frozenset[str]  # which of "t", "R", "Q" and "S" the limit state depends on
     rate_sources: frozenset[str]  # the same for the rates
     rate_columns: tuple[int, ...] = ()  # of u, that the rates depend on
+    axis: TimeAxis = field(default_factory=TimeAxis)
 
     @cached_property
     def size(self) -> int:

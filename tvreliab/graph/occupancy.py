@@ -27,13 +27,18 @@ class Occupancy:
 
     @classmethod
     def of(
-        cls, rates_at: Callable[[Array], Rates], layout: Layout, start: float, end: float
+        cls,
+        rates_at: Callable[[Array], Rates],
+        layout: Layout,
+        service_start: float,
+        start: float,
+        end: float,
     ) -> "Occupancy":
-        """Stationary at time zero, or at `start` if that is earlier."""
+        """Stationary at the start of service, or at `start` if that is earlier."""
         times = np.linspace(start, end, _STEPS + 1)
-        if start > 0:  # the recent past matters most
+        if start > service_start:  # the recent past matters most
             past = np.union1d(np.linspace(0, 1, 4000), np.geomspace(1e-9, 1, 4000))
-            times = np.concatenate([start * (1 - past), times])
+            times = np.concatenate([start - past * (start - service_start), times])
         times = np.unique(times)
         stationary = rates_at(times).on_fraction
         cells = rates_at(0.5 * (times[1:] + times[:-1]))

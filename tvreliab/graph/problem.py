@@ -53,7 +53,7 @@ class Problem:
     """A compiled model with its `pm.Data` values of the moment. It counts its evaluations.
 
     With an `update`, u is the posterior's normal space, and every sample must be multiplied by
-    its `weight`.
+    its `weight`. Its times count from `origin` on the model's clock.
     """
 
     def __init__(self, compiled: Any, data: Mapping[Any, Array]) -> None:
@@ -62,6 +62,7 @@ class Problem:
         self.evaluations = 0
         self.occupancy: Occupancy | None = None
         self.update: Update | None = None
+        self.origin = 0.0
         self.frozen: list[int] = []  # columns of the table of rates
         self.compiled = compiled
         self.data = data
@@ -98,6 +99,20 @@ class Problem:
             on = np.broadcast_to(on, (count, len(on))) if len(on) else np.zeros((count, 0), bool)
         return t, on
 
+    def _on_the_clock(self, t: Array) -> Array:
+        return t + self.origin if self.origin else t
+
+    @property
+    def service_start(self) -> float:
+        """When service starts, in this problem's time."""
+        return self.layout.axis.start - self.origin
+
+    def counted_from(self, origin: float) -> "Problem":
+        """A copy whose time is zero when the model's clock shows `origin`."""
+        other = copy(self)
+        other.origin, other.occupancy = origin, None
+        return other
+
     def weight(self, u: Array) -> Array:
         """(N,): what makes samples of u, or of its R columns alone, follow the exact posterior."""
         if self.update is None or not len(u):
@@ -110,7 +125,7 @@ class Problem:
         if self.update is not None and mapped:
             r_size = self.layout.r_size
             u = np.hstack([self.update.forward(u[:, :r_size]), u[:, r_size:]])
-        return [*split(u, self._shapes), t, *on.T]
+        return [*split(u, self._shapes), self._on_the_clock(t), *on.T]
 
     def margins(self, u: Array, t: Any, on: Array) -> Array:
         """(N, modes): each member of the series system."""
@@ -164,7 +179,7 @@ class Problem:
                 )
             start += size
         out = np.empty((max(len(r), len(t)), t.shape[1], len(self.layout.modes)))
-        inputs += [t, *on]
+        inputs += [self._on_the_clock(t), *on]
         for rows in chunks(len(out), min(_BLOCK, self.compiled.rows) // t.shape[1]):
             parts = self._program("histories")(*(x if len(x) == 1 else x[rows] for x in inputs))
             join(parts, self.compiled.margin_shapes, out[rows])
@@ -256,7 +271,9 @@ class Problem:
         """Prepare `rates` for this period, by following each intermittent wave's history."""
         layout = self.layout
         if layout.switches and "t" in layout.rate_sources:
-            self.occupancy = Occupancy.of(self._median_rates, layout, start, end)
+            self.occupancy = Occupancy.of(
+                self._median_rates, layout, self.service_start, start, end
+            )
 
     def _median_rates(self, t: Array) -> Rates:
         return self.momentary_rates(np.broadcast_to(0.0, (len(t), self.size)), t)
@@ -297,6 +314,7 @@ class Problem:
         """The same problem with other values of some `pm.Data`, and its own count."""
         other = Problem(self.compiled, {**self.data, **data})
         other.update, other.occupancy = self.update, self.occupancy
+        other.origin = self.origin
         return other
 
     @contextmanager
@@ -310,6 +328,7 @@ class Problem:
             return
         other = Problem(self.compiled.branched, self.data)
         other.update, other.occupancy, other.frozen = self.update, self.occupancy, self.frozen
+        other.origin = self.origin
         with suppress(ModelError):
             yield other
         self.evaluations += other.evaluations
@@ -326,6 +345,8 @@ class Problem:
     def description(self, process: int, u: Array, t: Any) -> list[Array]:
         """(N, ...) each: a kernel's correlation at the lags `t`, or a vector's three matrices."""
         every = self.compiled.symbolic.descriptions
+        if self.layout.processes[process].form == "kernel":
+            t = t - self.origin  # a lag is no time on the clock
         first, parts = (
             sum(map(len, every[:process])),
             self._program("descriptions")(*self.inputs(u, t, self.all_on)),

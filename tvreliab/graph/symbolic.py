@@ -21,6 +21,7 @@ from tvreliab.graph.layout import Layout, Mode, Process, Variable
 from tvreliab.graph.recognise import is_random
 from tvreliab.graph.special import as_float
 from tvreliab.graph.terms import Term, observations, refuse_constrained
+from tvreliab.graph.time_axis import axis_of
 from tvreliab.graph.translate import Block, Translator, processes, refuse_past_limit
 
 MAX_INTERMITTENT = 14
@@ -96,6 +97,7 @@ class Symbolic:
                 if not in_rates.isdisjoint(block.inputs)
                 for column in range(variable.columns.start, variable.columns.stop)
             ),
+            axis=axis_of(model),
         )
 
     def _shapes(self, margins: list[Tensor]) -> list[Any]:

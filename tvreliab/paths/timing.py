@@ -79,17 +79,20 @@ class Calendar:
         """For each regular process: its rate, and the numbers of its redraws."""
         rates = self.problem.rates(np.zeros((1, self.problem.size)), self.start).rate[0]
         regular = self.problem.layout.indices("regular")
-        return {i: (rates[i], redraws(rates[i], self.start, self.end)) for i in regular}
+        return {
+            i: (rates[i], redraws(self.problem, rates[i], self.start, self.end)) for i in regular
+        }
 
     @cached_property
     def redraw_times(self) -> Array:
         times = [np.arange(ks.start, ks.stop) / rate for rate, ks in self.sequences.values()]
-        return np.unique(np.concatenate([np.zeros(0), *times]))
+        return self.problem.service_start + np.unique(np.concatenate([np.zeros(0), *times]))
 
     def draw_index(self, process: int, t: Array) -> Array:
         """Which of a sequence's values holds at `t`."""
         rate, ks = self.sequences[process]
-        return np.clip(np.floor(t * rate + 1e-9) - ks.start + 1, 0, len(ks)).astype(int)
+        age = t - self.problem.service_start
+        return np.clip(np.floor(age * rate + 1e-9) - ks.start + 1, 0, len(ks)).astype(int)
 
     @cached_property
     def edges(self) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, owens_t
 
 from tvreliab.graph.layout import Layout, Rates
+from tvreliab.graph.problem import Problem
 from tvreliab.instant.points import Point
 from tvreliab.numeric.arrays import Array, chunks, log_sum_exp, norm, ratio, unit
 from tvreliab.numeric.normal import FAR, hazard
@@ -49,8 +50,12 @@ def pulse_rates(layout: Layout, process: int, rates: Rates, on: Array) -> tuple[
     return arrivals, rates.release[:, lanes.start] * mean * ~on[:, lanes.stop - 1]
 
 
-def redraws(rate: float, start: float, end: float) -> range:
-    """Each k for which a regular sequence's redraw at k / rate falls strictly within a period."""
+def redraws(problem: Problem, rate: float, start: float, end: float) -> range:
+    """Each k for which a regular sequence's k-th redraw falls strictly within a period.
+
+    That redraw comes k / rate after the start of service.
+    """
+    start, end = start - problem.service_start, end - problem.service_start
     return range(int(np.floor(start * rate + 1e-9)) + 1, int(np.ceil(end * rate - 1e-9)))
 
 

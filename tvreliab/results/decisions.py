@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tvreliab.numeric.time_axis import ASSUMED_UNIT
 from tvreliab.results.display import Displayed, Rows
 from tvreliab.results.mappings import ByName, plain
 from tvreliab.results.plots import bars
@@ -80,6 +81,7 @@ class DesignResult(Displayed):
     value: float
     result: ProbabilityResult
     warnings: tuple[str, ...]
+    assumes_years: bool = False  # a yearly target, for a model that declares no unit of time
 
     def to_dict(self) -> dict[str, Any]:
         """Everything in the result, ready for `json.dumps`."""
@@ -93,6 +95,7 @@ class DesignResult(Displayed):
         return "Design for a target", [
             ("design", _listed(self.design)),
             *self.result._describe()[1],
+            ("time", ASSUMED_UNIT * self.assumes_years),
         ]
 
 
@@ -112,6 +115,7 @@ class PartialFactors(Displayed):
     characteristic_values: ByName
     factors: ByName
     warnings: tuple[str, ...]
+    assumes_years: bool = False  # a yearly target, for a model that declares no unit of time
 
     def summary(self) -> pd.DataFrame:
         """A row for each random value."""
@@ -150,4 +154,5 @@ class PartialFactors(Displayed):
             for name, alpha, x, _, factor in self.summary().head(20).itertuples()
         ]
         rates = f"{self.failure_rate:.3g}, for a target of {self.target_rate:.3g}"
+        rows.append(("time", ASSUMED_UNIT * self.assumes_years))
         return "Partial factors", [("beta", f"{self.beta:.3f}"), ("failure rate", rates), *rows]

@@ -19,6 +19,11 @@ def shares(items: Mapping[str, float], most: int = 6) -> str:
     return ", ".join(parts)
 
 
+def span_in_words(period: tuple[float, float], unit: str | None) -> str:
+    """As "from 0 to 50", with the unit if the model declares one."""
+    return f"from {period[0]:g} to {period[1]:g}" + (f" ({unit}s)" if unit else "")
+
+
 def printable(text: str) -> str:
     """Names may hold line breaks or terminal escapes."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tvreliab.results.display import Displayed, Rows, shares
+from tvreliab.results.display import Displayed, Rows, shares, span_in_words
 from tvreliab.results.draws import Draws
 from tvreliab.results.mappings import ByName, Importance, plain
 from tvreliab.results.plots import bars, curves, densities
@@ -42,7 +42,7 @@ class ProbabilityResult(Updated):
 
     `beta` is -Phi^-1(pf). `std_error` and the 95% `interval` cover the sampling error, and are None
     for an approximation. `seed` repeats the run, even if none was given. `data` names the
-    observations that it is conditional on.
+    observations that it is conditional on. `time_unit` is None if the model declares none.
     """
 
     pf: float
@@ -57,6 +57,7 @@ class ProbabilityResult(Updated):
     at: float | None = None
     seed: int | None = None
     survived: tuple[float, float] | None = None
+    time_unit: str | None = None
     details: ByName = field(default_factory=ByName)
     _curve: ByName | None = None
     _distribution: Draws | None = None
@@ -141,7 +142,7 @@ class ProbabilityResult(Updated):
 
     def _title(self) -> str:
         if self.period is not None:
-            return f"Failure probability from {self.period[0]:g} to {self.period[1]:g}"
+            return f"Failure probability {span_in_words(self.period, self.time_unit)}"
         return "Failure probability" + ("" if self.at is None else f" at time {self.at:g}")
 
     def _describe(self) -> tuple[str, Rows]:

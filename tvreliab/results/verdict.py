@@ -6,6 +6,7 @@ from statistics import NormalDist
 from typing import Any, NamedTuple
 
 from tvreliab.errors import OptionError
+from tvreliab.numeric.time_axis import ASSUMED_UNIT, year_in
 
 
 class Goal(NamedTuple):
@@ -28,7 +29,8 @@ def verdict(result: Any, target: Any) -> tuple[str, bool]:
     goal, scope = target_of(target), ""
     allowed = math.erfc(goal.beta / math.sqrt(2)) / 2
     if goal.rate:
-        years = result.period[1] - result.period[0] if result.period else 0.0
+        length = result.period[1] - result.period[0] if result.period else 0.0
+        years = length / year_in(result.time_unit)
         if not years:
             raise OptionError(
                 "A tv.target is for a year, and this result has no period. Give beta."
@@ -39,4 +41,6 @@ def verdict(result: Any, target: Any) -> tuple[str, bool]:
     met = (result.pf or high) <= allowed
     close = ", within the sampling error" * (low <= allowed < high)
     doubt = " Read the warnings before you rely on that." * bool(result.warnings)
+    if goal.rate and result.time_unit is None:
+        doubt += f" Time is {ASSUMED_UNIT}."
     return f"Target beta {goal.beta:g}{scope} is {'met' if met else 'missed'}{close}.{doubt}", met

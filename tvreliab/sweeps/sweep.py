@@ -48,11 +48,13 @@ def _by_form(table: Table, model: Any, given: dict[str, Any], single: Callable[[
         checked = given.get("search") != "local"
         if batched_form.applies(problem, list(grid.data.values()), checked):
             at = given.get("at") if "at" not in grid.options(0) else None
+            axis = problem.layout.axis
             t = (
                 grid.columns["at"]
                 if "at" in grid.options(0)
-                else np.full(grid.size, options.number("at", at or 0.0))
+                else np.full(grid.size, options.number("at", axis.start if at is None else at))
             )
+            options.time_of("at", t.min(), axis)
             batched_form.fill(table, problem, t, checked, single)
 
 
@@ -66,7 +68,7 @@ def _by_sampling(
         return
     problem = problem_of(model, given.get("limit_state"), prior=updating.is_prior(model, posterior))
     span, rtol = (
-        None if period is None else options.period_of(period),
+        None if period is None else options.period_of(period, problem.layout.axis),
         options.rtol_of(given.get("rtol")),
     )
     question = question_of(problem, span, at, method, "auto")

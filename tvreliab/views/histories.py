@@ -8,9 +8,10 @@ import xarray as xr
 
 from tvreliab.analysis import options
 from tvreliab.analysis.inventory import roles
-from tvreliab.analysis.simulation import simulate, stand_ins
+from tvreliab.analysis.simulation import simulate, stand_ins, time_axis
 from tvreliab.errors import OptionError, ReliabilityWarning, announce
 from tvreliab.numeric.arrays import Array
+from tvreliab.numeric.time_axis import time_label
 from tvreliab.results.plots import canvas
 from tvreliab.results.plots.canvas import GREY, RED
 from tvreliab.results.plots.kinds import elements, picked
@@ -61,10 +62,13 @@ def plot_histories(
     returns their axes. Between two of the `points`, a process shows its highest value and a limit
     state its lowest. The other arguments are those of `simulate`.
     """
-    most, (start, end) = canvas.room(ax, _MOST), options.period_of(period)
+    most, axis = canvas.room(ax, _MOST), time_axis(model)
+    start, end = options.period_of(period, axis)
     draws, rng = options.count("draws", draws), np.random.default_rng(options.seed_of(seed))
     processes, states = roles(model)
-    first, last = (start, -np.inf) if survived is None else options.period_of(survived, "survived")
+    first, last = start, -np.inf
+    if survived is not None:
+        first, last = options.period_of(survived, axis, "survived")
     shared = {"points": points, "seed": rng, "posterior": posterior, "limit_state": limit_state}
     with (
         stand_ins(model, posterior, first, end) as rough,
@@ -104,7 +108,7 @@ def plot_histories(
                 own.axvspan(first, last, color=GREY, alpha=0.1, linewidth=0, label="survived")
             if name in states:
                 own.axhline(0, color="black", linewidth=0.8)
-            canvas.label(own, "time" * (own is axes[-1]), canvas.short(name, 18))
+            canvas.label(own, time_label(axis.unit) * (own is axes[-1]), canvas.short(name, 18))
         count = len(_default(list(ordinary), processes, shown, len(ordinary)))
         left_out = f" ({len(chosen)} of {count} shown)" * (names is None and len(chosen) < count)
         canvas.head(axes[0], f"Histories{left_out}", doubts, 52)

@@ -7,6 +7,7 @@ from scipy.special import ndtr, ndtri
 
 from tvreliab.errors import OptionError
 from tvreliab.numeric.arrays import Array
+from tvreliab.numeric.time_axis import time_label, year_in
 from tvreliab.results.plots import canvas
 from tvreliab.results.plots.canvas import RED, Axes
 from tvreliab.results.verdict import target_of
@@ -40,7 +41,7 @@ def _out_of_range(result: Any) -> str:
 
 def _time_axis(ax: Axes, result: Any, time: Array, y: str) -> None:
     timeless = result.period is None and result.at is None
-    canvas.label(ax, "" if timeless else "time", y)
+    canvas.label(ax, "" if timeless else time_label(result.time_unit), y)
     if result.period and result.period[1] > result.period[0]:
         ax.update_datalim([(t, 1.0) for t in result.period], updatey=False)
         ax.autoscale_view()
@@ -82,7 +83,8 @@ def _over_time(result: Any, ax: Any, target: Any, name: str | None, as_beta: boo
             ax.axhline(level, color=RED, linestyle="--", label=words)
             if goal.rate and result.period:
                 span = np.linspace(result.period[0], result.period[1], 101)[1:]
-                same = scaled(-np.expm1(-goal.rate * (span - result.period[0])))
+                years = (span - result.period[0]) / year_in(result.time_unit)
+                same = scaled(-np.expm1(-goal.rate * years))
                 ax.plot(
                     span, same, color=RED, linestyle=":", label="its rate, over the years so far"
                 )
