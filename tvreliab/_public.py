@@ -1,5 +1,6 @@
 """The public names."""
 
+from tvreliab.analysis.annual import annual_reliability
 from tvreliab.analysis.bounds import bounds
 from tvreliab.analysis.comparison import compare
 from tvreliab.analysis.crossings import expected_crossings, outcrossing_rate
@@ -50,6 +51,7 @@ from tvreliab.errors import (
 )
 from tvreliab.lifecycle.lifetime import Lifetime
 from tvreliab.records.reading import read_record
+from tvreliab.results.annual import AnnualResult
 from tvreliab.results.bounds import BoundsResult
 from tvreliab.results.decisions import CostResult, DesignResult, PartialFactors
 from tvreliab.results.types import (
@@ -68,6 +70,7 @@ from tvreliab.views.report import report
 
 __all__ = [
     "GEV",
+    "AnnualResult",
     "Beta",
     "BoundsResult",
     "ConvergenceError",
@@ -105,6 +108,7 @@ __all__ = [
     "Uniform",
     "VectorGaussianProcess",
     "Weibull",
+    "annual_reliability",
     "at",
     "bounds",
     "box_rate",

@@ -111,8 +111,8 @@ def _widened(estimate: Estimate, fit: Fit) -> Estimate:
         estimate.interval = interval_of(estimate.value, estimate.std_error)
         if fit.unexplained:
             estimate.interval = (estimate.interval[0], 1.0)
-        if estimate.curve is not None and estimate.curve_error is not None:
-            estimate.curve_error = np.hypot(estimate.curve_error, error * estimate.curve)
+        if estimate.account is not None:
+            estimate.account = estimate.account.scaled(1.0, error)
     estimate.details["surrogate error"] = error
     return estimate
 

@@ -9,34 +9,31 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from tvreliab.analysis import guards, options, updating
-from tvreliab.analysis.premises import formula_doubts
+from tvreliab.analysis import options, updating
+from tvreliab.analysis.life import by_formula, by_histories, refuse_timeless
 from tvreliab.analysis.running import running
 from tvreliab.crossing.laplace import basis_of, expansion
 from tvreliab.declare.checks import present_value
-from tvreliab.errors import ConvergenceError, ModelError, OptionError, announce, quietly
+from tvreliab.errors import ConvergenceError, ModelError, OptionError, announce
 from tvreliab.graph.build import model_of, problem_of
-from tvreliab.graph.problem import Problem
 from tvreliab.graph.program import Program
 from tvreliab.graph.recognise import is_random, law_of
 from tvreliab.graph.special import as_float
+from tvreliab.graph.time_axis import axis_of, calendar_doubts
 from tvreliab.graph.translate import Translator
 from tvreliab.instant.approximations import differs
-from tvreliab.instant.estimate import Estimate, Run
+from tvreliab.instant.estimate import Run
 from tvreliab.instant.expectation import climb
 from tvreliab.lifecycle import ageing
-from tvreliab.lifecycle.cohort import replicate_error, replicate_weights
-from tvreliab.lifecycle.detail import detailed
-from tvreliab.lifecycle.distributions import Family, Fixed, moments, quantiles
+from tvreliab.lifecycle.distributions import Family, Fixed, moments
 from tvreliab.lifecycle.lifetime import Lifetime
 from tvreliab.lifecycle.lives import Lives
 from tvreliab.lifecycle.recipes import closed_form
-from tvreliab.lifecycle.tabling import tabulated
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.normal import score_of
-from tvreliab.period.scenario import scenario
 
-_BUDGET = 2e8
+_BUDGET = 5e8
+RTOL = 0.03  # for histories; the formula keeps the usual one
 
 
 def _from_pymc(dist: Any) -> tuple[Family | Fixed, Any]:
@@ -97,31 +94,6 @@ def of_distribution(dist: Any) -> Lifetime:
     return Lifetime(mean=mean, std=std, method=method, _distribution=own, _transform=closed)
 
 
-def _sampled_moments(life: ageing.Life) -> tuple[float, float, float | None, list[str]]:
-    """The mean, the std, the mean's error, and doubts."""
-    weights = life.cohort.weights
-    means, squares = (np.where(weights > 0, life.lives.means(power), 0.0) for power in (1, 2))
-    terms = weights * means, weights * squares
-    few = 0.1 if life.cohort.r.shape[1] else 2.0
-    mean, square = (own.sum() if own.max() < few * own.sum() else np.inf for own in terms)
-    if not np.isfinite(mean):
-        return (
-            np.inf,
-            np.inf,
-            None,
-            [
-                "The mean lifetime is infinite, or set by the very strongest structures, so "
-                "failure_rate is given as 0. Judge the design by cdf, laplace or "
-                "tv.outcrossing_rate."
-            ],
-        )
-    error = float(replicate_error(replicate_weights(weights) @ means))
-    doubts = [f"The mean lifetime has a relative error of {error / mean:.0%}."] * bool(
-        error > 0.05 * mean
-    )
-    return float(mean), float(np.sqrt(max(square - mean**2, 0.0))), error, doubts
-
-
 def _by_laplace(life: ageing.Life, name: str, measure: Any) -> float:
     """The expectation over R of `measure(lives)`, by Rackwitz (2000), Appendix C."""
     problem, basis = life.scene.problem, basis_of(life.scene)
@@ -168,112 +140,72 @@ def _with_laplace(life: ageing.Life, result: Lifetime) -> Lifetime:
     )
 
 
-def _formula_doubts(life: ageing.Life, result: Lifetime) -> list[str]:
-    """Compare with sampled histories, over a period that holds few enough of them."""
-    problem, start = life.scene.problem, life.scene.branches[0]
-    if not problem.layout.processes:
-        return []
-    pace = problem.rates(start.u[None], 0.0).rate.sum()
-    end = min(
-        float(quantiles(result._distribution, np.array([0.2]))[0]),
-        400 / max(pace, 1e-100),
-        life.lives.times[-1] if not problem.layout.stationary else np.inf,
-    )
-    if not end > 0:
-        return []
-    guards.check_model(problem, 0.0, end)
-    with quietly():
-        value = result.cdf(end)
-    doubts = formula_doubts(
-        scenario(problem, 0.0, end), Estimate(value, "outcrossing", 0.05 * value)
-    )
-    return [f"For the period up to {end:.3g}: {text}" for text in doubts]
-
-
-def _redraw_doubts(problem: Problem) -> list[str]:
-    """The steps in the cdf of a regular sequence are smoothed out."""
-    if not (regular := problem.layout.indices("regular")):
-        return []
-    interval = 1 / problem.rates(np.zeros((1, problem.size)), 0.0).rate[0, regular].min()
-    return [
-        f"A sequence's redraws, {interval:.3g} apart, are spread evenly over time. So cdf may "
-        f"count one too many, which is 5% or more before time {20 * interval:.3g}. "
-        "tv.failure_probability and tv.life_cycle_cost take each redraw at its own time."
-    ]
-
-
-def of_problem(
-    problem: Problem, level: str, run: Run, detail: bool = False
-) -> tuple[Lifetime, ageing.Life]:
-    """Without `detail`, only the moments can be relied on."""
-    if not problem.layout.time_variant:
-        raise OptionError(
-            "Nothing in this model varies in time, so it fails at once or never. Use "
-            "failure_probability."
-        )
-    life = ageing.follow(problem, level, run, partial(guards.check_model, problem))
-    life = detailed(life, run) if detail else life
-    mean, std, error, doubts = _sampled_moments(life)
-    left, end = life.cohort.weights @ life.lives.alive[:, -1], life.lives.times[-1]
-    if life.open_ended and left > 1e-3:
-        doubts.append(
-            f"The life was followed only to time {end:.3g}, which {left:.1%} survive. After that, "
-            "the hazard is taken to stay as it is, so the mean, the transform and the later "
-            f"probabilities may be far too optimistic. Rely on cdf up to {end:.3g} only, and use "
-            "tv.failure_probability for a longer period. If evaluations ran out, a larger rtol "
-            "follows the life further."
-        )
-    result = Lifetime(
-        mean=mean,
-        std=std,
-        std_error=error,
-        method="outcrossing",
-        _distribution=tabulated(life.lives, life.cohort.weights),
-    )
-    kinds = {text[:40]: text for text in life.doubts + doubts}  # stages repeat their doubts
-    return replace(result, warnings=tuple(kinds.values())), life
-
-
 def lifetime(
     source: Any = None,
     *,
     method: str = "auto",
     limit_state: str | None = None,
     posterior: Any = None,
+    survived: Any = None,
     rtol: float | None = None,
     seed: Any = 0,
     progressbar: bool = True,
 ) -> Lifetime:
     """The time to first failure of a model, or one with a given distribution.
 
-    `source` is a model, a PyMC or SciPy distribution (confined to t >= 0), or a fixed time. A
-    model is followed by the nested outcrossing formula. "auto" samples R, more densely for a
-    smaller `rtol`; "laplace" takes `mean`, `std` and the transform by Laplace's method instead.
+    `source` is a model, a PyMC or SciPy distribution (confined to t >= 0), or a fixed time. The
+    other arguments are for a model.
+
+    Parameters
+    ----------
+    method
+        "auto" samples histories. Where those grow too long, the outcrossing formula goes on,
+        corrected by the measured size of a clump. "outcrossing" is that formula as it stands, and
+        "laplace" takes its `mean`, `std` and transform by Laplace's method.
+    survived
+        A time, or (t1, t2): nothing failed up to then. The life's times stay on the same clock.
+    rtol
+        The target of the cdf's relative error at every time, 0.03 by default. Where histories are
+        short, it does better than that.
     """
-    options.choice("method", method, ("auto", "laplace"))
+    options.choice("method", method, ("auto", "outcrossing", "laplace"))
     if not isinstance(source, pm.Model | None):
         for name, value in {
             "limit_state": limit_state,
             "posterior": posterior,
+            "survived": survived,
             "rtol": rtol,
             "method": None if method == "auto" else method,
         }.items():
             if value is not None:
                 raise OptionError(f"{name} is for the lifetime of a model. Leave it out.")
         return of_distribution(source)
-    model, seed, rtol = model_of(source), options.seed_of(seed), options.rtol_of(rtol)
+    model, seed = model_of(source), options.seed_of(seed)
+    rtol, axis = options.rtol_of(rtol, RTOL if method == "auto" else options.RTOL), axis_of(model)
+    history = None if survived is None else options.history_of(survived, axis)
+    if method == "laplace":
+        options.unused(method, survived=survived)
+    origin, start = history or (axis.start, axis.start)
     problem = problem_of(model, limit_state, prior=updating.is_prior(model, posterior))
+    refuse_timeless(problem)
     smooth = method == "laplace" and problem.layout.r_size > 0
     with running(progressbar) as progress:
         updated = updating.update(problem, model, posterior, seed, rtol)
+        problem = problem.counted_from(origin)
         run = Run(rtol, np.random.default_rng(seed), _BUDGET, progress)
-        result, life = of_problem(problem, "sorm" if smooth else "auto", run, detail=True)
-        result = _with_laplace(life, result) if smooth else result
-        doubts = [*updated.warnings, *result.warnings, *_formula_doubts(life, result)]
-        doubts += _redraw_doubts(problem)
-        with quietly():
-            first = result.cdf(end := life.scene.end)
-        doubts += guards.nan_doubts(problem, [0.0, end], life.scene.found.points, first)
-        doubts += guards.overflow_doubts(problem, 0.0, end, first)
+        if method == "auto":
+            result = by_histories(problem, start - origin, run)
+        else:
+            result, life = by_formula(problem, start - origin, "sorm" if smooth else "auto", run)
+            result = _with_laplace(life, result) if smooth else result
+    doubts = [*updated.warnings, *calendar_doubts(model, origin), *result.warnings]
     announce(doubts)
-    return replace(result, warnings=tuple(doubts), n_evaluations=problem.evaluations)
+    return replace(
+        result,
+        mean=start + result.mean,
+        start=start,
+        survived=history,
+        time_unit=axis.unit,
+        warnings=tuple(doubts),
+        n_evaluations=problem.evaluations,
+    )

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from tvreliab.analysis import guards
+from tvreliab.analysis import guards, options, stepwise
 from tvreliab.analysis.premises import formula_doubts, lagging_doubts, rule_doubts
 from tvreliab.analysis.survival import given_survival, unlikely_survival
 from tvreliab.analysis.updating import tail_doubts
@@ -22,8 +22,11 @@ from tvreliab.instant.approximations import approximate
 from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.instant.exploration import instant_survey
 from tvreliab.instant.search import Survey, survey
+from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.mixture import Component
 from tvreliab.paths import first_passage, grid
+from tvreliab.paths.by_step import searched
+from tvreliab.paths.early import with_early_times, with_least_errors
 from tvreliab.paths.plain import is_common
 from tvreliab.period.scenario import Scenario, Window, scenario
 
@@ -55,7 +58,8 @@ SAMPLED = ("auto", "importance", "subset", *BY_HISTORIES, "outcrossing", "upper-
 class Question:
     """Failure from `start` to `end` if it is `lasting`, and else at `start`.
 
-    With a `window`, the time from `start` is a service history.
+    With a `window`, the time from `start` is a service history. With `steps`, each step between
+    those times is wanted to the relative error, and not the total.
     """
 
     problem: Problem
@@ -68,11 +72,13 @@ class Question:
     checked: bool = True  # whether the outcrossing formula is compared with sampled histories
     known: Survey | None = None  # of an instant, if that has been searched already
     leads: tuple[Component, ...] = ()  # places where a sampler should look too
+    steps: Array | None = None
+    curve: bool = False  # whether the early times of the curve are wanted too
 
     @cached_property
     def scene(self) -> Scenario:
         scene = scenario(self.problem, self.start, self.end)
-        return replace(scene, found=self._led(scene.found), window=self.window)
+        return replace(scene, found=self._led(scene.found), window=self.window, steps=self.steps)
 
     def _led(self, found: Survey) -> Survey:
         return replace(found, explored=[*found.explored, *self.leads])
@@ -80,7 +86,9 @@ class Question:
     @cached_property
     def past(self) -> "Question | None":
         """Failure during the service history."""
-        return self.window and replace(self, end=self.window.survived, window=None)
+        if self.window is None:
+            return None
+        return replace(self, end=self.window.survived, window=None, steps=None, curve=False)
 
     @cached_property
     def found(self) -> Survey:
@@ -102,16 +110,26 @@ class Question:
         estimate.warnings += guards.overflow_doubts(problem, self.start, self.end, pf)
         return estimate
 
+    def _samples_steps(self, run: Run) -> bool:
+        if self.method == "path-sampling":
+            plan, cure = grid.first_plan(self.scene, run.rtol), "Use method='outcrossing'."
+            grid.refuse_long(plan, self.scene.branches[0].u, cure)
+            return True
+        return self.method == "auto" and not grid.why_not_sampled(self.scene, options.RTOL)
+
     def answer(self, run: Run) -> Estimate:
+        if self.steps is not None and self._samples_steps(run):
+            alive = None if self.past is None else survival(self.past, run)
+            return self.vetted(partial(stepwise.by_path_sampling, self.scene, alive, run))
         estimate = self.vetted(
             partial(_over_a_period if self.lasting else _at_an_instant, self, run)
         )
         if self.past is None:
             return estimate
-        return given_survival(estimate, _survival(self.past, run), self.past.end)
+        return given_survival(estimate, survival(self.past, run), self.past.end)
 
 
-def _survival(past: Question, run: Run) -> Estimate:
+def survival(past: Question, run: Run) -> Estimate:
     """To a third of the target error."""
     budget = past.problem.evaluations + (run.max_evaluations if run.costly is None else 5e8)
     run = replace(run, rtol=run.rtol / 3, max_evaluations=budget, costly=None)
@@ -150,8 +168,13 @@ def _turkstra(question: Question, run: Run) -> Estimate:
 
 def _over_a_period(question: Question, run: Run) -> Estimate:
     scene, method = question.scene, question.method
+    if question.steps is not None:  # the way to fail that governs a step may add little in all
+        scene = scene.with_points(searched(scene, question.steps[0], scene.end).branches)
     if method in BY_HISTORIES:
-        return BY_HISTORIES[method](scene, run)
+        result = BY_HISTORIES[method](scene, run)
+        if method == "path-sampling" and question.curve:
+            return with_early_times(result, scene, run)
+        return with_least_errors(result)
     if method in BY_OUTCROSSING:
         result = BY_OUTCROSSING[method](scene, question.inner, run)
         result.warnings += formula_doubts(scene, result) if question.checked else []
@@ -164,23 +187,20 @@ def _over_a_period(question: Question, run: Run) -> Estimate:
         result = _turkstra(question, run) if method == "turkstra" else rackwitz_fiessler(scene)
         result.warnings += rule_doubts(scene, result)
         return result
-    return over_a_scene(scene, run)
+    result = over_a_scene(scene, run)
+    if question.curve and result.method in BY_HISTORIES:
+        return with_early_times(result, scene, run)
+    return result
 
 
 def over_a_scene(scene: Scenario, run: Run) -> Estimate:
     """By the most accurate method that applies at a sensible cost."""
-    plan = grid.first_plan(scene, run.rtol)
-    points = grid.points_in(plan, scene.branches[0].u)
-    reason = grid.obstacle(plan)
-    if points <= grid.AUTO_POINTS and not reason:
-        common = is_common(scene, plan, run)
+    reason = grid.why_not_sampled(scene, run.rtol if scene.steps is None else options.RTOL)
+    if not reason:
+        common = is_common(scene, grid.first_plan(scene, run.rtol), run)
         return BY_HISTORIES["monte-carlo" if common else "path-sampling"](scene, run)
     result = outcrossing(scene, "auto", run)
     result.warnings += formula_doubts(scene, result)
-    reason = reason or (
-        f"One history has about {points:.2g} check points, and method='auto' samples histories of "
-        f"up to {grid.AUTO_POINTS:,}."
-    )
     note = (
         f"{reason} This is the outcrossing formula instead, which is conservative: too high where "
         "crossings come in clumps."

@@ -61,6 +61,13 @@ def period_of(period: Any, axis: TimeAxis, name: str = "period") -> tuple[float,
     return start, end
 
 
+def history_of(survived: Any, axis: TimeAxis) -> tuple[float, float]:
+    first, last = period_of(survived, axis, "survived")
+    if first == last:
+        raise OptionError("survived must have a length. For one instant, use tv.evidence.")
+    return first, last
+
+
 def rtol_of(rtol: Any, default: float = RTOL) -> float:
     value = default if rtol is None else number("rtol", rtol)
     if not 0 < value < 1:

@@ -41,7 +41,7 @@ def _lingers(scene: Scenario) -> bool:
     return False
 
 
-def _clumped(scene: Scenario) -> bool:
+def clumped(scene: Scenario) -> bool:
     branches = scene.branches[:16]
     logs = scene.exposure.log_estimate[:16]
     shares = np.exp(logs - logs.max())
@@ -85,13 +85,13 @@ def formula_doubts(scene: Scenario, result: Estimate) -> list[str]:
         return lagging
     check = quick_estimate(scene) if scene.problem.layout.processes else None
     if check is None:
-        clumps = [f"{_CLUMPS}and may be several times too high."] if _clumped(scene) else []
+        clumps = [f"{_CLUMPS}and may be several times too high."] if clumped(scene) else []
         return clumps + lagging
     if not differs(result.value, check.mean, np.hypot(check.std_error, result.std_error or 0.0)):
         return []
     found = f"a quick run of path sampling gives {check.mean:.2g} ± {check.std_error:.1g}. {_CURE}"
     blamed = any("is unreliable" in warning for warning in result.warnings)
-    if result.value > check.mean and (_clumped(scene) or not blamed):
+    if result.value > check.mean and (clumped(scene) or not blamed):
         return [f"{_CLUMPS}and is too high: {found}"]
     if blamed:  # a warning already names the approximation that is at fault
         return []

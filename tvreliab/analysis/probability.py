@@ -19,11 +19,12 @@ from tvreliab.analysis.methods import (
 )
 from tvreliab.analysis.running import running
 from tvreliab.analysis.spread import Spread, held_columns, spread
+from tvreliab.calls.session import Session
 from tvreliab.errors import OptionError, announce
 from tvreliab.graph.build import model_of, problem_of
 from tvreliab.graph.problem import Problem
-from tvreliab.graph.time_axis import axis_of
-from tvreliab.instant.estimate import Run
+from tvreliab.graph.time_axis import axis_of, calendar_doubts
+from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.numeric.normal import FAR
 from tvreliab.period.scenario import CURVE_POINTS, Window
 from tvreliab.results.draws import Draws
@@ -101,11 +102,12 @@ def failure_probability(
     seed, rtol, model = options.seed_of(seed), options.rtol_of(rtol), model_of(model)
     axis = axis_of(model)
     span = None if period is None else options.period_of(period, axis)
-    history = None if survived is None else options.period_of(survived, axis, "survived")
+    history = None if survived is None else options.history_of(survived, axis)
     problem = problem_of(model, limit_state, prior=updating.is_prior(model, posterior))
     question = question_of(problem, span, at, method, inner or "auto")
+    question = replace(question, curve=span is not None)
     if history is not None:
-        question = _after(question, history)
+        question = after_history(question, history)
         span = span and (max(span[0], history[1]), span[1])
     held = None if over is None else held_columns(problem, over)
     session = costly.session_for(problem, executor, max_evaluations)
@@ -114,12 +116,9 @@ def failure_probability(
         pool = Pool() if session.frugal else session.pool
         run = Run(rtol, np.random.default_rng(seed), budget, progress, pool, adjustable=True)
         updated = updating.update(problem, model, posterior, seed, rtol)
-        if costly.can_stand_in(problem, session):
-            estimate, draws = costly.answer(question, run, session), None
-        else:
-            guards.check_model(problem, question.start, question.end)
-            estimate, draws = question.answer(run), None
+        estimate, draws = answered(question, run, session), None
         updated.widen(estimate)
+        estimate.warnings += calendar_doubts(model, question.start) if question.lasting else []
         if held is not None:
             where = question.scene if question.lasting else (question.start, question.found.points)
             past = question.past.scene if question.past else None
@@ -127,7 +126,7 @@ def failure_probability(
             draws = _pf_draws(model, found)
             estimate.warnings += found.warnings
     problem.evaluations = session.calls if session.frugal else problem.evaluations
-    no_curve = question.lasting and estimate.curve is None
+    no_curve = question.lasting and estimate.account is None
     times = None if span is None or no_curve else np.linspace(*span, CURVE_POINTS)
     sampled = estimate.std_error is not None or updated.data or draws
     result = ProbabilityResult(
@@ -147,6 +146,14 @@ def failure_probability(
 
 
 _OPTIONS = list(signature(failure_probability).parameters)[:-1]
+
+
+def answered(question: Question, run: Run, session: Session) -> Estimate:
+    """With surrogates in place of the model's costly functions, if it has any."""
+    if costly.can_stand_in(question.problem, session):
+        return costly.answer(question, run, session)
+    guards.check_model(question.problem, question.start, question.end)
+    return question.answer(run)
 
 
 def budget_of(question: Question) -> float:
@@ -190,7 +197,7 @@ def question_of(
     return Question(problem, start, end, lasting, method, inner)
 
 
-def _after(question: Question, history: tuple[float, float]) -> Question:
+def after_history(question: Question, history: tuple[float, float]) -> Question:
     """The same question, given that nothing failed during `history`."""
     (first, last), end = history, question.end
     if not question.problem.layout.time_variant:
@@ -198,8 +205,6 @@ def _after(question: Question, history: tuple[float, float]) -> Question:
             "Nothing in this model varies in time, so a structure that has survived never fails. "
             "For a load that was carried, use tv.evidence."
         )
-    if not first < last:
-        raise OptionError("survived must have a length. For one instant, use tv.evidence.")
     if end <= last:
         raise OptionError(
             f"The structure has survived to time {last:g}, and the question ends at {end:g}. Both "

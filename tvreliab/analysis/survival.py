@@ -7,12 +7,12 @@ import numpy as np
 from tvreliab.crossing import nested
 from tvreliab.crossing.conditional import Conditional
 from tvreliab.errors import ConvergenceError
-from tvreliab.instant.adaptive import adapt
 from tvreliab.instant.estimate import Estimate, Run, Tally, interval_of
 from tvreliab.instant.stages import sample_until
-from tvreliab.numeric.arrays import Array, unit
-from tvreliab.numeric.mixture import Component, Mixture, States, broad
+from tvreliab.numeric.arrays import Array
+from tvreliab.numeric.mixture import States
 from tvreliab.paths import first_passage
+from tvreliab.paths.free import survivor_proposal
 from tvreliab.paths.grid import AUTO_POINTS, first_plan, obstacle, points_in
 from tvreliab.paths.histories import histories
 from tvreliab.period.scenario import Scenario
@@ -36,14 +36,10 @@ def unlikely_survival(scene: Scenario, run: Run) -> Estimate:
             return values * (1 - conditional(states.u, end, nested.noise_seed(rng)).curve[:, 0])
         u = np.hstack([states.u, np.zeros((len(values), problem.size - r_size))])
         for rows, paths in histories(plan, u, None, rng):
-            values[rows] *= ~paths.failed.any(axis=1)
+            values[rows] *= paths.weights * ~paths.failed.any(axis=1)
         return values
 
-    proposal = Mixture([Component.plain(1.0, np.zeros(r_size))])
-    if r_size:
-        safer = -unit(scene.branches[0].alpha[:r_size])[0]
-        seeds = [Component.plain(1.0, distance * safer) for distance in (0.0, 2.0, 4.0)]
-        proposal = adapt(alive, seeds, broad(r_size, 4.0), run.rng, count=1000)
+    proposal = survivor_proposal(scene, alive, run.rng, 1000)
 
     def batch(count: int, tally: Tally, rng: np.random.Generator) -> None:
         states = proposal.draw(count, rng)
@@ -59,13 +55,17 @@ def unlikely_survival(scene: Scenario, run: Run) -> Estimate:
     return result
 
 
-def given_survival(joint: Estimate, alive: Estimate, until: float) -> Estimate:
-    """`joint` is the probability of surviving and then failing."""
+def refuse_contradiction(alive: Estimate, until: float) -> None:
     if not alive.value > max(1e-6, 3 * (alive.std_error or 0.0)):
         raise ConvergenceError(
             f"The structure is all but certain to fail before time {until:g}, so its survival "
             "contradicts the model, or this method. Check the loads and resistances."
         )
+
+
+def given_survival(joint: Estimate, alive: Estimate, until: float) -> Estimate:
+    """`joint` is the probability of surviving and then failing."""
+    refuse_contradiction(alive, until)
     result = replace(joint, value=min(joint.value / alive.value, 1.0))
     if joint.std_error is not None:
         error = np.hypot(joint.std_error, result.value * (alive.std_error or 0.0))
@@ -73,9 +73,10 @@ def given_survival(joint: Estimate, alive: Estimate, until: float) -> Estimate:
         result.interval = interval_of(result.value, result.std_error)
         if not joint.value and joint.interval:
             result.interval = 0.0, min(joint.interval[1] / alive.value, 1.0)
-    result.curve, result.curve_error = (
-        None if x is None else x / alive.value for x in (joint.curve, joint.curve_error)
-    )
+    if joint.account is not None:
+        result.account = joint.account.scaled(
+            1 / alive.value, (alive.std_error or 0.0) / alive.value
+        )
     if alive.value < 0.99:
         result.warnings += [f"For the service history: {text}" for text in alive.warnings]
     return result

@@ -37,6 +37,7 @@ class Updating:
         if self.data and estimate.std_error is not None and estimate.value:
             estimate.std_error = float(np.hypot(estimate.std_error, self.error * estimate.value))
             estimate.interval = interval_of(estimate.value, estimate.std_error)
+            estimate.account = estimate.account and estimate.account.scaled(1.0, self.error)
 
 
 def is_prior(model: Any, posterior: Any) -> bool:

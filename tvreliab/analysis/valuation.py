@@ -11,7 +11,8 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
 from tvreliab.analysis import guards, options, updating
-from tvreliab.analysis.lifetime import of_distribution, of_problem
+from tvreliab.analysis.life import by_histories
+from tvreliab.analysis.lifetime import of_distribution
 from tvreliab.analysis.methods import over_a_scene
 from tvreliab.declare.costs import Costs, amounts_of
 from tvreliab.errors import ModelError, OptionError
@@ -104,7 +105,7 @@ def _economy(costs: Costs, states: list[str]) -> Economy:
 def _over_life(kind: Kind, scene: Scenario, run: Run) -> Estimate:
     if kind == "transform":
         return over_a_scene(scene, run)
-    life = of_problem(scene.problem, "auto", replace(run, rtol=0.03))[0]
+    life = by_histories(scene.problem, 0.0, replace(run, rtol=0.05))
     error = life.failure_rate * (life.std_error or 0.0) / life.mean
     return Estimate(life.failure_rate, life.method, error, warnings=list(life.warnings))
 

@@ -12,6 +12,7 @@ from tvreliab.crossing.rates import mean_crossings, mean_rate
 from tvreliab.instant.approximations import described, differs
 from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.instant.points import new_shares
+from tvreliab.numeric.account import Account
 from tvreliab.numeric.arrays import Array
 from tvreliab.period.scenario import Scenario
 
@@ -76,7 +77,8 @@ def upper_bound(scene: Scenario, method: str, run: Run) -> Estimate:
         first = float(new_shares(points) @ [p.weighed(4096).weight * ndtr(-p.beta) for p in points])
     total = first + result.value
     if scene.problem.layout.stationary:
-        result.curve = np.linspace(first, total, len(scene.curve_times))
+        times = scene.curve_times
+        result.account = Account.of_curve(times, np.linspace(first, total, len(times)))
     if total > 1:
         result.warnings.append(f"P(t1) + E[N+] is {total:.3g}, so the bound says nothing.")
     return replace(result, value=min(total, 1.0))

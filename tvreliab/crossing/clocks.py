@@ -49,23 +49,30 @@ def _redraws(scene: Scenario, counted: bool) -> list[Clock]:
 
 @dataclass(frozen=True)
 class Clocks:
-    """`fixed` leading columns of u are held, and the masks leave them out."""
+    """`fixed` leading columns of u are held, and the masks leave them out.
+
+    `slowest` is the index of the redraw that comes least often, or -1 if there is none.
+    """
 
     layout: Layout
     fixed: int
     each: list[Clock]
+    slowest: int
 
     @classmethod
     def of(cls, scene: Scenario, fixed: int, counted: bool) -> "Clocks":
         """With `counted`, regular redraws are those within the period."""
         layout, each = scene.problem.layout, _redraws(scene, counted)
+        slowest = each[0] if each else None
         for i, process in enumerate(layout.processes):
             own = i, np.r_[process.columns], np.r_[process.switches]
             if process.motion == "poisson":
                 each.append(Clock("renewal", *own))
             elif process.motion == "pulses":
                 each += [Clock("arrival", *own), Clock("departure", *own)]
-        return cls(layout, fixed, sorted(each, key=lambda clock: clock.process))
+        each.sort(key=lambda clock: clock.process)
+        place = next((k for k, clock in enumerate(each) if clock is slowest), -1)
+        return cls(layout, fixed, each, place)
 
     def __len__(self) -> int:
         return len(self.each)

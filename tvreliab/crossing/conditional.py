@@ -65,6 +65,7 @@ class Conditional:
             steep = nested and scene.steepness > 2.5
             nodes = np.union1d(nodes, scene.curve_times[:: 1 if steep else 10])
             nodes = np.union1d(nodes, scene.window or [])
+            nodes = nodes if scene.steps is None else np.union1d(nodes, scene.steps)
             nodes = nodes[np.diff(nodes, append=np.inf) > 1e-9 * scene.span]
         inner = Inner(scene, branches, fixed, counted)
         return cls(inner, level, nested, nodes, draws=2 if inner.size <= 1 else 8)
@@ -111,7 +112,7 @@ class Conditional:
         discount = self.inner.scene.discount
 
         def answer(own: Fields) -> Array:
-            history = History.of(own, self.nodes, self.nested)
+            history = History.of(own, self.nodes, self.nested, self.inner.redraw_times)
             if discount:
                 return history.discounted(discount) * np.ones(len(times))
             return history.at(times, self.from_zero, window)
@@ -153,10 +154,12 @@ class Conditional:
             max(0.2 * run.rtol, 2e-4),
             lambda: scene.problem.evaluations > 0.7 * run.max_evaluations,
         )(self.nodes)
-        cure = "Raise max_evaluations" if run.adjustable else "Raise rtol"
+        cure = (
+            "Raise max_evaluations, or analyse a shorter period" if run.adjustable else "Raise rtol"
+        )
         doubts = [
             f"The integral over time has not settled with {len(nodes):,} nodes, and its error is "
-            f"not in the standard error. {cure}, or analyse a shorter period."
+            f"not in the standard error. {cure}."
         ]
         return replace(self, nodes=nodes), [] if enough else doubts
 

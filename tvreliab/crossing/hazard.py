@@ -22,6 +22,8 @@ class History:
     Smooth motion out minus motion back is dP/dt. So the outcrossings are min(out, back), which is
     smooth in time, plus each rise of P, which is taken as a difference: quadrature would miss the
     sudden rise where a member with little load scatter degrades.
+
+    Crossings at the `redraws` of a regular sequence count from their own times, as `at_redraws`.
     """
 
     times: Array
@@ -30,18 +32,32 @@ class History:
     steady: Array
     growth: Array  # the log of the ratio of the rates at an interval's ends
     rises: Array
+    redraws: Array
+    at_redraws: Array  # (..., redraws + 1): the count over the first so many
 
     @classmethod
-    def of(cls, fields: Fields, times: Array, nested: bool) -> "History":
+    def of(
+        cls, fields: Fields, times: Array, nested: bool, redraws: Array | None = None
+    ) -> "History":
+        """Without `redraws`, they are spread evenly over the period."""
         p = np.minimum(fields.failed.sum(axis=-1), _ALMOST)
-        rate = (fields.jumps + np.minimum(fields.out, fields.back)).sum(axis=-1).clip(0)
+        redrawn = fields.redrawn.sum(axis=-1) * (redraws is not None)
+        rate = (fields.jumps + np.minimum(fields.out, fields.back)).sum(axis=-1)
+        rate = (rate - redrawn).clip(0)
         chance = ratio(_ends(fields.failed, -2), _ends(fields.bare, -2))
         rises = (chance * np.maximum(np.diff(fields.bare, axis=-2), 0.0)).sum(axis=-1)
         if nested:
-            rate = rate / (1 - p)
+            rate, redrawn = rate / (1 - p), redrawn / (1 - p)
             rises = rises / _log_mean(1 - p[..., :-1], 1 - p[..., 1:])[0]
         mean, growth = _log_mean(rate[..., :-1], rate[..., 1:])
-        return cls(times, nested, p, mean * np.diff(times), growth, rises)
+        at_redraws = np.zeros((*p.shape[:-1], 1))
+        if redraws is None:
+            redraws = np.zeros(0)
+        else:
+            spacing = (times[-1] - times[0]) / len(redraws)  # over which the rate spread each one
+            each = spacing * _between(redrawn, times, redraws)
+            at_redraws = np.concatenate([at_redraws, np.cumsum(each, axis=-1)], axis=-1)
+        return cls(times, nested, p, mean * np.diff(times), growth, rises, redraws, at_redraws)
 
     def at(self, times: Array, from_zero: bool = False, window: Window | None = None) -> Array:
         """(..., len(times)): the answer for the periods that end at these times."""
@@ -68,7 +84,18 @@ class History:
         count += self.steady[..., k] * part * exprel(part * growth) / exprel(growth)
         if self.rises.any():
             count += self.rises[..., k] * _risen(self.p[..., k], self.p[..., k + 1], part)
-        return np.asarray(count)
+        # A redraw at the very end of a period belongs to the next one.
+        passed = self.redraws.searchsorted(times - 1e-9 * (self.times[-1] - self.times[0]))
+        return np.asarray(count + self.at_redraws[..., passed])
+
+
+def _between(rate: Array, nodes: Array, times: Array) -> Array:
+    """(..., times): a rate that is exponential between the nodes, or straight where one is zero."""
+    k = np.clip(np.searchsorted(nodes, times) - 1, 0, len(nodes) - 2)
+    part = (times - nodes[k]) / (nodes[k + 1] - nodes[k])
+    before, after = rate[..., k].clip(0), rate[..., k + 1].clip(0)
+    straight = before + part * (after - before)
+    return np.where((before > 0) & (after > 0), before ** (1 - part) * after**part, straight)
 
 
 def _ends(values: Array, axis: int) -> Array:

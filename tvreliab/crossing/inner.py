@@ -11,10 +11,11 @@ from tvreliab.graph.problem import Problem
 from tvreliab.instant.points import Point
 from tvreliab.instant.solver import Solution, nearest_points
 from tvreliab.numeric.arrays import Array, distinct_rows, ratio
-from tvreliab.period.exposure import activity, exposures
+from tvreliab.period.exposure import activity, exposures, redraws
 from tvreliab.period.scenario import Scenario
 
 _BUSY, _EXAMINED = 5, 12
+_MOST_REDRAWS = 2000  # beyond that, each of a curve's 50 steps is right to one redraw in 40
 
 
 class Fields(NamedTuple):
@@ -23,7 +24,8 @@ class Fields(NamedTuple):
     `bare` is P(failed) in a combination. The others also carry the combination's chance: `failed`,
     the rate of crossings by `jumps`, and the rates at which smooth motion goes `out` of the safe
     set and comes `back`. `doubtful` is the part of the rates and of `failed` that rests on an
-    unconverged or singular inner problem.
+    unconverged or singular inner problem. `redrawn` is the part of `jumps` that comes at the
+    redraws of the slowest regular sequence.
     """
 
     bare: Array
@@ -32,6 +34,7 @@ class Fields(NamedTuple):
     out: Array
     back: Array
     doubtful: Array
+    redrawn: Array
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,18 @@ class Inner:
     @cached_property
     def clocks(self) -> Clocks:
         return Clocks.of(self.scene, self.fixed, self.counted)
+
+    @cached_property
+    def redraw_times(self) -> Array | None:
+        """Those of the slowest regular sequence, if they are few enough to count one by one."""
+        if not self.counted or self.clocks.slowest < 0:
+            return None
+        scene, process = self.scene, self.clocks.each[self.clocks.slowest].process
+        rate = self.problem.rates(np.zeros((1, self.problem.size)), scene.start).rate[0, process]
+        numbers = redraws(self.problem, rate, scene.start, scene.end)
+        if not 0 < len(numbers) <= _MOST_REDRAWS:
+            return None
+        return self.problem.service_start + np.array(numbers) / rate
 
     @cached_property
     def clock_chances(self) -> Array:

@@ -80,7 +80,7 @@ class Integrand:
     def without_r(scene: Scenario, level: str, run: Run, method: str) -> Estimate:
         """There is then nothing to approximate."""
         result = outcrossing(scene, level, replace(run, rtol=0.005))
-        return replace(result, method=method, std_error=None, interval=None, curve_error=None)
+        return replace(result.without_errors(), method=method)
 
     @property
     def scene(self) -> Scenario:
@@ -104,9 +104,9 @@ def checked(integrand: Integrand, value: float, method: str, name: str, run: Run
     check, doubts = outcrossing(integrand.scene, "auto", replace(run, rtol=0.04)), integrand.doubts
     if differs(value, check.value, check.std_error or 0.0):
         doubts = [*doubts, unreliable(name, value, check.value, check.std_error or 0.0)]
-    curve = None if check.curve is None or not check.value else check.curve * value / check.value
-    unsampled = replace(check, std_error=None, interval=None, curve_error=None, warnings=doubts)
-    return replace(unsampled, value=min(value, 1.0), method=method, curve=curve)
+    check = check.without_errors()
+    account = check.account.scaled(value / check.value) if check.account and check.value else None
+    return replace(check, value=min(value, 1.0), method=method, account=account, warnings=doubts)
 
 
 def _peaks(integrand: Integrand) -> list[Peak]:

@@ -234,7 +234,7 @@ def line_fields(
     Also (samples, times, branches, size): the points that guided the lines.
     """
     if not (inner.size or inner.problem.layout.processes):  # R alone decides: there are no lines
-        table = np.zeros((6, 1, len(r), len(times), 1))
+        table = np.zeros((len(Fields._fields), 1, len(r), len(times), 1))
         table[:2, 0, :, :, 0] = failing(inner.problem.histories(r, [], times[None], []))
         return Fields(*table), np.zeros((len(r), len(times), len(inner.branches), 0))
     rows, layout = inner.rows(r, times), inner.problem.layout
@@ -248,7 +248,7 @@ def line_fields(
     centres = np.maximum(beta, 0.0)[:, None] * direction
     lines = _Lines(rows, row, offset, direction, centres)
     found = lines.intervals(beta)
-    total = np.zeros((6, 2 * count))
+    total = np.zeros((len(Fields._fields), 2 * count))
 
     def add(fields: tuple[int, ...], values: Any, line: Array, half: Array) -> None:
         for field, own in zip(fields, values, strict=True):
@@ -272,6 +272,7 @@ def line_fields(
     chance = lines.rates(v, found.line).chance(rows.on[own_row])
     add((0, 1), (bare, bare * chance), found.line, half)
     for clock, factor in _clock_choices(lines, found.line, noise, own_draw):
-        add((2,), [factor * mass * _jumps(lines, found, noise, own_draw, clock)], found.line, half)
-    fields = Fields(*rows.by_combination(total.reshape(6, 2, count)))
+        jumps = factor * mass * _jumps(lines, found, noise, own_draw, clock)
+        add((2, 6), [jumps, jumps * (clock == inner.clocks.slowest)], found.line, half)
+    fields = Fields(*rows.by_combination(total.reshape(-1, 2, count)))
     return fields, centres.reshape(*rows.shape, inner.size)

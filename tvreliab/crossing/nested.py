@@ -116,14 +116,17 @@ def _sampled(sampler: Sampler, run: Run) -> Tally:
 
     def batch(count: int, tally: Tally, rng: np.random.Generator) -> None:
         r, weights = sampler.draw(count, rng)
-        _note(tally, r, weights, conditional(r, scene.curve_times, noise_seed(rng)))
+        _note(tally, r, weights, conditional(r, scene.account_times, noise_seed(rng)))
 
     if sampler.proposal is None and conditional.level != "auto":
         batch(1, tally := Tally(), run.rng)
         return tally
     most = int(np.clip(4 * conditional.rows_at_once(len(conditional.nodes)), 64, 4000))
     least = 32 if sampler.proposal is None and conditional.inner.size <= 1 else 500
-    return sample_until(batch, scene.problem, run, least=least, most=most, patience=20_000)
+    rule = Tally.shortfall if scene.steps is None else Tally.shortfall_by_step
+    return sample_until(
+        batch, scene.problem, run, least=least, most=most, patience=20_000, shortfall=rule
+    )
 
 
 def _described(tally: Tally, conditional: Conditional, method: str, run: Run) -> Estimate:
@@ -132,13 +135,12 @@ def _described(tally: Tally, conditional: Conditional, method: str, run: Run) ->
     result = tally.estimate(method, run)
     if tally.count == 1:
         result.std_error, result.interval, result.warnings = 0.0, (result.value, result.value), []
-    result.curve, result.curve_error = tally.curve()
+    result.account = tally.account(inner.scene.account_times)
     if not result.value > 0:
         result.warnings.append(
             "No failure was seen. pf may be zero, but this method cannot put a bound on it."
         )
-        result.std_error = result.interval = result.curve_error = None
-        return result
+        return result.without_errors()
     shares = tally.sums["branches"]
     result.modes = np.bincount(
         [mode_of(branch) for branch in inner.branches], shares, len(inner.problem.layout.modes)
@@ -211,7 +213,7 @@ def unclipped_bound(scene: Scenario, level: str, run: Run) -> tuple[Estimate, Sa
 def upper_bound(scene: Scenario, level: str, run: Run) -> Estimate:
     result, sampler = unclipped_bound(scene, level, run)
     if level != "auto":
-        result.std_error = result.interval = result.curve_error = None
+        result = result.without_errors()
         result.warnings += _approximation_doubts(sampler, result.value, f"inner={level!r}")
     if result.value > 1:
         result.warnings.append(f"P(t1) + E[N+] is {result.value:.3g}, so the bound says nothing.")

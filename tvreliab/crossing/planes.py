@@ -99,17 +99,18 @@ def plane_fields(inner: Inner, r: Array, times: Array, second_order: bool) -> tu
     beyond = factor * ndtr(-np.abs(beta))
     bare = new * np.where(beta < 0, 1 - beyond, beyond)
     chance, redrawn, switched, speeds = _intensities(rows, solved.u, alpha)
-    jumps = np.zeros(len(beta))
+    by_clock = np.zeros((len(inner.clocks) + 1, len(beta)))  # the last row is for no clock
     for i, clock in enumerate(inner.clocks.each):
         influence = norm(alpha[:, clock.columns - inner.fixed])
-        jumps += redrawn[:, i] * new * factor * renewal_crossing(beta, influence)
+        by_clock[i] = redrawn[:, i] * new * factor * renewal_crossing(beta, influence)
         if len(clock.switches):
             was_safe = np.where(inner.clocks.thrown(i, rows.on), safe, 0.0).max(axis=1)
             # A redraw changes more than the switch, so even a load that goes off can cross.
             others = ratio(renewal_crossing(beta, influence), ndtr(-beta)) * (
                 clock.kind == "redraw"
             )
-            jumps += switched[:, i] * bare * np.maximum(was_safe, others)
+            by_clock[i] += switched[:, i] * bare * np.maximum(was_safe, others)
+    jumps, slowest = by_clock.sum(axis=0), by_clock[inner.clocks.slowest]
     speed, drift = np.zeros(len(beta)), chance * surface.drift
     if layout.indices("smooth"):
         speed = norm(speeds * surface.velocity.spreads(surface.normal))
@@ -117,6 +118,6 @@ def plane_fields(inner: Inner, r: Array, times: Array, second_order: bool) -> tu
     flux = np.where(reached, new * flow * density(beta), 0.0)
     out, back = flux * positive_part(-drift, speed), flux * positive_part(drift, speed)
     weight = chance * bare + inner.scene.span * (jumps + out)
-    values = np.array([bare, chance * bare, jumps, out, back, doubtful * weight])
+    values = np.array([bare, chance * bare, jumps, out, back, doubtful * weight, slowest])
     centres = np.where((beta < FAR)[:, None], np.maximum(beta, 0.0)[:, None] * alpha, FAR)
     return Fields(*rows.by_combination(values)), centres.reshape(*rows.shape, inner.size)

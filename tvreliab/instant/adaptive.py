@@ -106,14 +106,14 @@ def adapt(
         pool = [*pool[-1:], (states, weights)]
         known = joined([states for states, _ in pool])
         pooled = np.concatenate([weights for _, weights in pool])
-        fitted = refit(_with_outliers(fitted, states, weights), known, pooled)
+        fitted = refit(with_outliers(fitted, states, weights), known, pooled)
         many = len(fitted) > count / 10  # a further round would teach them nothing
         if effective > (0.15 if round_ else 0.4) * count or spent() or many:
             break
     return defended(fitted, seeds, broad, seeded)
 
 
-def _with_outliers(components: list[Component], states: States, weights: Array) -> list[Component]:
+def with_outliers(components: list[Component], states: States, weights: Array) -> list[Component]:
     """A sample that carries much of the estimate marks a region that needs its own component."""
     components = scaled(components, 1.0)
     if states.u.shape[1] > 25:  # there a single sample is mostly noise

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from tvreliab.calls.session import Session
 from tvreliab.graph.problem import Problem
-from tvreliab.numeric.arrays import Array, distinct_rows
+from tvreliab.numeric.account import Account
+from tvreliab.numeric.arrays import Array, distinct_rows, ratio
 from tvreliab.workers.pool import Pool
 
 _Z95 = 1.959964
@@ -29,11 +30,15 @@ class Estimate:
     influence: Array | None = None  # (size,), in any scale
     modes: Array | None = None  # (modes,), in any scale
     combinations: dict[bytes, float] = field(default_factory=dict)
-    curve: Array | None = None
-    curve_error: Array | None = None
+    account: Account | None = None  # of the time to failure, over a period
     undefined: float = 0.0  # the share of `value` that comes from NaN
     details: dict[str, float] = field(default_factory=dict)  # what only this method finds
     sampler: Any = None  # what an importance sampler drew from, for a sweep to share
+
+    def without_errors(self) -> "Estimate":
+        """For an approximation, whose sampling error says nothing of how far off it is."""
+        account = None if self.account is None else self.account.without_errors()
+        return replace(self, std_error=None, interval=None, account=account)
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,7 @@ class Tally:
         self.total = self.squares = 0.0
         self.signed = False  # whether samples cancel, so that their sum counts nothing
         self.sums: dict[Any, Any] = {}
+        self.strata: dict[int, Tally] = {}  # where a batch serves several estimates
 
     def add(self, values: Array, count: int | None = None) -> None:
         """Add `count` samples: `values`, and zeros for the rest."""
@@ -100,18 +106,20 @@ class Tally:
             self.squares = self.squares * mine**2 + other.squares * its**2
             self.scale = scale
         sums = dict(other.sums)
-        if "curve scale" in sums:
-            self.note_sums(*(sums.pop(key) for key in ("curve", "curve scale", "curve squares")))
+        if "steps" in sums:
+            self._note_steps(*(sums.pop(key) for key in ("steps", "step scale", "step squares")))
         for key, amount in sums.items():
             self.note(key, amount)
+        for number, stratum in other.strata.items():
+            self.strata.setdefault(number, Tally()).merge(stratum)
 
-    def note_sums(self, total: Array, scale: Array, squares: Array) -> None:
-        """For a curve: the sum of some samples, and that of their squares over `scale` squared."""
-        self.note("curve", total)
-        old = self.sums.get("curve scale", 1e-300)
-        new = self.sums["curve scale"] = np.maximum(scale, old)
-        before = self.sums.get("curve squares", 0.0) * (old / new) ** 2
-        self.sums["curve squares"] = before + squares * (scale / new) ** 2
+    def _note_steps(self, sums: Array, scale: Array | float, squares: Array) -> None:
+        """`squares` (2, times) are of the steps and of their running sums, over `scale` squared."""
+        self.note("steps", sums)
+        old = self.sums.get("step scale", 1e-300)
+        new = self.sums["step scale"] = np.maximum(scale, old)
+        before = self.sums.get("step squares", 0.0) * (old / new) ** 2
+        self.sums["step squares"] = before + squares * (scale / new) ** 2
 
     def note(self, key: Any, amount: Any) -> None:
         self.sums[key] = self.sums.get(key, 0.0) + amount
@@ -129,14 +137,38 @@ class Tally:
                 self.note(row.tobytes(), amount)
 
     def note_curve(self, values: Array) -> None:
-        """Record (N, times) of weighted values, for a curve and its standard error."""
+        """Record (N, times): each sample's weighted probability of having failed by each time."""
+        steps = np.diff(values, axis=1, prepend=0.0)
         scale = np.abs(values).max(axis=0, initial=1e-300)
-        self.note_sums(values.sum(axis=0), scale, np.square(values / scale).sum(axis=0))
+        squares = np.array([np.square(own / scale).sum(axis=0) for own in (steps, values)])
+        self._note_steps(steps.sum(axis=0), scale, squares)
 
-    def curve(self) -> tuple[Array, Array]:
-        mean, scale = self.sums["curve"] / self.count, self.sums["curve scale"]
-        variance = self.sums["curve squares"] / self.count - np.square(mean / scale)
-        return mean, scale * np.sqrt(np.maximum(variance, 0.0) / max(self.count - 1, 1))
+    def note_failures(
+        self, size: int, step: Array, values: Array, later: tuple[Array, Array] | None = None
+    ) -> None:
+        """Record samples that each add their value to one `step` of an account of `size` times.
+
+        With `later`, which is (step, values) too, each adds a second value at that step or after.
+        """
+        second_step, second = later or (step, np.zeros(len(values)))
+        scale = max(np.abs(values).max(initial=1e-300), np.abs(second).max(initial=0.0))
+        one, other = values / scale, second / scale
+
+        def by_step(at_first: Array, at_second: Array) -> Array:
+            return np.bincount(step, at_first, size) + np.bincount(second_step, at_second, size)
+
+        of_steps = by_step(one**2 + 2 * one * other * (step == second_step), other**2)
+        of_sums = np.cumsum(by_step(one**2, (one + other) ** 2 - one**2))
+        self._note_steps(by_step(values, second), scale, np.array([of_steps, of_sums]))
+
+    def account(self, times: Array) -> Account:
+        """What `note_curve` or `note_failures` has recorded."""
+        if "steps" not in self.sums:
+            return Account(times, *np.zeros((3, len(times))))
+        steps, scale = self.sums["steps"] / self.count, self.sums["step scale"]
+        means = np.array([steps, np.cumsum(steps)]) / scale
+        variances = np.maximum(self.sums["step squares"] / self.count - np.square(means), 0.0)
+        return Account(times, steps, *(scale * np.sqrt(variances / max(self.count - 1, 1))))
 
     @property
     def mean(self) -> float:
@@ -160,6 +192,14 @@ class Tally:
             0.0 if self.even else _LEAST_EFFECTIVE / self.effective,
             0.0 if self.even else 1 / abs(self.total) / _LARGEST_SHARE,
         )
+
+    def shortfall_by_step(self, rtol: float) -> float:
+        """The same for each step of its account in which something failed."""
+        if not self.total:
+            return np.inf
+        account = self.account(np.zeros(len(self.sums["steps"]))).from_the_start()
+        worst = ratio(account.known_errors[0], account.steps).max()
+        return max(float(worst / rtol) ** 2, self.shortfall(1.0))
 
     @property
     def even(self) -> bool:

@@ -39,12 +39,20 @@ def _counted(
 
 
 def sample_until(
-    batch: Batch, problem: Problem, run: Run, *, least: int, most: int, patience: float = np.inf
+    batch: Batch,
+    problem: Problem,
+    run: Run,
+    *,
+    least: int,
+    most: int,
+    patience: float = np.inf,
+    shortfall: Callable[[Tally, float], float] = Tally.shortfall,
 ) -> Tally:
     """Call `batch(count, tally, rng)` until `run.rtol` is met or the budget is spent.
 
     At least `least` samples are drawn, at most `most` at a time. With nothing but zeros after
-    `patience` samples, it gives up.
+    `patience` samples, it gives up. `shortfall(tally, rtol)` says how many times the present
+    number of samples is needed.
     """
     work = run.pool.packed(
         partial(_counted, batch, problem, current(), int(run.rng.integers(2**62)))
@@ -70,7 +78,7 @@ def sample_until(
                     tally.merge(own)
                     problem.evaluations += spent
                     number += 1
-                    share = min(1 / max(tally.shortfall(run.rtol), 1.0), tally.count / wanted)
+                    share = min(1 / max(shortfall(tally, run.rtol), 1.0), tally.count / wanted)
                     run.progress(max(share, run.spent(problem) / run.max_evaluations))
         except BudgetError:
             if tally.count:
@@ -78,6 +86,6 @@ def sample_until(
             raise
         # The rule is looked at only when a planned stage is complete: stopping at the first
         # lucky moment would make intervals too short.
-        if tally.count >= wanted and (shortfall := tally.shortfall(run.rtol)) > 1:
-            wanted = tally.count * min(1.15 * shortfall, 4.0)
+        if tally.count >= wanted and (factor := shortfall(tally, run.rtol)) > 1:
+            wanted = tally.count * min(1.15 * factor, 4.0)
     return tally

@@ -1,5 +1,7 @@
 """A model's whole life by the nested outcrossing formula, for one weighted sample of R.
 
+It stands in where histories are too long to sample, and serves the methods that name it.
+
 The life is followed over stages that double in length, each with its own design points, until
 nothing survives or the hazard stops changing.
 """
@@ -14,15 +16,13 @@ from tvreliab.crossing.conditional import Conditional
 from tvreliab.errors import ModelError
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.estimate import Run
+from tvreliab.lifecycle.changes import MOST_STAGES, Changes
 from tvreliab.lifecycle.cohort import Cohort, unreached
 from tvreliab.lifecycle.lives import Lives
 from tvreliab.numeric.arrays import Array
-from tvreliab.period.knots import beta_in_time, rate_signals
-from tvreliab.period.scan import last_change
 from tvreliab.period.scenario import Scenario, scenario
 
-_POINTS, _STAGES, _PILOTS = 32, 40, 192
-_OCTAVES = np.arange(-30, 45, 0.0617)
+_POINTS, _PILOTS = 32, 192
 
 
 class Stage(NamedTuple):
@@ -58,17 +58,6 @@ def replayed(stages: list[Stage], r: Array) -> Lives:
         lives = _extended(lives, stage, r, 0)
     assert lives is not None
     return lives
-
-
-def _changes(scene: Scenario) -> Array:
-    """At each of `_OCTAVES`: how far beta or a log rate has ever moved since time zero."""
-    problem, times = scene.problem, np.append(0.0, 2**_OCTAVES)
-    shift = 0.5 * np.random.default_rng(0).standard_normal(problem.size)
-    signals = [beta_in_time(b, times, x) for b in scene.branches[:4] for x in (0.0, shift)]
-    signals += list(rate_signals(problem, scene.branches[0].u + shift, times, first=True))
-    return np.maximum.accumulate(np.abs(np.array(signals) - np.array(signals)[:, :1]).max(axis=0))[
-        1:
-    ]
 
 
 @dataclass(frozen=True)
@@ -130,12 +119,8 @@ def sample_size(problem: Problem, run: Run) -> int:
 def follow(problem: Problem, level: str, run: Run, check: Callable[[float, float], None]) -> Life:
     """`check(start, end)` refuses a stage over which the model is invalid."""
     check(0.0, 0.0)
-    start, end, changes, settled = 0.0, 1.0, np.zeros(len(_OCTAVES)), last_change(problem)
-    if not problem.layout.stationary:
-        changes = _changes(scenario(problem, 0.0, 0.0))
-        end = float(2 ** np.ceil(_OCTAVES[np.argmax(changes > min(0.4, changes[-1] / 2))]))
-        if settled and changes[-1] < 0.02:  # only a way to fail that is remote at first changes
-            end = float(2 ** np.floor(np.log2(min(settled, 256) / 16)))
+    changes = Changes.of(problem)
+    start, end = 0.0, changes.first_stage
     check(start, end)
     first = scene = scenario(problem, start, end)
     if problem.layout.stationary:  # so that the busiest sample still survives a part of the stage
@@ -167,10 +152,9 @@ def follow(problem: Problem, level: str, run: Run, check: Callable[[float, float
             before is not None
             and abs(alive @ (lives.hazard - before.hazard)) <= 0.02 * alive @ lives.hazard
         )
-        steady = steady and scene.start >= settled
-        if steady and changes[-1] < np.interp(np.log2(scene.start), _OCTAVES, changes) + 0.02:
+        if steady and scene.start >= changes.over:
             break
-        open_ended = len(stages) >= _STAGES or problem.evaluations > run.max_evaluations
+        open_ended = len(stages) >= MOST_STAGES or problem.evaluations > run.max_evaluations
         try:
             if not open_ended:
                 check(end, 2 * end)

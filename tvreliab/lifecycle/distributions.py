@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+from scipy.interpolate import PchipInterpolator, PPoly
 from scipy.special import log_ndtr, ndtr
 
 from tvreliab.numeric.arrays import Array, subdivided
@@ -78,7 +79,8 @@ class Tabulated:
     """The cumulative hazard is `first` at time zero, and `added` more at the positive `times`.
 
     The relative errors of a sampled table are those of the cdf at zero and at `times`, and those of
-    what fails between them.
+    what fails between them. The curve may have `corners` at some of its times. A table that is too
+    fine for its own slope to be more than noise has a coarser one for the `slopes`.
     """
 
     times: Array
@@ -86,11 +88,19 @@ class Tabulated:
     added: Array
     cdf_errors: Array | None = None
     step_errors: Array | None = None
+    corners: Array | None = None
+    slopes: "Tabulated | None" = None
 
     @cached_property
     def _spline(self) -> Any:
         logs = np.log(np.maximum.accumulate(self.added).clip(1e-300, 1e300))
-        return PchipInterpolator(np.log(self.times), logs)
+        x, last = np.log(self.times), len(self.times) - 1
+        corners = (
+            [] if self.corners is None else self.times.searchsorted(self.corners).clip(0, last)
+        )
+        cuts = np.union1d([0, last], corners).astype(int)
+        pieces = [PchipInterpolator(x[a : b + 1], logs[a : b + 1]).c for a, b in pairwise(cuts)]
+        return PPoly(np.hstack(pieces), x)
 
     def _added(self, t: Array) -> tuple[Array, Array]:
         """With the hazard. Before the table the hazard is constant, and after it zero."""
@@ -108,13 +118,15 @@ class Tabulated:
         # Where the first failure of all falls within an interval, nothing tells when.
         cdf = np.interp(t, np.append(0.0, self.times), self.cdf_errors)
         cdf = np.where((before < 1e-6 * steps[k]) & (k > 0) & (t < self.times[k]), 1.0, cdf)
-        return cdf * (before + steps[k] > RAREST), self.step_errors[k] * (steps[k] > RAREST)
+        of_pdf = self.step_errors[k] * (steps[k] > RAREST)
+        cdf = cdf * (before + steps[k] > RAREST)
+        return cdf, of_pdf if self.slopes is None else self.slopes.errors(t)[1]
 
     def cumulative_hazard(self, t: Array) -> Array:
         return np.asarray(self.first + self._added(t)[0])
 
     def pdf(self, t: Array) -> Array:
-        added, hazard = self._added(t)
+        added, hazard = self._added(t)[0], (self.slopes or self)._added(t)[1]
         return np.asarray(hazard * np.exp(-self.first - added))
 
     @cached_property

@@ -16,6 +16,7 @@ from tvreliab.period.scenario import scenario
 
 Check = Callable[[Problem, float, float], None]
 _NOTHING = 7.0  # the log of the ratio to the largest term, from which one adds nothing
+_HARDLY_ANY = 0.02
 _LAST = 0.13  # the share of a period over which the hazard is about what it is at the end
 
 
@@ -40,6 +41,11 @@ def _survival(points: list[Point], span: float) -> float:
         clumps = exposures([lead], span / clump_size(lead, span))
         failed = max(failed, np.exp(clumps.log_estimate[0]))
     return float(max(1 - failed, 1e-300))
+
+
+def is_over_by(problem: Problem, t: float) -> bool:
+    """Whether, to first order, hardly any structure survives the time just before `t`."""
+    return _survival(_points(problem, t), _LAST * t) < _HARDLY_ANY
 
 
 def _past_lulls(

@@ -37,13 +37,27 @@ class Lives(NamedTuple):
         )
         return np.asarray(self.failed[:, 0] + steps + tail)
 
+    def _later_times(self) -> Array:
+        """After the last, on until the slowest has failed too."""
+        end, slowest = self.times[-1], self.hazard[self.hazard > 1e-100].min(initial=1e100)
+        return np.asarray(
+            end * 2 ** np.arange(0.125, np.log2(max(30 / slowest / end, 1)) + 0.25, 0.125)
+        )
+
+    def counts(self) -> tuple[Array, Array]:
+        """Times as in `mixed`, and (samples, times) the cumulative hazard of each sample."""
+        early = -np.log1p(-self.failed.clip(0, 0.6))
+        counts = np.where(self.failed < 0.5, early, -np.log(self.alive.clip(1e-300)))
+        later = self._later_times()
+        after = counts[:, -1:] + np.outer(self.hazard, later - self.times[-1])
+        return np.append(self.times, later), np.hstack([counts, after])
+
     def mixed(self, weights: Array) -> tuple[Array, Array, Array]:
         """Times, on until the slowest has failed too; and (groups, times) the failed and the alive.
 
         `weights` are (groups, samples).
         """
-        end, slowest = self.times[-1], self.hazard[self.hazard > 1e-100].min(initial=1e100)
-        later = end * 2 ** np.arange(0.125, np.log2(max(30 / slowest / end, 1)) + 0.25, 0.125)
+        end, later = self.times[-1], self._later_times()
         counts = np.outer(self.hazard, later - end)
         failed, last = weights @ self.failed, weights * self.alive[:, -1]
         return (

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import median_filter
 
-from tvreliab.lifecycle.cohort import replicate_error, replicate_weights
+from tvreliab.lifecycle.cohort import Cohort, replicate_error, replicate_weights
 from tvreliab.lifecycle.distributions import RAREST, Tabulated
+from tvreliab.lifecycle.hazards import Hazards
 from tvreliab.lifecycle.lives import Lives
 from tvreliab.numeric.arrays import Array, ratio
 
@@ -101,3 +102,29 @@ def tabulated(lives: Lives, weights: Array) -> Tabulated:
     of_steps = np.maximum(table.step_errors(), 0.5 * table.sudden())
     first = _hazards(table.failed[0], table.alive[0])[0]
     return Tabulated(table.times[1:], float(first), table.added[1:], of_cdf, of_steps)
+
+
+def formula_moments(lives: Lives, cohort: Cohort) -> tuple[float, float, float | None]:
+    """The mean, the std and the mean's error. A moment that rests on a few samples is infinite."""
+    weights = cohort.weights
+    means, squares = (np.where(weights > 0, lives.means(power), 0.0) for power in (1, 2))
+    terms = weights * means, weights * squares
+    few = 0.1 if cohort.r.shape[1] else 2.0
+    mean, square = (own.sum() if own.max() < few * own.sum() else np.inf for own in terms)
+    if not np.isfinite(mean):
+        return np.inf, np.inf, None
+    error = float(replicate_error(replicate_weights(weights) @ means))
+    return float(mean), float(np.sqrt(max(square - mean**2, 0.0))), error
+
+
+def later_hazards(table: Tabulated, since: float) -> Hazards:
+    """The part of a table after the time `since`, with a time soon after that one too."""
+    times = table.times[table.times > since * 1.01]
+    if since and len(times):
+        times = np.append(np.geomspace(since, times[0], 4)[1:-1], times)
+    if len(times) < 3:  # nothing fails that late
+        times = np.union1d(times, max(since, table.times[-1]) * np.array([2.0, 4.0, 8.0]))
+    steps = np.diff(table._added(np.append(since, times))[0])
+    of_cdf, of_steps = table.errors(times)
+    # The same samples serve every time, so the error of the cdf is common to neighbouring steps.
+    return Hazards(times, steps, (of_steps.clip(max=1.0) * steps) ** 2, of_cdf * steps)

@@ -1,6 +1,6 @@
 """Importance sampling of check points: when they are, of what kind, and in which state."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,21 +16,41 @@ from tvreliab.period.exposure import arrival_rates, exposures, pulse_rates, tilt
 from tvreliab.period.scenario import Scenario
 
 _ROLES = np.array([Role.RENEWED, Role.RELEASED, Role.ABOUT_TO_RENEW, Role.ABOUT_TO_RELEASE])
+_LEAST_EMPHASIS = 4.0  # below that, a clump is too short to matter
+_MOST_EMPHASIS = 300.0  # above that, the other jumps would be drawn too seldom
+
+
+def emphasis_for(scene: Scenario) -> dict[int, float]:
+    """On the renewals of each wave that is much slower than the other loads.
+
+    While such a wave stays high, every jump of the others is a failed check point, and nearly all
+    of those come after an earlier failure. Its own renewal is where such a clump begins.
+    """
+    lead, layout = scene.branches[0], scene.problem.layout
+    rates = scene.problem.rates(lead.u[None], lead.t).rate[0]
+    jumps = rates[layout.indices("poisson", "pulses")].sum()
+    slow = [i for i in layout.indices("poisson") if 0 < _LEAST_EMPHASIS * rates[i] < jumps]
+    return {i: min(float(jumps / rates[i]), _MOST_EMPHASIS) for i in slow}
 
 
 @dataclass(frozen=True)
 class Slots:
-    """The period cut into slots: its start, the cells between `edges`, and its end."""
+    """The period cut into slots: its start, the cells between `edges`, and its end.
+
+    The renewals of process i count `emphasis[i]` times in a history's M, and are drawn as anchors
+    that much more often. Any such weights leave the estimate unbiased.
+    """
 
     plan: Plan
     edges: Array
+    emphasis: dict[int, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, plan: Plan, scene: Scenario) -> "Slots":
         edges = scene.curve_times[[0, -1]]
         if not scene.problem.layout.stationary:
             edges = np.union1d(scene.curve_times, scene.knots[scene.knots > edges[0]])
-        return cls(plan, edges)
+        return cls(plan, edges, {} if scene.window is None else emphasis_for(scene))
 
     @cached_property
     def low(self) -> Array:
@@ -78,7 +98,7 @@ class Slots:
         return np.diff(self.bounds)[slot], random
 
     def anchors(self, states: States, rng: np.random.Generator) -> tuple[Anchors, Array, Array]:
-        """A check point in each state's slot, and one over the density with which it was chosen.
+        """A check point in each state's slot, and its emphasis over the density of its choice.
 
         The last is about the weight that its history will have: the chance of its combination,
         times the rate of its jump.
@@ -101,11 +121,14 @@ class Slots:
             expected = self.plan.calendar.problem.rates(u, t).chance(on)
         if len(rows) and layout.processes:
             table = self._intensities(u[rows], on[rows], t[rows]).reshape(len(rows), -1)
-            kind = pick(table, rng)
+            emphasis = np.ones((len(layout.processes), len(_ROLES)))
+            emphasis[list(self.emphasis), 0] = list(self.emphasis.values())
+            kind = pick(table * emphasis.ravel(), rng)
             roles[rows, kind // len(_ROLES)] = _ROLES[kind % len(_ROLES)]
-            expected[rows] *= (intensity := table[np.arange(len(rows)), kind])
+            intensity = table[np.arange(len(rows)), kind]
+            expected[rows] *= intensity / emphasis.ravel()[kind]
             chosen = intensity * (1 - share[rows])
-            weight[rows] = ratio(self.width[slot[rows]] * table.sum(axis=1), chosen)
+            weight[rows] = ratio(self.width[slot[rows]] * (table @ emphasis.ravel()), chosen)
         return Anchors(t, u, on, roles), weight, expected
 
 

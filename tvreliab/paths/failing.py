@@ -6,6 +6,7 @@ builds the chosen histories again from the same seeds.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,7 @@ class History(NamedTuple):
 def _source(scene: Scenario, steps: int, run: Run) -> tuple[Source, Plan]:
     problem, r_size = scene.problem, scene.problem.layout.r_size
     estimator, proposal, _ = prepared(scene, run)
+    estimator = replace(estimator, slots=replace(estimator.slots, emphasis={}))
     intervals = estimator.slots.plan.intervals
     if problem.layout.indices("smooth") and intervals % steps:
         estimator = estimator.on_grid(steps * (intervals // steps + 1))

@@ -28,10 +28,10 @@ from tvreliab.paths.grid import (
     refuse_long,
     with_grid_error,
 )
-from tvreliab.paths.histories import LONGEST
+from tvreliab.paths.histories import TOO_LONG
 from tvreliab.paths.plain import plain
 from tvreliab.paths.thinning import ANCHOR_POINTS, Pilot, Thinning
-from tvreliab.period.scenario import CURVE_POINTS, Scenario
+from tvreliab.period.scenario import Scenario
 
 _QUICK_POINTS = 3000
 _HISTORIES = 400  # the fewest that a standard error may rest on
@@ -69,14 +69,15 @@ def _losses(estimator: Estimator, proposal: Mixture, run: Run) -> tuple[Array, A
     while hits < wanted and count < 200_000:
         states = proposal.draw(count, rng)
         samples = estimator(states, rng)
-        values = samples.values * proposal.weights(states.take(samples.hits))
-        parts.append(np.column_stack([values, samples.lost]))
+        weights = proposal.weights(states.take(samples.hits))
+        values = samples.values * weights
+        parts.append(np.column_stack([values, samples.lost * weights[:, None]]))
         hits += len(values)
         count = int(np.clip(1.3 * (wanted - hits) * count / max(len(values), 1), 30, 2 * count))
     values, lost = np.hsplit(np.vstack(parts), [1])
-    values = ratio(values, values.sum())
-    mean = (values * lost).sum(axis=0)
-    return mean, norm((values * (lost - mean)).T)
+    values, lost = ratio(values, values.sum()), ratio(lost, values.sum())
+    mean = lost.sum(axis=0)
+    return mean, norm((lost - values * mean).T)
 
 
 def prepared(scene: Scenario, run: Run) -> Prepared:
@@ -99,24 +100,12 @@ def prepared(scene: Scenario, run: Run) -> Prepared:
     ) < max(AUTO_POINTS, 4 * plan.intervals):
         (lost,), (error,) = _losses(estimator.on_grid(intervals), proposal, run)
         # A smooth process's grid follows from theory, so noise alone must not double it.
-        if lost - smooth * min(1.5 * error, 0.5 * lost) < allowed_loss(scene, run):
+        if lost - smooth * min(1.5 * error, 0.5 * lost) < allowed_loss(
+            scene.problem.layout, run.rtol
+        ):
             break
         intervals *= 2
     return _fitted(estimator.on_grid(intervals), run.rng) if intervals > plan.intervals else first
-
-
-def _combined_curve(tally: Tally) -> tuple[Array, Array]:
-    """Weigh the two unbiased curves by the number of samples that each has behind it."""
-    (first, anchor, _), errors = (np.split(part, 3) for part in tally.curve())
-    scale = np.max([first, anchor, *errors], axis=0).clip(1e-300)  # thinning can make them negative
-    v_first, v_anchor, v_sum = np.square(np.array(errors) / scale)
-    behind_first = np.minimum(anchor, first).clip(0) / scale[-1] / max(v_first[-1], 1e-300)
-    behind_anchor = ratio(np.square(anchor / scale), v_anchor, 1e300)
-    a = ratio(behind_first, behind_first + behind_anchor * (anchor > 0), 1.0)
-    variance = (
-        a * a * v_first + (1 - a) ** 2 * v_anchor + a * (1 - a) * (v_sum - v_first - v_anchor)
-    )
-    return a * first + (1 - a) * anchor, scale * np.sqrt(np.maximum(variance, 0.0))
 
 
 def _batch(
@@ -136,25 +125,19 @@ def _batch(
         guesses, chances = thinning(estimator.scene, failures, weights)
     built = rng.random(len(chances)) < chances
     samples, scale = estimator.completed(failures.take(built), rng), (weights / chances)[built]
-    tally.note("lost", (scale * samples.values) @ samples.lost[:, 0])
+    tally.note("lost", scale @ samples.lost[:, 0])
     tally.note("skipped", scale @ samples.skipped)
-    scale = scale * (1 + samples.lost[:, 0] / 3)
+    found, failure_times = np.zeros(len(weights)), failures.anchors.t.copy()
+    found[built] = scale * samples.extrapolated
+    failure_times[built] = samples.failure_times
     guesses = guesses * weights * (1 - built / chances)
-    values = guesses.copy()
-    values[built] += scale * samples.values
-    tally.add(values, count)
+    tally.add(found + guesses, count)
     tally.signed = False  # a correction cancels no more than its own guess's error
-    tally.note_states(states.u, states.on, failures.margins, values)
-    bins = estimator.bins(failures.anchors.t)
-    steps = guesses[built, None] * (bins[built, None] <= np.arange(CURVE_POINTS))
-    first, anchor = (scale[:, None] * x + steps for x in (samples.by_first, samples.by_anchor))
-    tally.note_curve(np.hstack([first, anchor, first + anchor]))
-    if not built.all() and (top := guesses[~built].max()) > 0:
-        sums, squares = (
-            np.cumsum(np.bincount(bins[~built], x, CURVE_POINTS))
-            for x in (guesses[~built], np.square(guesses[~built] / top))
-        )
-        tally.note_sums(np.kron([1, 1, 2], sums), np.full(1, top), np.kron([1, 1, 4], squares))
+    tally.note_states(states.u, states.on, failures.margins, found + guesses)
+    # A guess knows of no earlier failure, so it counts from the time of its anchor.
+    times, plan = estimator.scene.curve_times, estimator.slots.plan
+    at_anchor = plan.step_of(times, failures.anchors.t), guesses
+    tally.note_failures(len(times), plan.step_of(times, failure_times), found, at_anchor)
 
 
 def path_sampling(scene: Scenario, run: Run) -> Estimate:
@@ -172,12 +155,9 @@ def path_sampling(scene: Scenario, run: Run) -> Estimate:
     if not tally.total:
         return replace(plain(scene, estimator.slots.plan, run, 2e7), method="path-sampling")
     result = replace(tally.estimate("path-sampling", run), sampler=(estimator.slots, proposal))
-    result.curve, result.curve_error = _combined_curve(tally)
+    result.account = tally.account(scene.curve_times)
     if tally.sums["skipped"] > 1e-3 * tally.mean * tally.count:
-        result.warnings.append(
-            f"A random rate made some histories longer than {LONGEST:,} jumps. They are left "
-            "out, so pf may be low. Compare with method='outcrossing'."
-        )
+        result.warnings.append(TOO_LONG)
     return with_grid_error(result, tally, scene, run)
 
 

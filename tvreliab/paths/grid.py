@@ -1,8 +1,11 @@
 """The grid of check points: how fine it is, how long a history gets, and what the grid misses."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from tvreliab.errors import OptionError
+from tvreliab.graph.layout import Layout
 from tvreliab.instant.estimate import Estimate, Run, Tally, interval_of
 from tvreliab.numeric.arrays import Array, norm
 from tvreliab.paths.filters import Unsampled
@@ -17,10 +20,10 @@ STRIDES = 2 ** np.arange(1, 7)
 _BASE = CURVE_POINTS - 1
 
 
-def first_plan(scene: Scenario, rtol: float) -> Plan:
+def first_plan(scene: Scenario, rtol: float, least: int = _BASE) -> Plan:
     """A grid of step h misses the share (beta omega0 h)^2 / 24 of a Gaussian's excursions.
 
-    A discount loses at most a tenth over one step.
+    A discount loses at most a tenth over one step. The number of steps is a multiple of `least`.
     """
     layout, pace = scene.problem.layout, 0.0
     smooth = layout.indices("smooth")
@@ -33,7 +36,7 @@ def first_plan(scene: Scenario, rtol: float) -> Plan:
         pace = max(pace, float(norm(omega0 * level * rough).max()))
     steps = scene.span * max(pace / min(np.sqrt(18 * rtol), 0.8), 10 * scene.discount)
     calendar = Calendar(scene.problem, scene.start, scene.end, scene.knots)
-    intervals = _BASE * max(1, int(np.ceil(min(steps, 1e15) / _BASE)))
+    intervals = least * max(1, int(np.ceil(min(steps, 1e15) / least)))
     return Plan(calendar, intervals, window=scene.window)
 
 
@@ -71,42 +74,101 @@ def refuse_long(plan: Plan, u: Array, cure: str) -> None:
         )
 
 
+class Counts(NamedTuple):
+    """What some histories show of one step of time each."""
+
+    failed: Array  # (paths,): the failed check points within the step
+    first: Array  # (paths,): whether the first failure of all is among them
+    lost: Array  # (paths, strides): by how much less `first` holds on each coarser grid
+
+
 def counts(
-    paths: Histories, curve_times: Array, rows: Array, strides: Array = STRIDES[:1]
-) -> tuple[Array, Array]:
-    """For `rows`: the failed check points up to each time, and what coarser grids would lose."""
+    paths: Histories,
+    rows: Array,
+    opens: Array | None = None,
+    strides: Array = STRIDES[:1],
+    emphasis: dict[int, float] | None = None,
+) -> Counts:
+    """For `rows`, whose steps hold the check points after the times `opens`; by default all.
+
+    A coarser grid keeps one in `stride` of the grid's points, and each choice of them is tried.
+    A check point at which the column k of `paths` is renewed counts `emphasis[k]` times.
+    """
     count = len(rows)
     row, column = np.divmod(np.flatnonzero(paths.failed[rows]), paths.failed.shape[1])
     at = rows[row] * paths.times.shape[1] + column if len(paths.times) > 1 else column
-    step = curve_times[1] - curve_times[0]  # they are evenly spaced
-    bins = np.ceil((paths.times.take(at) - curve_times[0]) / step - 1e-9)
-    bins = bins.astype(int).clip(0, len(curve_times) - 1)
-    table = np.bincount(row * len(curve_times) + bins, minlength=count * len(curve_times))
-    marks, lost = paths.marks.take(at), np.zeros((count, len(strides)))
-    on_grid = np.bincount(row, marks == ESSENTIAL, count) == 0
-    row, marks = row[on_grid[row]], marks[on_grid[row]]
-    for k, stride in enumerate(strides if len(row) else []):
-        seen = np.bincount(row * stride + (marks & (stride - 1)), minlength=count * stride) > 0
-        lost[:, k] = on_grid * (1 - seen.reshape(count, stride).sum(axis=1) / stride)
-    return np.cumsum(table.reshape(count, len(curve_times)), axis=1), lost
+    marks = paths.marks.take(at)
+    early = np.zeros(len(row), dtype=bool) if opens is None else paths.times.take(at) <= opens[row]
+
+    def any_of(chosen: Array) -> Array:
+        return np.bincount(row[chosen], minlength=count) > 0
+
+    def on_each_grid(chosen: Array, stride: int) -> Array:
+        """(paths, stride): whether each coarser grid has one of the chosen check points."""
+        always = any_of(chosen & (marks == ESSENTIAL))
+        chosen = chosen & ~always[row]
+        cells = row[chosen] * stride + (marks[chosen] & (stride - 1))
+        seen = np.bincount(cells, minlength=count * stride).reshape(count, stride) > 0
+        return np.asarray(seen | always[:, None])
+
+    counted = np.where(early, 0.0, 1.0)
+    for k, factor in (emphasis or {}).items():
+        values = paths.columns[k]
+        counted[values[rows[row], column] != values[rows[row], np.maximum(column - 1, 0)]] *= factor
+    failed = np.bincount(row, counted, count)
+    first, lost = (failed > 0) & ~any_of(early), np.zeros((count, len(strides)))
+    for k, stride in enumerate(strides if (marks != ESSENTIAL).any() else []):
+        coarse = on_each_grid(~early, stride) & ~on_each_grid(early, stride)
+        lost[:, k] = first - coarse.mean(axis=1)
+    return Counts(failed, first, lost)
 
 
-def allowed_loss(scene: Scenario, run: Run) -> float:
+def why_not_sampled(scene: Scenario, rtol: float) -> str | None:
+    """Why method="auto" leaves this period to the outcrossing formula, if it does."""
+    plan = first_plan(scene, rtol)
+    points = points_in(plan, scene.branches[0].u)
+    if (reason := obstacle(plan)) or points <= AUTO_POINTS:
+        return reason
+    return (
+        f"One history has about {points:.2g} check points, and method='auto' samples histories of "
+        f"up to {AUTO_POINTS:,}."
+    )
+
+
+def allowed_loss(layout: Layout, rtol: float) -> float:
     """Extrapolation is reliable for a smooth process; g may have steps or corners in time."""
-    return min(run.rtol, 0.04) * (4.0 if scene.problem.layout.indices("smooth") else 0.5)
+    return min(rtol, 0.04) * (4.0 if layout.indices("smooth") else 0.5)
+
+
+def grid_error(tally: Tally, layout: Layout) -> float:
+    """The samples hold Richardson's correction: a third of what halving the grid loses.
+
+    For a smooth process that is good to a quarter of itself, and otherwise only to its own size.
+    """
+    lost = abs(tally.sums.get("lost", 0.0)) / max(tally.count, 1)
+    return float(lost / (12 if layout.indices("smooth") else 3))
+
+
+def grid_doubts(lost: float, layout: Layout, rtol: float) -> list[str]:
+    """`lost` is the share of the failures that halving the grid loses."""
+    if not lost > 2 * allowed_loss(layout, rtol):
+        return []
+    return [
+        "The time grid is too coarse for this model: half as many points would miss "
+        f"{lost:.0%} of the failures, so pf may be low."
+    ]
 
 
 def with_grid_error(result: Estimate, tally: Tally, scene: Scenario, run: Run) -> Estimate:
-    """The samples hold Richardson's correction: a third of what halving the grid loses."""
-    if not tally.sums.get("lost"):
+    if not (tally.sums.get("lost") and result.value):
         return result
-    lost = tally.sums["lost"] / tally.count
-    grid_error = lost / (12 if scene.problem.layout.indices("smooth") else 3)
-    result.std_error = float(np.hypot(tally.std_error, grid_error))
+    layout = scene.problem.layout
+    error = grid_error(tally, layout)
+    result.std_error = float(np.hypot(tally.std_error, error))
     result.interval = interval_of(result.value, result.std_error)
-    if lost > 2 * allowed_loss(scene, run) * result.value:
-        result.warnings.append(
-            "The time grid is too coarse for this model: half as many points would miss "
-            f"{lost / result.value:.0%} of the failures, so pf may be low. Try a shorter period."
-        )
+    if result.account is not None:
+        result.account = result.account.scaled(1.0, error / result.value)
+    result.warnings += grid_doubts(
+        tally.sums["lost"] / tally.count / result.value, layout, run.rtol
+    )
     return result

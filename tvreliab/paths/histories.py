@@ -22,18 +22,27 @@ from tvreliab.period.scenario import CURVE_POINTS, Window
 
 ESSENTIAL, PADDING = -1, -2  # marks of check points that are not on the grid
 LONGEST = 4_000_000  # jumps in a single history, past which memory would run short
+TOO_LONG = (
+    f"A random rate made some histories longer than {LONGEST:,} jumps. They are left out, so pf "
+    "may be low. Give the rate a lighter tail."
+)
 _POINTS_AT_ONCE = 2**17
 _HALVINGS = 6
+_BEFORE_A_REDRAW = 1e-6  # of an interval: how long before a redraw the old value is looked at
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`intervals` is the number of steps of the grid; `extra` are further times to look at."""
+    """`intervals` is the number of steps of the grid; `extra` are further times to look at.
+
+    Where g moves between jumps, it is also looked at when each of an account's `steps` ends.
+    """
 
     calendar: Calendar
     intervals: int
     extra: Array | None = None
     window: Window | None = None
+    steps: Array | None = None
 
     @cached_property
     def moving(self) -> bool:
@@ -50,10 +59,28 @@ class Plan:
             if p.form != "plain"
         }
 
-    @property
+    @cached_property
     def instant(self) -> float:
         """A time within which two events are at the same moment."""
-        return 1e-9 * (self.calendar.end - self.calendar.start)
+        calendar = self.calendar
+        shortest = min((1 / rate for rate, _ in calendar.sequences.values()), default=np.inf)
+        return min(1e-9 * (calendar.end - calendar.start), 0.1 * _BEFORE_A_REDRAW * shortest)
+
+    def closing(self, times: Array) -> Array:
+        """For each of `times`, the latest check point that belongs to a period ending then.
+
+        A redraw at the very end of a period belongs to the next one. But a period that opens
+        after a gap has no period before it, and begins with the value that is drawn then.
+        """
+        redraws, instant = self.calendar.redraw_times, self.instant
+        redrawn = redraws.searchsorted(times + instant) > redraws.searchsorted(times - instant)
+        if self.window is not None and self.window.opens > self.window.survived:
+            redrawn &= times > self.window.opens
+        return np.where(redrawn, times - instant, times + instant)
+
+    def step_of(self, times: Array, failure_times: Array) -> Array:
+        """The step of an account over `times` that each of `failure_times` falls in."""
+        return np.minimum(self.closing(times).searchsorted(failure_times), len(times) - 1)
 
     @cached_property
     def fixed(self) -> tuple[Array, Array]:
@@ -64,14 +91,15 @@ class Plan:
             shortest = min((1 / rate for rate, _ in calendar.sequences.values()), default=0.0)
             essential += [
                 calendar.knots,
-                np.maximum(essential[1] - 1e-6 * shortest, calendar.start),
+                np.maximum(essential[1] - _BEFORE_A_REDRAW * shortest, calendar.start),
             ]
+            essential += [] if self.steps is None else [self.steps]
             grid = np.linspace(calendar.start, calendar.end, self.intervals + 1)
         if self.extra is not None:
             essential.append(self.extra)
         if self.window is not None:
             curve = np.linspace(self.window.opens, calendar.end, CURVE_POINTS)
-            essential.append(curve if self.moving else curve[:1])
+            essential.append(curve if self.moving and self.steps is None else curve[:1])
             essential.append(
                 np.array([max(self.window.survived - 100 * self.instant, calendar.start)])
             )
@@ -102,19 +130,40 @@ class Histories(NamedTuple):
     columns: list[Array]  # of u beyond R, each (paths, points)
     switches: list[Array]
 
+    def first_failed(self) -> Array:
+        """(paths,): the time of the first failed check point; the last time, if there is none."""
+        times, first = np.broadcast_to(self.times, self.failed.shape), self.failed.argmax(axis=1)
+        rows = np.arange(len(first))
+        return np.where(self.failed[rows, first], times[rows, first], self.times.max())
+
+    def safe_since(self, t: Array) -> Array:
+        """(paths,): when the last failed state that began by `t` (paths,) ended, by a jump."""
+        times = np.broadcast_to(self.times, self.failed.shape)
+        early = self.failed & (times <= t[:, None])
+        last = early.shape[1] - 1 - early[:, ::-1].argmax(axis=1)
+        following = np.column_stack([times[:, 1:], np.full(len(times), np.inf)])
+        return np.where(early.any(axis=1), following[np.arange(len(last)), last], -np.inf)
+
     def worth(self, discount: float, plan: Plan, u: Array) -> Array:
-        """(paths,): the discount factor at the first failure. Each path's R leads its row of `u`.
+        """(paths,): the discount factor at the first failure, from when failure begins to count."""
+        if not discount:
+            return np.ones(len(self.failed))
+        today = plan.calendar.start if plan.window is None else plan.window.survived
+        return np.exp(-discount * (self.failure_times(plan, u) - today))
+
+    def failure_times(self, plan: Plan, u: Array) -> Array:
+        """(paths,): when each first fails. Each path's R leads its row of `u`.
 
         Where g moves between check points, failure came before the first failed one: that step is
         halved a few times, and the margins are interpolated over what is left.
         """
-        if not discount:
-            return np.ones(len(self.failed))
+        when, problem = self.first_failed(), plan.calendar.problem
         times, first = np.broadcast_to(self.times, self.failed.shape), self.failed.argmax(axis=1)
-        when = np.where(self.failed.any(axis=1), times[np.arange(len(first)), first], times.max())
-        rows, problem = np.flatnonzero(first), plan.calendar.problem
+        at_a_redraw = np.isin(when, plan.calendar.redraw_times)
+        opening = plan.window is not None and when <= plan.window.opens
+        rows = np.flatnonzero((first > 0) & ~(at_a_redraw | opening))
         if not (plan.moving and len(rows)):
-            return np.exp(-discount * when)
+            return when
         real = np.where(self.marks != PADDING, np.arange(times.shape[1]), 0)
         latest = np.broadcast_to(np.maximum.accumulate(real, axis=1), times.shape)
         ends = latest[rows, first[rows] - 1], first[rows]
@@ -131,7 +180,7 @@ class Histories(NamedTuple):
         with np.errstate(all="ignore"):
             share = np.nan_to_num(safe / (safe - failed), nan=0.5).clip(0, 1)
         when[rows] = opens + (low + share * width) * step
-        return np.exp(-discount * when)
+        return when
 
     def state(self, rows: Array, points: Array, r: Array) -> tuple[Array, Array]:
         """u and on at one check point of each of `rows`, whose R is `r`."""

@@ -1,5 +1,7 @@
 """Plain simulation of histories."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from tvreliab.instant.estimate import Estimate, Run, Tally, binomial
@@ -12,27 +14,32 @@ from tvreliab.period.scenario import Scenario
 
 def plain(scene: Scenario, plan: Plan, run: Run, patience: float) -> Estimate:
     problem, r_size = scene.problem, scene.problem.layout.r_size
+    times, plan = scene.account_times, replace(plan, steps=scene.steps)
 
     def batch(count: int, tally: Tally, rng: np.random.Generator) -> None:
         u = normals(rng, (count, problem.size))
         for rows, paths in histories(plan, u, None, rng):
             hits = np.flatnonzero(paths.failed.any(axis=1))
-            failures, lost = counts(paths, scene.curve_times, hits)
+            lost = counts(paths, hits).lost
             worth = paths.worth(scene.discount, plan, u[rows])
             weights = problem.weight(u[rows[hits]]) * worth[hits]
             values = weights * (1 + lost[:, 0] / 3)
             tally.add(values, len(rows))
             tally.note("lost", weights @ lost[:, 0])
-            tally.note_curve(values[:, None] * (failures > 0))
+            step = plan.step_of(times, paths.first_failed()[hits])
+            tally.note_failures(len(times), step, values)
             first = paths.failed[hits].argmax(axis=1)
             state, on = paths.state(hits, first, u[rows[hits], :r_size])
             tally.note_states(state, on, paths.margins[hits, first], values)
 
     points = points_in(plan, scene.branches[0].u) + 10
     most = int(np.clip(min(4e6 / points, 2**21 / max(problem.size, 1)), 64, 2**15))
-    tally = sample_until(batch, problem, run, least=2000, most=most, patience=patience / points)
+    rule = Tally.shortfall if scene.steps is None else Tally.shortfall_by_step
+    tally = sample_until(
+        batch, problem, run, least=2000, most=most, patience=patience / points, shortfall=rule
+    )
     result = binomial(tally, "monte-carlo", run)
-    result.curve, result.curve_error = tally.curve()
+    result.account = tally.account(times)
     return with_grid_error(result, tally, scene, run)
 
 

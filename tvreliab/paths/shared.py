@@ -55,8 +55,8 @@ def tallies(
         for k, problem in enumerate(problems):
             if len(own := np.flatnonzero(fails[k, rows])):
                 judged = _judged(paths, own, problem, r[rows[own]])
-                failures, losses = counts(judged, slots.edges[[0, -1]], np.arange(len(own)))
-                values[k, rows[own]] = judged.weights / np.maximum(failures[:, -1], 1)
+                failures, _, losses = counts(judged, np.arange(len(own)))
+                values[k, rows[own]] = judged.weights / np.maximum(failures, 1)
                 lost[k, rows[own]] = losses[:, 0]
     found = []
     for k, problem in enumerate(problems):

@@ -32,7 +32,8 @@ class Scenario:
     """What is known of a period before any sampling.
 
     `branches` are the distinct design points, one for each way to fail. With a `discount`, a
-    first failure at the time t counts as exp(-discount t).
+    first failure at the time t counts as exp(-discount t). With `steps`, the first failures between
+    each two of those times are wanted to the same relative error, and not just their total.
     """
 
     problem: Problem
@@ -42,6 +43,7 @@ class Scenario:
     branches: list[Point]
     window: Window | None = None
     discount: float = 0.0
+    steps: Array | None = None
 
     @property
     def span(self) -> float:
@@ -50,6 +52,21 @@ class Scenario:
     @cached_property
     def curve_times(self) -> Array:
         return np.linspace(self.window.opens if self.window else self.start, self.end, CURVE_POINTS)
+
+    @property
+    def account_times(self) -> Array:
+        return self.curve_times if self.steps is None else self.steps
+
+    def with_points(self, points: list[Point]) -> "Scenario":
+        """With those of `points` as further branches that point elsewhere than its own."""
+        new = [
+            point
+            for point in points
+            if not any(
+                (b.on == point.on).all() and b.alpha @ point.alpha > 0.9 for b in self.branches
+            )
+        ]
+        return replace(self, branches=self.branches + new)
 
     @property
     def curve_share(self) -> float:

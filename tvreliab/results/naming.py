@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from tvreliab.graph.layout import Layout
 from tvreliab.graph.problem import Problem
@@ -12,6 +11,7 @@ from tvreliab.instant.approximations import Approximation, mode_of
 from tvreliab.instant.estimate import Estimate
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.normal import index_of
+from tvreliab.results.curve import curve_of
 from tvreliab.results.mappings import ByName, Importance
 from tvreliab.results.types import DesignPoint
 
@@ -22,7 +22,7 @@ def _normalised(amounts: Mapping[str, float]) -> ByName:
     return ByName({name: float(x / total) if total > 0 else 0.0 for name, x in ranked})
 
 
-def _importance(layout: Layout, estimate: Estimate) -> Importance:
+def importance_of(layout: Layout, estimate: Estimate) -> Importance:
     influence = np.zeros(layout.size) if estimate.influence is None else estimate.influence
     variables = {v.name: float(influence[v.columns].sum()) for v in layout.variables}
     combinations = {
@@ -43,20 +43,6 @@ def _importance(layout: Layout, estimate: Estimate) -> Importance:
     )
 
 
-def _curve(estimate: Estimate, times: Array) -> ByName:
-    pf = np.full(len(times), estimate.value) if estimate.curve is None else estimate.curve
-    # Sampling noise must not make a probability of first failure fall.
-    pf = np.maximum.accumulate(np.clip(pf, 0.0, estimate.value))
-    pf[-1] = estimate.value
-    with np.errstate(all="ignore"):
-        hazard = np.gradient(-np.log1p(-pf), times) if times[-1] > times[0] else 0 * times
-    columns = {"time": times, "pf": pf, "beta": -ndtri(pf), "hazard": np.maximum(hazard, 0.0)}
-    if estimate.std_error is not None:
-        error = estimate.std_error if estimate.curve_error is None else estimate.curve_error
-        columns["std_error"] = np.broadcast_to(error, len(times))
-    return ByName(columns)
-
-
 def probability_fields(problem: Problem, estimate: Estimate, times: Array | None) -> dict[str, Any]:
     """The fields of a `ProbabilityResult` that come from the estimate."""
     return {
@@ -67,9 +53,9 @@ def probability_fields(problem: Problem, estimate: Estimate, times: Array | None
         "method": estimate.method,
         "warnings": tuple(dict.fromkeys(estimate.warnings)),
         "n_evaluations": problem.evaluations,
-        "importance": _importance(problem.layout, estimate),
+        "importance": importance_of(problem.layout, estimate),
         "details": ByName(estimate.details),
-        "_curve": None if times is None else _curve(estimate, times),
+        "_curve": None if times is None else curve_of(estimate, times),
     }
 
 

@@ -87,8 +87,9 @@ class ProbabilityResult(Updated):
     def curve(self) -> xr.Dataset | None:
         """Over `time`: `pf` and `beta` from the start of the period, and the `hazard` rate.
 
-        A sampled curve also has its `std_error`. None without a period, or from a method that
-        finds only the end of it.
+        `hazard` is the mean over the step before each time. A sampled curve also has `std_error`
+        and `hazard_std_error`, and `hazard_is_noise` where that is above a third of the hazard.
+        None without a period, or from a method that finds only the end of it.
         """
         if self._curve is None:
             return None

@@ -5,6 +5,8 @@ from numbers import Real
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from tvreliab.errors import OptionError
 from tvreliab.numeric.time_axis import ASSUMED_UNIT, year_in
 
@@ -24,8 +26,40 @@ def target_of(target: Any) -> Goal:
     return Goal(float(beta), getattr(target, "failure_rate", None))
 
 
+def allowed_in_steps(target: Any, years: Any) -> Any:
+    """The probability that a yearly target allows in steps that last so many `years`."""
+    yearly = min(math.erfc(target_of(target).beta / math.sqrt(2)) / 2, 1 - 1e-16)
+    return -np.expm1(years * math.log1p(-yearly))
+
+
+def _closing_words(result: Any, yearly: bool) -> str:
+    doubt = " Read the warnings before you rely on that." * bool(result.warnings)
+    return doubt + f" Time is {ASSUMED_UNIT}." * (yearly and result.time_unit is None)
+
+
+def _yearly_verdict(result: Any, target: Any) -> tuple[str, bool]:
+    """The worst year is the one that is furthest above what its length allows."""
+    curve, allowed = result.curve, allowed_in_steps(target, result._years)
+    pf, noun = curve["pf"].values, result._noun
+    k = int(np.nanargmax(pf / allowed))
+    until, worst = result._met_until(pf, target), result._year(k)
+    # Where no failure was seen at all, nothing shows that the target is met.
+    met = until is None and worst.pf > 0
+    unsure = (curve["upper"].values > allowed).any() and not (curve["lower"].values > allowed).any()
+    sentence = (
+        f"Target beta {target_of(target).beta:g} a year is {'met' if met else 'missed'}"
+        f"{', within the sampling error' * bool(unsure)}. The worst {noun} ends at {worst.time:g}, "
+        f"with beta {worst.beta:.2f}."
+    )
+    if until is not None and until > result.period[0]:
+        sentence += f" The target is met until {until:g}."
+    return sentence + _closing_words(result, True), met
+
+
 def verdict(result: Any, target: Any) -> tuple[str, bool]:
     """Where no failure was seen, only an upper bound can meet the target."""
+    if hasattr(result, "remaining_life"):
+        return _yearly_verdict(result, target)
     goal, scope = target_of(target), ""
     allowed = math.erfc(goal.beta / math.sqrt(2)) / 2
     if goal.rate:
@@ -40,7 +74,7 @@ def verdict(result: Any, target: Any) -> tuple[str, bool]:
     low, high = result.interval or (result.pf, result.pf or 1.0)
     met = (result.pf or high) <= allowed
     close = ", within the sampling error" * (low <= allowed < high)
-    doubt = " Read the warnings before you rely on that." * bool(result.warnings)
-    if goal.rate and result.time_unit is None:
-        doubt += f" Time is {ASSUMED_UNIT}."
+    doubt = _closing_words(result, bool(goal.rate))
+    if goal.rate and met and years > 1:
+        doubt = " That is on average: tv.annual_reliability checks each year." + doubt
     return f"Target beta {goal.beta:g}{scope} is {'met' if met else 'missed'}{close}.{doubt}", met

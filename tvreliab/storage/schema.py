@@ -15,6 +15,7 @@ from tvreliab.lifecycle.fitted import Fitted
 from tvreliab.lifecycle.lifetime import Lifetime, Peak
 from tvreliab.lifecycle.recipes import ClosedForm, Unkept
 from tvreliab.numeric.pieces import Pieces
+from tvreliab.results.annual import AnnualResult, Year
 from tvreliab.results.bounds import BoundsResult
 from tvreliab.results.decisions import CostResult, DesignResult, PartialFactors
 from tvreliab.results.draws import Draws
@@ -50,6 +51,8 @@ RECORDS = {
     "probability": Record(ProbabilityResult, _PROBABILITY),
     "design_point_result": Record(DesignPointResult, _PROBABILITY),
     "design_point": Record(DesignPoint),
+    "annual": Record(AnnualResult, _UPDATED | {"curve": "_curve"}),
+    "year": Record(Year),
     "expectation": Record(ExpectationResult, _UPDATED),
     "bounds": Record(BoundsResult, _UPDATED | {"combinations": "_combinations"}),
     "cost": Record(CostResult),

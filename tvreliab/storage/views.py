@@ -9,6 +9,7 @@ import xarray as xr
 
 from tvreliab.errors import StorageError, quietly
 from tvreliab.lifecycle.lifetime import Lifetime
+from tvreliab.results.annual import AnnualResult
 from tvreliab.results.decisions import DesignResult
 from tvreliab.results.draws import Draws, groups_of
 from tvreliab.results.mappings import ByName
@@ -44,7 +45,7 @@ def _by_name(field: str, values: Mapping[str, Any]) -> dict[str, Any]:
 def _life_curve(life: Lifetime) -> xr.Dataset:
     times, chances = life._distribution.atoms
     end = float(np.interp(0.99, chances.cumsum(), times))
-    t = np.linspace(0, end if 0 < end < np.inf else 1.0, 101)
+    t = life.start + np.linspace(0, end if 0 < end < np.inf else 1.0, 101)
     try:
         with quietly():
             return xr.Dataset(
@@ -59,7 +60,9 @@ def _fields(result: Any) -> dict[str, Any]:
     own = {name: getattr(result, name) for name in names if not name.startswith("_")}
     if isinstance(result, DesignResult):
         return _fields(result.result) | own
-    if isinstance(result, ProbabilityResult):
+    if isinstance(result, AnnualResult):
+        own |= {f"worst_{name}": value for name, value in result.worst._asdict().items()}
+    if isinstance(result, ProbabilityResult | AnnualResult):
         own |= {"combinations": result.combinations, "modes": result.modes}
     if isinstance(result, DesignPointResult):
         own |= {"design_point": result.design_point, "alpha": result.alpha}

@@ -9,7 +9,7 @@ from tvreliab.errors import OptionError
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.time_axis import time_label, year_in
 from tvreliab.results.plots import canvas
-from tvreliab.results.plots.canvas import RED, Axes
+from tvreliab.results.plots.canvas import GREY, RED, Axes
 from tvreliab.results.verdict import target_of
 
 _Z95 = 1.959964
@@ -102,31 +102,52 @@ def pf(result: Any, ax: Any, target_beta: Any = None, label: str | None = None) 
     return _over_time(result, ax, target_beta, label, False)
 
 
+def _draw_hazard(ax: Axes, curve: Any, known: Array, name: str) -> None:
+    """Each value is a mean over the step before its time, so the first is left out."""
+    time, rate = np.repeat(curve["time"].values, 2)[1:-1], curve["hazard"].values
+
+    def stairs(values: Array) -> Array:
+        return np.repeat(np.where(known, values, np.nan)[1:], 2)
+
+    (line,) = ax.plot(time, stairs(rate), label=name)
+    if "hazard_std_error" in curve:
+        factor = np.exp(np.minimum(_Z95 * curve["hazard_std_error"].values / rate, 50.0))
+        style = {"color": line.get_color(), "label": "95% interval", "linewidth": 0}
+        ax.fill_between(time, stairs(rate / factor), stairs(rate * factor), alpha=0.25, **style)
+
+
 def hazard(result: Any, ax: Any, target_beta: Any = None, label: str | None = None) -> Axes:
     goal, curve = None if target_beta is None else target_of(target_beta), result.curve
     time, rate = curve["time"].values, curve["hazard"].values
     if time[-1] == time[0]:
         raise OptionError("A period of no length has no hazard.")
+    noise = np.zeros(len(time), dtype=bool)
+    if "hazard_is_noise" in curve:
+        noise = curve["hazard_is_noise"].values
     with canvas.panels(ax, 1) as (ax,):
-        usable = np.isfinite(rate) & (rate > 0)
-        if usable.any():
-            name = result.method if label is None else str(label)
-            ax.plot(time, np.where(np.isfinite(rate), rate, np.nan), label=name)
+        known = np.isfinite(rate) & ~noise
+        levels = list(rate[known & (rate > 0)])
+        if levels:
+            _draw_hazard(ax, curve, known, result.method if label is None else str(label))
+        elif noise.any():
+            canvas.say(ax, "The hazard is mostly sampling noise. Use tv.annual_reliability.")
         else:
             canvas.say(ax, "pf does not grow in this period, so there is no hazard to show.")
-        levels = list(rate[usable])
+        for k in np.flatnonzero(noise[1:]) if levels else ():
+            style = {"color": GREY, "alpha": 0.2, "linewidth": 0}
+            ax.axvspan(time[k], time[k + 1], label="mostly noise: not drawn", **style)
         if goal is not None:
-            level = goal.rate or -np.log(ndtr(goal.beta)) / (time[-1] - time[0])
+            level = -np.log(ndtr(goal.beta)) / (time[-1] - time[0])
+            level = goal.rate / year_in(result.time_unit) if goal.rate else level
             words = "for one year" if goal.rate else "as a constant rate"
             ax.axhline(level, color=RED, linestyle="--", label=f"target beta {goal.beta:g} {words}")
             levels.append(level)
-        if usable[2:].all() and levels and max(levels) > 30 * min(levels) > 0:
+        if (rate[2:][known[2:]] > 0).all() and levels and max(levels) > 30 * min(levels) > 0:
             ax.set_yscale("log", nonpositive="mask")
         elif levels and ax.get_yscale() == "linear":
             ax.update_datalim([(time[0], 0.0)])
             ax.yaxis.set_major_formatter("{x:.2g}")
-        _time_axis(ax, result, time, "failures per unit of time")
-        noisy = ", with sampling noise" * ("std_error" in curve)
-        canvas.head(ax, f"Hazard: the slope of the curve{noisy}", result.warnings)
+        _time_axis(ax, result, time, f"failures per {result.time_unit or 'unit of time'}")
+        canvas.head(ax, "Hazard: the failure rate of the survivors", result.warnings)
         canvas.legend(ax)
     return ax

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tvreliab.errors import OptionError, announce, quietly
+from tvreliab.numeric.time_axis import time_label
 from tvreliab.results.plots import canvas
 from tvreliab.results.plots.canvas import GREY, Axes
 
@@ -19,12 +20,12 @@ _AXES = {
 
 
 def _horizon(life: Any) -> float:
-    """When nearly all of those that ever fail have; at most a few medians, for a heavy tail."""
+    """How long until nearly all that ever fail have; at most a few medians, for a heavy tail."""
     times = np.geomspace(1e-12, 1e30, 1000)
-    if 0 < life.mean < np.inf:
-        times = life.mean * np.geomspace(1e-9, 100, 1000)
+    if 0 < life.remaining < np.inf:
+        times = life.remaining * np.geomspace(1e-9, 100, 1000)
     with quietly():
-        failed = np.nan_to_num(life.cdf(times)) - life.cdf(0.0)
+        failed = np.nan_to_num(life.cdf(life.start + times)) - life.cdf(life.start)
     if not failed.max() > 0:
         return 1.0
     median, most = (times[np.argmax(failed >= share * failed.max())] for share in (0.5, 0.99))
@@ -33,10 +34,14 @@ def _horizon(life: Any) -> float:
 
 def _function(name: str, life: Any, ax: Any, until: Any = None, label: str | None = None) -> Axes:
     if until is None:
-        until = _horizon(life) * (2 if name == "renewal_density" else 1)
-    if isinstance(until, bool) or not isinstance(until, Real) or not 0 < float(until) < np.inf:
-        raise OptionError(f"until must be a positive time, not {until!r}.")
-    time = np.linspace(0, float(until), 401)
+        until = life.start + _horizon(life) * (2 if name == "renewal_density" else 1)
+    if (
+        isinstance(until, bool)
+        or not isinstance(until, Real)
+        or not life.start < float(until) < np.inf
+    ):
+        raise OptionError(f"until must be a positive time, after {life.start:g}, not {until!r}.")
+    time = np.linspace(life.start, float(until), 401)
     with quietly():
         values = getattr(life, name)(time)
     with quietly() as noisy:  # only where the noise would show
@@ -49,11 +54,11 @@ def _function(name: str, life: Any, ax: Any, until: Any = None, label: str | Non
             ax.axhline(life.failure_rate, color=GREY, linestyle="--", label="1 / mean")
         elif life.mean <= time[-1]:
             ax.axvline(life.mean, color=GREY, linestyle="--", label="mean")
-        ax.update_datalim([(0.0, 0.0)])
+        ax.update_datalim([(life.start, 0.0)])
         ax.autoscale_view()
         ax.yaxis.set_major_formatter("{x:.3g}")
         ax.grid(alpha=0.25)
-        canvas.label(ax, "time", _AXES[name])
+        canvas.label(ax, time_label(life.time_unit), _AXES[name])
         canvas.head(
             ax, f"Lifetime: mean {life.mean:.4g}, std {life.std:.4g}", (*life.warnings, *noisy)
         )

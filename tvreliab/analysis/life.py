@@ -1,0 +1,219 @@
+"""The life of a model: from histories, and from the outcrossing formula where those are too long."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from tvreliab.analysis import guards
+from tvreliab.analysis.methods import Question, survival
+from tvreliab.analysis.premises import clumped, lagging_doubts
+from tvreliab.analysis.survival import refuse_contradiction
+from tvreliab.errors import OptionError
+from tvreliab.graph.problem import Problem
+from tvreliab.instant.estimate import Estimate, Run
+from tvreliab.lifecycle import ageing, clumps, sampled
+from tvreliab.lifecycle.detail import detailed
+from tvreliab.lifecycle.distributions import Tabulated
+from tvreliab.lifecycle.hazards import Hazards, Marks, tables_of
+from tvreliab.lifecycle.lifetime import Lifetime
+from tvreliab.lifecycle.tabling import formula_moments, later_hazards, tabulated
+from tvreliab.period.scenario import Scenario, scenario
+
+_ROUGH_MEAN = 0.05  # the relative error of a mean life that warns
+_OFF = 0.1  # by which a named formula may miss the sampled hazard without a warning
+_ENDLESS = (
+    "The mean lifetime is infinite, or set by the very strongest structures, so failure_rate is "
+    "given as 0. Judge the design by cdf, laplace or tv.annual_reliability."
+)
+
+
+def refuse_timeless(problem: Problem) -> None:
+    if not problem.layout.time_variant:
+        raise OptionError(
+            "Nothing in this model varies in time, so it fails at once or never. Use "
+            "failure_probability."
+        )
+
+
+def chance_of_surviving(problem: Problem, today: float, run: Run) -> Estimate:
+    """From time zero to `today`."""
+    if not today:
+        return Estimate(1.0, "none", 0.0)
+    guards.check_model(problem, 0.0, today)
+    alive = survival(Question(problem, 0.0, today, True, "auto", "auto"), run)
+    refuse_contradiction(alive, problem.origin + today)
+    texts = alive.warnings if alive.value < 0.99 else []
+    return replace(alive, warnings=[f"For the service history: {text}" for text in texts])
+
+
+def _result(
+    table: Tabulated, mean: float, std: float, error: float | None, method: str, doubts: list[str]
+) -> Lifetime:
+    if not np.isfinite(mean):
+        doubts, error = [*doubts, _ENDLESS], None
+    elif error is not None and error > _ROUGH_MEAN * mean:
+        doubts = [*doubts, f"The mean lifetime has a relative error of {error / mean:.0%}."]
+    kinds = {text[:40]: text for text in doubts}  # stages repeat their doubts
+    return Lifetime(
+        mean=mean,
+        std=std,
+        std_error=error,
+        method=method,
+        warnings=tuple(kinds.values()),
+        _distribution=table,
+    )
+
+
+def _cut_short(problem: Problem, end: float, left: float) -> list[str]:
+    if left <= 1e-3:
+        return []
+    end += problem.origin
+    return [
+        f"The life was followed only to time {end:.6g}, which {left:.1%} survive. After that, the "
+        "hazard is taken to stay as it is, so the mean, the transform and the later probabilities "
+        f"may be far too optimistic. Rely on cdf up to {end:.6g} only, and use "
+        "tv.failure_probability for a longer period. If evaluations ran out, a larger rtol follows "
+        "the life further."
+    ]
+
+
+def _model_doubts(scene: Scenario, pf: float) -> list[str]:
+    problem, points = scene.problem, scene.found.points
+    doubts = guards.nan_doubts(problem, [scene.start, scene.end], points, pf)
+    return doubts + guards.overflow_doubts(problem, 0.0, scene.end, pf)
+
+
+def _followed(problem: Problem, level: str, run: Run) -> tuple[ageing.Life, list[str]]:
+    life = detailed(ageing.follow(problem, level, run, partial(guards.check_model, problem)), run)
+    left, end = life.cohort.weights @ life.lives.alive[:, -1], float(life.lives.times[-1])
+    doubts = life.doubts + (_cut_short(problem, end, left) if life.open_ended else [])
+    return life, doubts + lagging_doubts(problem, 0.0, life.scene.end)
+
+
+def _unmeasured(problem: Problem, ratios: list[clumps.Ratio]) -> list[str]:
+    """Where a clump is too long for a window, the formula's premises are checked instead."""
+    for ratio in ratios:
+        if not ratio.whole:
+            end = (
+                ratio.age if not problem.layout.stationary else min(ratio.age, 1e3 * ratios[0].age)
+            )
+            guards.check_model(problem, 0.0, end)
+            if clumped(scenario(problem, 0.0, end)):
+                return [
+                    "Crossings come in clumps that are too long to sample. The outcrossing formula "
+                    "counts each crossing, so the life may be several times too short, from about "
+                    f"time {problem.origin + ratios[0].age:.6g} on."
+                ]
+    return []
+
+
+def _spread_redraws(problem: Problem, since: float) -> list[str]:
+    """The formula smooths out the steps in the cdf of a regular sequence."""
+    if not (regular := problem.layout.indices("regular")):
+        return []
+    interval = 1 / problem.rates(np.zeros((1, problem.size)), 0.0).rate[0, regular].min()
+    return [
+        f"The formula spreads a sequence's redraws, {interval:.3g} apart, evenly over time. So cdf "
+        f"may count one too many, which is 5% or more before time "
+        f"{problem.origin + 20 * interval:.6g}. tv.failure_probability takes each at its own time."
+    ] * bool(since < 20 * interval)
+
+
+def by_formula(
+    problem: Problem, today: float, level: str, run: Run
+) -> tuple[Lifetime, ageing.Life]:
+    """Uncorrected, as a named method. Windows of histories check it early and late."""
+    life, doubts = _followed(problem, level, run)
+    ratios = clumps.measured(
+        life, today, replace(run, rtol=0.05), partial(guards.check_model, problem)
+    )
+    off = [own for own in ratios if abs(np.log(own.value)) > _OFF + 2.5 * own.error]
+    if off:
+        worst = max(off, key=lambda own: abs(np.log(own.value)))
+        cause = "Crossings come in clumps" if worst.value < 1 else "The formula is unreliable here"
+        doubts.append(
+            f"{cause}: about time {problem.origin + worst.age:.6g}, the outcrossing formula's hazard "
+            f"is {1 / worst.value:.2g} times that of sampled histories. Use method='auto'."
+        )
+    else:
+        doubts += _unmeasured(problem, ratios)
+    table = tabulated(life.lives, life.cohort.weights)
+    first = float(-np.expm1(-table.cumulative_hazard(np.array([life.scene.end]))[0]))
+    guards.check_model(problem, 0.0, life.scene.end)
+    doubts += _spread_redraws(problem, 0.0) + _model_doubts(life.scene, first)
+    if today:
+        start = Hazards(np.array([today]), *np.zeros((3, 1)))
+        return _spliced(start, Marks(*np.zeros((4, 0))), life, [], "outcrossing", doubts), life
+    return _result(table, *formula_moments(life.lives, life.cohort), "outcrossing", doubts), life
+
+
+def _since_the_first(hazards: Hazards) -> Hazards:
+    return hazards._replace(times=hazards.times - hazards.times[0])
+
+
+def _spliced(
+    early: Hazards,
+    marks: Marks,
+    life: ageing.Life,
+    ratios: list[clumps.Ratio],
+    method: str,
+    doubts: list[str],
+) -> Lifetime:
+    """The `early` part of a life, and after it the hazard of the formula's survivors."""
+    lives, today, switch = clumps.corrected(life.lives, ratios), early.times[0], early.times[-1]
+    later = later_hazards(tabulated(lives, life.cohort.weights), switch)
+    of_ratio = clumps.factors(ratios, later.times)[1] * later.steps
+    later = later._replace(biases=np.hypot(later.biases, of_ratio))
+    hazards = _since_the_first(early.joined(later))
+    table = tables_of(hazards, marks._replace(edges=np.append(marks.edges, later.times - today)))
+    whole_mean, whole_std, _ = formula_moments(lives, life.cohort)
+    times, chances = (own[:-1] for own in table.atoms)
+    mean = float(chances @ times) if np.isfinite(whole_mean) else np.inf
+    std = float(np.sqrt(chances @ (times - mean) ** 2)) if np.isfinite(whole_std) else np.inf
+    return _result(table, mean, std, hazards.mean_error(), method, doubts)
+
+
+def _held_on(hazards: Hazards) -> Hazards:
+    """With the mean hazard of the last fifth of the table going on, at least once in its length."""
+    length, end = hazards.times[-1] - hazards.times[0], hazards.times[-1]
+    recent = hazards.total[-1] - np.interp(end - length / 5, hazards.times, hazards.total)
+    added = np.geomspace(0.01, 40, 30)
+    times, steps = end + added * length / max(5 * recent, 1e-6), np.diff(added, prepend=0.0)
+    return hazards.joined(Hazards(times, steps, 0 * steps, 0 * steps))
+
+
+def by_histories(problem: Problem, today: float, run: Run) -> Lifetime:
+    """The time from `today` to failure, in a problem whose service history begins at zero."""
+    check = partial(guards.check_model, problem)
+    alive = chance_of_surviving(problem, today, run)
+    life = sampled.follow(problem, today, alive, run, check)
+    doubts, hazards = [*alive.warnings, *life.doubts], life.hazards
+    if life.scenes:
+        first = life.scenes[0]
+        check(0.0, first.end)
+        doubts += _model_doubts(first, float(hazards.steps[hazards.times <= first.end].sum()))
+    if life.ending == "too long":
+        run = replace(run, max_evaluations=problem.evaluations + run.max_evaluations / 2)
+        formula, more = _followed(problem, "auto", replace(run, rtol=run.rtol / 1.5))
+        ratios = clumps.measured(formula, life.end, run, check)
+        doubts += more + _unmeasured(problem, ratios) + _spread_redraws(problem, life.end)
+        if life.scenes:
+            return _spliced(
+                hazards, life.marks(), formula, ratios, "path-sampling, then outcrossing", doubts
+            )
+        at_start = tabulated(formula.lives, formula.cohort.weights).first * (not today)
+        start = Hazards(np.array([today]), np.array([at_start]), *np.zeros((2, 1)))
+        return _spliced(start, Marks(*np.zeros((4, 0))), formula, ratios, "outcrossing", doubts)
+    marks = life.marks()
+    if life.ending == "cut short":
+        doubts += _cut_short(problem, life.end, life.left)
+        hazards = _held_on(hazards)
+        marks = marks._replace(edges=np.append(marks.edges, hazards.times[-30:] - today))
+    table = tables_of(_since_the_first(hazards), marks)
+    if life.ending == "never":
+        return _result(table, np.inf, np.inf, None, "path-sampling", doubts)
+    times, chances = (own[:-1] for own in table.atoms)
+    mean = float(chances @ times)
+    std = float(np.sqrt(chances @ (times - mean) ** 2))
+    return _result(table, mean, std, hazards.mean_error(), "path-sampling", doubts)

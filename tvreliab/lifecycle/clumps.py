@@ -1,0 +1,178 @@
+"""Measure by how much the outcrossing formula overcounts, at several ages, and correct it.
+
+The formula counts every crossing, and a life ends at the first of a clump. For the R that is
+typical of the structures failing at some age, a short window of histories gives the true hazard,
+and the formula gives its own. Their ratio is one over the size of a clump.
+"""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tvreliab.crossing.conditional import Conditional
+from tvreliab.graph.problem import Problem, Update
+from tvreliab.instant.estimate import Run
+from tvreliab.lifecycle.ageing import Life
+from tvreliab.lifecycle.lives import Lives
+from tvreliab.numeric.arrays import Array
+from tvreliab.paths.grid import first_plan, obstacle, points_in
+from tvreliab.paths.step_fitting import grid_density, plan_for, prepared_block
+from tvreliab.paths.strata import sample_strata, strata_of
+from tvreliab.period.scenario import Scenario, scenario
+
+_LIVES_IN_A_WINDOW = 16  # of the slowest load: half to forget the start, and half to count in
+_FEWEST_LIVES = 5  # in a window that holds a whole clump
+_LONGEST = 12_000  # check points in a window
+_AGES = 5  # at which the ratio is measured
+_WORK = 8e6  # evaluations for each
+
+
+@dataclass(frozen=True)
+class _Held:
+    """In place of a posterior: every point of R's normal space stands for the same `r`."""
+
+    r: Array
+
+    def forward(self, r: Array) -> Array:
+        return np.tile(self.r, (len(r), 1))
+
+    def pull(self, r: Array, gradient: Array) -> Array:
+        return np.zeros(gradient.shape)
+
+    def weight(self, r: Array) -> Array:
+        return np.ones(len(r))
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        return rng.standard_normal((count, len(self.r)))
+
+
+class Ratio(NamedTuple):
+    """The true hazard over the formula's, at an `age`. `whole` says that the window held a clump."""
+
+    age: float
+    value: float
+    error: float  # relative
+    whole: bool
+
+
+def _given(problem: Problem, r: Array) -> Problem:
+    update: Update | None = problem.update
+    other = copy(problem)
+    other.update = _Held(r if update is None else update.forward(r[None])[0]) if len(r) else None
+    return other
+
+
+def _window(problem: Problem, age: float) -> tuple[Scenario, bool]:
+    """The design points of the time just before `age`, and whether it holds a whole clump."""
+    rates = problem.rates(np.zeros((1, problem.size)), age).rate[0]
+    life = 1 / max(rates[rates > 0].min(initial=np.inf), 1e-300)
+    length = min(max(_LIVES_IN_A_WINDOW * life, 1e-9 * age), age)
+    scene = scenario(problem, age - length, age, only_crossings=True)
+    points = points_in(first_plan(scene, 0.02, least=1), scene.branches[0].u)
+    if points <= _LONGEST:
+        return scene, True
+    length *= _LONGEST / points
+    whole = length >= _FEWEST_LIVES * life
+    return scenario(problem, age - length, age, only_crossings=True), whole
+
+
+def _ratio(problem: Problem, age: float, run: Run) -> Ratio | None:
+    """For a problem whose R is held. None where it has no hazard, or fails within the window."""
+    scene, whole = _window(problem, age)
+    if obstacle(first_plan(scene, 0.02)):
+        return Ratio(age, 1.0, 0.0, False)
+    times = np.array([scene.start + scene.span / 2, age])
+    formula = replace(Conditional.of(scene, "auto", nested=True, counted=False), draws=64)
+    failed = formula(np.zeros((16, problem.layout.r_size)), times, 0).curve.mean(axis=0)
+    if not 0 <= failed[0] < failed[1] < 0.6:
+        return None
+    before, within = np.diff(-np.log1p(-failed), prepend=0.0)
+    plan = plan_for(scene, times, scene.knots, grid_density(scene, run))
+    strata = strata_of([prepared_block(scene, plan, run, at_start=False)])
+    if not strata:
+        return None
+    tally = strata[0].tally
+    run = replace(run, max_evaluations=problem.evaluations + _WORK, progress=lambda done: None)
+    sample_strata(strata, lambda: [(tally.std_error / (run.rtol * tally.mean or 1.0)) ** 2], run)
+    if not tally.mean > 0:
+        return None
+    value = 1.0
+    for _ in range(4):  # the histories also had to survive the first half
+        value = float(-np.log1p(-min(tally.mean * np.exp(value * before), 0.9)) / within)
+    return Ratio(age, value, tally.std_error / tally.mean, whole)
+
+
+def measured(
+    life: Life, since: float, run: Run, check: Callable[[float, float], None]
+) -> list[Ratio]:
+    """At ages from `since` until most have failed. There are none where the formula is exact."""
+    problem, weights = life.scene.problem, life.cohort.weights
+    layout = problem.layout
+    if not layout.processes or (
+        layout.stationary and layout.indices("poisson") == [0] and len(layout.processes) == 1
+    ):
+        return []
+    times, counts = life.lives.counts()
+    failed = weights @ -np.expm1(-counts)
+    first = max(int(times.searchsorted(since)), int(np.argmax(failed > failed[0] + 1e-12)), 1)
+    first = min(first, len(times) - 1)
+    last = max(int(failed.searchsorted(0.9 * failed[-1])), first)
+    # Half of the ages are even in the log of time, for the low tail, and half in the cdf.
+    places = times.searchsorted(np.geomspace(times[first], times[last], _AGES - 1) * (1 - 1e-9))
+    places = np.union1d(places, np.clip(failed.searchsorted(0.3 * failed[-1]), first, last))
+    ratios = []
+    for k in places.tolist():
+        added = counts[:, k] - counts[:, k - 1]
+        failing = weights * np.exp(-counts[:, k - 1]) * -np.expm1(-added) * (added < 5)
+        if not failing.sum() > 0:
+            continue
+        order = np.argsort(added)
+        typical = order[np.cumsum(failing[order]).searchsorted(failing.sum() / 2)]
+        # Once the model has stopped changing, any later age is the same as the last one followed.
+        age = float(times[k]) if layout.stationary else min(float(times[k]), life.lives.times[-1])
+        check(0.0, age)
+        held = _given(problem, life.cohort.r[typical])
+        if layout.stationary:
+            slowest = held.rates(np.zeros((1, held.size)), 0.0).rate.min()
+            age = min(age, _LIVES_IN_A_WINDOW / max(slowest, 1e-300))
+        found = _ratio(held, age, run)
+        problem.evaluations = held.evaluations
+        ratios += [] if found is None else [found._replace(age=float(times[k]))]
+    return ratios
+
+
+def factors(ratios: list[Ratio], times: Array) -> tuple[Array, Array]:
+    """What multiplies the formula's hazard at `times`, and its relative error.
+
+    A ratio that cannot be told from one is taken as one. Between two ages the error grows by a
+    quarter of their difference.
+    """
+    if not ratios:
+        return np.ones(len(times)), np.zeros(len(times))
+    ages, values, errors, _ = np.array(ratios, dtype=float).T
+    logs = np.log(values)
+    same = np.abs(logs) < 2.5 * errors
+    logs, errors = (
+        np.where(same, 0.0, logs),
+        np.where(same, np.maximum(errors, np.abs(logs)), errors),
+    )
+    x, at = np.log(ages), np.log(times.clip(1e-300))
+    place = np.interp(at, x, np.arange(len(x)))
+    gaps = np.abs(np.append(np.diff(logs), 0.0))[place.astype(int)]
+    between = gaps * (place % 1) * (1 - place % 1)
+    return np.exp(np.interp(at, x, logs)), np.hypot(np.interp(at, x, errors), between)
+
+
+def corrected(lives: Lives, ratios: list[Ratio]) -> Lives:
+    times, counts = lives.counts()
+    factor = factors(ratios, times)[0]
+    if (factor == 1).all():
+        return lives
+    added = np.diff(counts, axis=1)
+    # A structure that R alone brings down does so whatever the loads do.
+    added = np.where(added > 25, added, added * factor[1:])
+    counts = counts[:, :1] + np.hstack([0 * counts[:, :1], np.cumsum(added, axis=1)])
+    return Lives(times, -np.expm1(-counts), np.exp(-counts), lives.hazard * factor[-1])

@@ -1,0 +1,197 @@
+"""Where to look for a first failure within each step of time.
+
+A design point says where a structure is most likely to be failed. Where R dominates, most of those
+have failed long before. So each design point is weighed, to first order, by the chance of having
+got this far, and that moves its R to the values that fail just now.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr
+
+from tvreliab.instant.adaptive import seed_at
+from tvreliab.instant.points import Point
+from tvreliab.numeric.arrays import Array, norm, ratio, unit
+from tvreliab.numeric.mixture import Component, broad, scaled
+from tvreliab.numeric.normal import density
+from tvreliab.paths.anchors import Slots
+from tvreliab.period.exposure import activity
+from tvreliab.period.scenario import Scenario
+
+_PAST_TIMES = 4  # at which a branch is followed through the history before the first step
+_DETAILED, _MOST_GROUPS = 6, 14  # branches that get more than one component; and how many more
+_BETA_IN_A_GROUP = 0.6  # a normal of unit scale serves design points this far apart
+_SAFETY = 1.5  # on the first-order scatter of the critical R: too narrow is far worse than too wide
+_NARROWEST = 0.02
+_NEGLIGIBLE = 1e-4  # of a step's failures
+_ALMOST_ALL_R = 1 - 1e-8  # the largest share of alpha for R: the loads must keep some scatter
+_EVEN = np.linspace(0, 1, 48)  # nodes over all of z
+_CLOSE = np.sinh(np.linspace(-7, 7, 48)) / 500  # and about its critical value, down to 0.001
+
+
+class Seeds(NamedTuple):
+    """Components to `start` a fit from, `wide` ones that stay, and some for `anywhere` else."""
+
+    start: list[Component]
+    wide: list[Component]
+    anywhere: list[Component]
+
+
+class _Critical(NamedTuple):
+    """(slots,) each: the chance of a first failure, and the mean and std of z given that."""
+
+    chance: Array
+    mean: Array
+    std: Array
+
+
+def _trials(points: list[Point], widths: Array, redraw_widths: Array) -> Array:
+    """(points,): about how many new trials the loads give a structure with a fixed R.
+
+    For regular loads an interval counts as `redraw_widths`, the time that its redraws stand for.
+    """
+    arrivals, crossings, influence = activity(points)
+    rates = np.maximum(ratio(arrivals * influence, norm(influence)[:, None]), crossings)
+    regular = rates[:, points[0].problem.layout.indices("regular")].sum(axis=1)
+    return np.asarray((rates.sum(axis=1) - regular) * widths + regular * redraw_widths)
+
+
+def _critical(track: list[Point], trials: Array, first: Array) -> _Critical:
+    """For one branch, at the ends of intervals that have so many `trials`. `first` ones have no past.
+
+    R is reduced to one standard normal z along the branch's alpha. Given z, each trial fails with
+    the chance P(z) = Phi((a z - beta) / sqrt(1 - a^2)), where a is the length of alpha over R.
+    """
+    r_size = track[0].problem.layout.r_size
+    beta, chance = np.array([(p.beta, p.chance * max(p.weight, 1e-4)) for p in track]).T
+    a = np.array([min(float(norm(p.alpha[:r_size])), _ALMOST_ALL_R) for p in track])[:, None]
+    trials = chance * trials
+
+    # The past counts as so many trials at its lowest beta.
+    lowest = np.where(first, np.inf, np.append(np.inf, np.minimum.accumulate(beta)[:-1]))
+    logs = np.logaddexp.accumulate(np.log(trials + 1e-300) + log_ndtr(-beta))
+    past_trials = np.exp(np.append(-np.inf, logs[:-1]) - log_ndtr(-np.minimum(lowest, 1e3)))
+    past_trials = np.where(first, 0.0, past_trials)
+
+    low, high = np.minimum(beta, 0.0)[:, None] - 7, np.maximum(beta, 0.0)[:, None] + 5
+    edge = beta[:, None] / np.maximum(a, 0.5)
+    z = np.sort(np.hstack([low + (high - low) * _EVEN, edge + _CLOSE]), axis=1)
+    now, before = (ndtr((a * z - b[:, None]) / np.sqrt(1 - a**2)) for b in (beta, lowest))
+    present = np.minimum(chance, 1.0)[:, None]
+    alive = (1 - present * before) * np.exp(-past_trials[:, None] * before)
+    failing = -np.expm1(-trials[:, None] * now) + present * np.maximum(now - before, 0.0)
+    # First order may see no new failure at all, as where g only improves.
+    terms = (alive * failing + 1e-9 * present * now) * density(z) * np.gradient(z, axis=1)
+    total = terms.sum(axis=1)
+    shares = ratio(terms, total[:, None])
+    mean = (shares * z).sum(axis=1)
+    return _Critical(total, mean, np.sqrt((shares * (z - mean[:, None]) ** 2).sum(axis=1)))
+
+
+def _followed(scene: Scenario, slots: Slots) -> list[tuple[list[Point], _Critical]]:
+    """For each branch: its design point and its critical R in each slot."""
+    start = slots.plan.calendar.start
+    past = np.linspace(start, slots.edges[0], _PAST_TIMES)
+    ends, count = slots.low + slots.width, len(slots.low)
+    widths = np.concatenate([np.diff(past, prepend=start), slots.width])
+    first, redraws = np.concatenate([past, ends]) <= start, slots.plan.calendar.redraw_times
+    passed = redraws.searchsorted(slots.plan.closing(np.concatenate([past, ends])))
+    spacing = (ends[-1] - start) / (len(redraws) + 1)
+    redraw_widths = spacing * np.diff(passed, prepend=0)
+    found = []
+    for track in scene.follow(np.concatenate([past, ends, ends - 0.5 * slots.width])):
+        # A slot may hold a step of g, so it is judged by the worse of its end and its middle.
+        later = track[_PAST_TIMES:]
+        worse = [min(later[j::count], key=lambda point: point.beta) for j in range(count)]
+        points = track[:_PAST_TIMES] + worse
+        critical = _critical(points, _trials(points, widths, redraw_widths), first)
+        found.append((worse, _Critical(*(own[_PAST_TIMES:] for own in critical))))
+    return found
+
+
+def _groups(track: list[Point], critical: _Critical, shares: Array, most: int) -> list[Array]:
+    """The slots that one component can serve together, in at most about `most` groups."""
+    used = np.flatnonzero(shares > _NEGLIGIBLE)
+    if not len(used):
+        return []
+    beta, mean = np.array([track[j].beta for j in used]), critical.mean[used]
+    scatter = max(2 * float(np.median(critical.std[used])), _NARROWEST)
+
+    def level(values: Array, size: float) -> Array:
+        size = max(size, 1.01 * float(np.ptp(values)) / most)
+        return np.asarray((values - values.min()) // size)
+
+    levels = level(beta, _BETA_IN_A_GROUP), level(mean, scatter)
+    group = np.unique(np.column_stack([*levels, used == 0]), axis=0, return_inverse=True)[1].ravel()
+    return [used[group == k] for k in range(group.max() + 1)]
+
+
+def _centre(point: Point, z: float) -> Array:
+    """The point of the tangent plane that is nearest to the origin, given z."""
+    r_size = point.problem.layout.r_size
+    (weak, a), (loaded, rest) = unit(point.alpha[:r_size]), unit(point.alpha[r_size:])
+    distance = np.clip((point.beta - a * z) / max(rest, 0.01), 0.0, abs(point.beta) + 3)
+    return np.asarray(np.concatenate([z * weak, distance * loaded]) + point.tilt)
+
+
+def _components(
+    track: list[Point], critical: _Critical, shares: Array, group: Array, shape: Component
+) -> tuple[Component, Component]:
+    """For the slots in `group`: one as narrow along z as the critical R is, and a wide one."""
+    weight, slots = float(shares[group].sum()), np.zeros(len(shares))
+    slots[group] = shares[group] / weight
+    mean = float(slots @ critical.mean)
+    std = float(np.sqrt(slots @ (critical.std**2 + (critical.mean - mean) ** 2)))
+    point = track[group[np.abs(critical.mean[group] - mean).argmin()]]
+    wide = replace(shape, weight=weight, mean=_centre(point, mean), slots=slots)
+    layout = point.problem.layout
+    weak = unit(point.alpha * (np.arange(layout.size) < layout.r_size))[0]
+    if _SAFETY * std >= 1 or not weak.any():
+        return wide, wide
+    scale = max(_SAFETY * std, _NARROWEST)
+    return replace(wide, axes=weak[None], scales=np.array([scale])), wide
+
+
+class Outlook:
+    """What first order says of the first failures in each of some slots."""
+
+    def __init__(self, scene: Scenario, slots: Slots) -> None:
+        self.scene, self.slots = scene, slots
+        layout = scene.problem.layout
+        jumps = (slots.width > 0) & bool(layout.indices("poisson", "pulses"))
+        self.possible = jumps | (np.diff(slots.bounds) > 0)  # the slots that have a check point
+        self._branches = _followed(scene, slots)
+        chances = np.array([critical.chance for _, critical in self._branches])
+        self.chances = (np.nan_to_num(chances) + 1e-300) * self.possible  # (branches, slots)
+
+    def seeds(self, stratum_of_slot: Array) -> Seeds:
+        """Components that give each stratum about the same share of the samples."""
+        scene, slots, layout = self.scene, self.slots, self.scene.problem.layout
+
+        def within_strata(chances: Array) -> Array:
+            totals = np.bincount(stratum_of_slot, np.atleast_2d(chances).sum(axis=0))
+            return ratio(chances, totals[stratum_of_slot])
+
+        shares, start, wide = within_strata(self.chances), [], []
+        for rank, k in enumerate(np.argsort(-shares.sum(axis=1))):
+            (track, critical), detailed = self._branches[k], rank < _DETAILED
+            shape = seed_at(scene.branches[k], 1.0, curved=detailed)
+            for group in _groups(track, critical, shares[k], _MOST_GROUPS if detailed else 1):
+                narrow, usual = _components(track, critical, shares[k], group, shape)
+                start.append(narrow)
+                wide.append(usual)
+
+        even = within_strata(self.possible * (1 / len(slots.low) + slots.width / slots.width.sum()))
+        everywhere = (even + shares.sum(axis=0)) / (even + shares.sum(axis=0)).sum()
+        others = [replace(c, slots=everywhere) for c in scene.found.explored]
+        if "t" in layout.g_sources:  # the time at which a branch is dangerous may itself be random
+            leading = sorted(wide, key=lambda c: -c.weight)[:_MOST_GROUPS]
+            others += scaled([replace(c, slots=even / even.sum()) for c in leading], 1.0)
+        on = scene.problem.rates(np.zeros((1, layout.size)), slots.edges[0]).explored()
+        return Seeds(
+            scaled(start, 1.0) + scaled(wide, 0.2) + scaled(others, 0.1),
+            scaled(wide, 1.0) + scaled(others, 0.2),
+            broad(layout.size, abs(scene.branches[0].beta), on, everywhere),
+        )
