@@ -15,6 +15,8 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant
 from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar.basic import Cast
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape
 
@@ -26,6 +28,7 @@ from tvreliab.graph.moments import MOMENT_FORMS
 from tvreliab.graph.program import Program
 from tvreliab.graph.recognise import family_of, is_random, law_of, size_of
 from tvreliab.graph.special import as_float
+from tvreliab.graph.widening import is_narrow_subgraph
 from tvreliab.numeric.arrays import Array
 
 MAX_VARIABLES = 5000
@@ -78,7 +81,7 @@ class Translator:
         for variable in reversed(model.deterministics):
             inner = mk.unnamed(variable)
             if mk.is_marked(inner, mk.Process) or mk.is_marked(inner, mk.Marginal):
-                self.shown[inner.owner.inputs[1]] = variable
+                self.shown[_uncast(inner.owner.inputs[1])] = variable
 
     def __call__(self, variable: Tensor) -> Tensor:
         stack: list[Key] = [(variable, LIVE)]
@@ -234,7 +237,7 @@ class Translator:
             return pt.add(*inputs[0].owner.inputs, *inputs[1:])
         if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):
             return variable
-        return node.clone_with_new_inputs(inputs, strict=False).outputs[variable.index]
+        return _applied_to(node, inputs)[variable.index]
 
     def _process(self, key: Key, value: Tensor) -> Tensor:
         node, context = key[0].owner, key[1]
@@ -337,8 +340,29 @@ class Translator:
                         self._sources[p, context] = self.sources(p.owner.inputs[0])
 
 
+def _applied_to(node: Any, inputs: list[Tensor]) -> list[Tensor]:
+    """The outputs of the node's operation on the translations of its inputs."""
+    if not isinstance(node.op, Elemwise):
+        # A translated variable is float64, and an op that was built for float32 may refuse that.
+        # The cast only changes the label: a `Program` keeps all the digits.
+        inputs = [
+            new.astype("float32") if getattr(old, "dtype", None) == "float32" else new
+            for new, old in zip(inputs, node.inputs, strict=True)
+        ]
+    copy = node.clone_with_new_inputs(inputs, strict=False)
+    return inlined(copy) if is_narrow_subgraph(copy) else list(copy.outputs)
+
+
+def _uncast(tensor: Tensor) -> Tensor:
+    """The float32 variable that a marker took in as a float64, or else `tensor` itself."""
+    scalar_op = getattr(tensor.owner and tensor.owner.op, "scalar_op", None)
+    return tensor.owner.inputs[0] if isinstance(scalar_op, Cast) else tensor
+
+
 def _is_short_sum(tensor: Tensor) -> bool:
-    return bool(tensor.owner and tensor.owner.op == pt.add and len(tensor.owner.inputs) < 8)
+    """A sum of conditions does not count: to PyTensor it is their "or"."""
+    is_sum = tensor.owner and tensor.owner.op == pt.add and tensor.dtype != "bool"
+    return bool(is_sum and len(tensor.owner.inputs) < 8)
 
 
 def refuse_past_limit(count: int) -> None:
