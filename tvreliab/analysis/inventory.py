@@ -97,6 +97,7 @@ def _parameters(words: Wording, family: Any, own: list[Tensor]) -> str:
     names = _PARAMETERS.get(family, [])
     if len(names) != len(own):
         names = [f"parameter {i + 1}" for i in range(len(own))]
+        family = None if family == "weibull" else family  # `pt.random.weibull` has no scale
     if family not in MOMENT_FORMS or any(value_now(x) is None for x in own):
         return ", ".join(
             f"{name} = {_amount(words, x)}" for name, x in zip(names, own, strict=True)

@@ -39,7 +39,8 @@ def at(expr: Any, t: Any) -> Tensor:
             moves and (is_random(node) or isinstance(node.op, mk.Marginal))
         ):
             # A copy of a random variable would be a new variable, so these are wrapped instead.
-            held[node.outputs[-1]] = mk.Snapshot.mark(node.outputs[-1], t)
+            value = node.outputs[-1]
+            held[value] = mk.Snapshot.mark(value, t).astype(value.dtype)
         elif moves and not isinstance(node.op, mk.Snapshot):
             copy = node.clone_with_new_inputs([held.get(v, v) for v in node.inputs], strict=False)
             for old, new in zip(node.outputs, copy.outputs, strict=True):

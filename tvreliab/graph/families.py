@@ -10,6 +10,7 @@ from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.logprob.basic import logcdf, logp
 from pymc.pytensorf import normalize_rng_param
+from pytensor import config
 from pytensor.tensor.random import basic as random
 from pytensor.tensor.random.utils import normalize_size_param
 
@@ -43,7 +44,8 @@ class _Derived(SymbolicRandomVariable):
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         if rv_size_is_none(size):
             size = implicit_size_from_params(*tensors, ndims_params=cls.ndims_params)
-        outputs = list(cls.draw(size, rng, *tensors))
+        next_rng, value = cls.draw(size, rng, *tensors)
+        outputs = [next_rng, value.astype(config.floatX)]  # `pm.sample` takes no other type
         return cls(inputs=[rng, size, *tensors], outputs=outputs)(rng, size, *tensors)
 
 
@@ -220,10 +222,18 @@ class Hermite(_Family):
         return logcdf(Normal.dist(), hermite((value - loc) / scale, h3, h4, -softening))
 
 
+def _interval(lower: int, upper: int | None) -> Any:
+    """The transform between the parameters at these places, in the type that PyMC samples."""
+
+    def bounds(*inputs: Tensor) -> tuple[Tensor, Tensor | None]:
+        end = None if upper is None else inputs[upper].astype(config.floatX)
+        return inputs[lower].astype(config.floatX), end
+
+    return transforms.Interval(bounds_fn=bounds)
+
+
 # The transforms keep `pm.sample` inside each support.
 _register = transforms._default_transform.register
 _register(FrechetRV, lambda op, rv: transforms.log)
-_register(ScaledBetaRV, lambda op, rv: transforms.Interval(bounds_fn=lambda *p: (p[-2], p[-1])))
-_register(
-    ShiftedExponentialRV, lambda op, rv: transforms.Interval(bounds_fn=lambda *p: (p[-2], None))
-)
+_register(ScaledBetaRV, lambda op, rv: _interval(-2, -1))
+_register(ShiftedExponentialRV, lambda op, rv: _interval(-2, None))

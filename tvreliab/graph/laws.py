@@ -298,4 +298,29 @@ def tabulated(x: Array, pdf: Array) -> Law:
     return Law(inverse(score, 0), lambda: pt.constant(np.array(True)), score)
 
 
+def _shifted(base: Law) -> Law:
+    """`base` moved by a further, first parameter."""
+    return Law(lambda u, loc, *p: loc + base.quantile(u, *p), lambda loc, *p: base.valid(*p))
+
+
+def _truncated_exponential(u: Tensor, end: Tensor, loc: Tensor, scale: Tensor) -> Tensor:
+    """A standard exponential that is cut off at `end`, then scaled and moved."""
+    from_below = -pt.log1p(sp.ndtr(u) * pt.expm1(-end))
+    from_above = -pt.log(sp.ndtr(-u) + sp.ndtr(u) * pt.exp(-end))
+    return loc + scale * pt.switch(u < 0, from_below, from_above)
+
+
+def _generalised_gamma(u: Tensor, alpha: Tensor, power: Tensor, scale: Tensor) -> Tensor:
+    return scale * LAWS["gamma"].quantile(u, alpha / power, 1.0) ** (1 / power)
+
+
 LAWS["truncated_normal"] = truncated(LAWS["normal"])
+
+# The families of `pt.random` that PyMC lacks, or has under the same name with other parameters.
+PYTENSOR_LAWS: dict[str, Law] = {
+    "halfcauchy": _shifted(LAWS["halfcauchy"]),
+    "truncexpon": Law(_truncated_exponential, lambda end, loc, scale: _positive(end, scale)),
+    "gengamma": Law(_generalised_gamma, _positive),
+}
+# Those that are PyMC's family with its last parameter fixed: Weibull's scale, and Wald's shift.
+PYTENSOR_OMITS: dict[str, float] = {"weibull": 1.0, "wald": 0.0}

@@ -33,7 +33,6 @@ def law_of(rv: Tensor) -> tuple[laws.Law, list[Tensor]] | None:
     node, family = rv.owner, family_of(rv)
     if not is_random(node) or not rv.dtype.startswith("float"):
         return None
-    name = getattr(node.op, "name", None)
     if family == "Truncated":
         base = node.op.base_rv_op.make_node(*node.inputs[:-2]).outputs[-1]
         return _bounded(laws.truncated, base, node.inputs[-2:])
@@ -44,9 +43,24 @@ def law_of(rv: Tensor) -> tuple[laws.Law, list[Tensor]] | None:
     if family == "Interpolated":
         x, pdf, _ = evaluate(node.op.dist_params(node))
         return laws.tabulated(x.ravel(), pdf.ravel()), []
-    if name in laws.LAWS and not family.startswith("CustomDist"):
-        return laws.LAWS[name], [as_float(p) for p in node.op.dist_params(node)]
+    if not family.startswith("CustomDist") and (found := _by_name(node)):
+        return found
     return _by_log_cdf(node) if isinstance(node.op, RandomVariable) else None
+
+
+def _by_name(node: Any) -> tuple[laws.Law, list[Tensor]] | None:
+    """A name means a known family only in the libraries whose parameters are known."""
+    name = getattr(node.op, "name", "")
+    library = type(node.op).__module__.partition(".")[0]
+    law = laws.LAWS.get(name) if library in ("pytensor", "pymc", "tvreliab") else None
+    if library == "pytensor":
+        law = laws.PYTENSOR_LAWS.get(name, law)
+    if law is None:
+        return None
+    parameters = list(node.op.dist_params(node))
+    if library == "pytensor" and name in laws.PYTENSOR_OMITS:
+        parameters.append(laws.PYTENSOR_OMITS[name])
+    return law, [as_float(p) for p in parameters]
 
 
 def _by_log_cdf(node: Any) -> tuple[laws.Law, list[Tensor]] | None:
