@@ -15,6 +15,7 @@ from scipy.special import ndtri
 from tvreliab.calls.session import current
 from tvreliab.errors import ModelError
 from tvreliab.graph.layout import Layout, Rates
+from tvreliab.graph.limits import Known, Limits, beside
 from tvreliab.graph.occupancy import Occupancy
 from tvreliab.numeric.arrays import Array, chunks, failing, join, split
 from tvreliab.numeric.fast import normals
@@ -66,6 +67,7 @@ class Problem:
         self.compiled = compiled
         self.data = data
         self._bound: dict[str, Callable[..., list[Array]] | None] = {}
+        self._stand_in_moments: Known = {}
         self._shapes = compiled.input_shapes
         widest = max(self.size, len(self.layout.modes))
         self._rows = min(max(2**21 // widest, 256), 8192, compiled.rows)
@@ -115,12 +117,45 @@ class Problem:
     def margins(self, u: Array, t: Any, on: Array) -> Array:
         """(N, modes): each member of the series system."""
         t, on = self._per_row(u, t, on)
+        out = self._as_written(u, t, on)
+        if self._may_be_singular(out):
+            rows = np.flatnonzero(np.isnan(out).any(axis=1))
+            out[rows] = self._with_limits(u[rows], t[rows], on[rows], out[rows])
+        self.evaluations += len(u)
+        return out
+
+    def _as_written(self, u: Array, t: Array, on: Array) -> Array:
         out = np.empty((len(u), len(self.layout.modes)))
         for rows in chunks(len(u), self._rows):
             parts = self._program("margins")(*self.inputs(u[rows], t[rows], on[rows]))
             join(parts, self.compiled.margin_shapes, out[rows])
-        self.evaluations += len(u)
         return out
+
+    def _may_be_singular(self, values: Array) -> bool:
+        """Whether some of g's `values` are NaN, which may be so for one instant only."""
+        return "t" in self.layout.g_sources and bool(np.isnan(values.min(initial=0.0)))
+
+    def _moments(self, u: Array, t: Array, on: Array, margins: Array) -> Array:
+        limits = Limits(self._as_written, self.size, self.each_on, self._stand_in_moments)
+        return limits.moments(u, np.asarray(t, dtype=float), on, np.isnan(margins))
+
+    def _with_limits(self, u: Array, t: Array, on: Array, margins: Array) -> Array:
+        """`margins`, with each NaN replaced by its limit in time if it has one."""
+        moments, filled = self._moments(u, t, on, margins), margins.copy()
+        rows = np.flatnonzero(moments != t)
+        limits = self._as_written(u[rows], moments[rows], on[rows])
+        filled[rows] = np.where(np.isnan(margins[rows]), limits, margins[rows])
+        return filled
+
+    def regular_times(self, u: Array, t: Any, on: Array) -> Array:
+        """(N,): `t`, or a moment beside it wherever g is NaN at that instant only."""
+        t, on = self._per_row(u, t, on)
+        times = np.array(t, dtype=float)
+        if "t" in self.layout.g_sources:
+            margins = self._as_written(u, t, on)
+            rows = np.flatnonzero(np.isnan(margins).any(axis=1))
+            times[rows] = self._moments(u[rows], t[rows], on[rows], margins[rows])
+        return times
 
     def failures(self, count: int, t: float, rng: np.random.Generator) -> tuple[Array, Array]:
         """u and the margins of those of `count` plain samples that fail. No load may switch."""
@@ -139,6 +174,10 @@ class Problem:
         u, margins = map(np.vstack, zip(*found, strict=True))
         u[:, uniform] = ndtri(u[:, uniform])
         self.evaluations += count
+        if self._may_be_singular(margins):
+            margins = self._with_limits(u, *self._per_row(u, t, self.all_on), margins)
+            failed = failing(margins)
+            u, margins = u[failed], margins[failed]
         return u, margins
 
     def g(self, u: Array, t: Any, on: Array, mode: Any = SYSTEM) -> Array:
@@ -151,7 +190,7 @@ class Problem:
         `t` may have one row for all the paths.
         """
         columns, inputs = iter(moving), []
-        r = r if self.update is None else self.update.forward(r)
+        given, r = r, r if self.update is None else self.update.forward(r)
         start = 0
         for shape in self._shapes:
             size = int(np.prod(shape))
@@ -169,7 +208,22 @@ class Problem:
             parts = self._program("histories")(*(x if len(x) == 1 else x[rows] for x in inputs))
             join(parts, self.compiled.margin_shapes, out[rows])
         self.evaluations += out.shape[0] * out.shape[1]
+        if self._may_be_singular(out):
+            self._fill_histories(out, given, moving, t, on)
         return out
+
+    def _fill_histories(
+        self, out: Array, r: Array, moving: list[Array], t: Array, on: list[Array]
+    ) -> None:
+        """Replace each NaN in `out` by its limit in time, if it has one."""
+        paths, times = np.nonzero(np.isnan(out).any(axis=2))
+        r = np.broadcast_to(r, (len(out), r.shape[1]))
+        for part in chunks(len(paths), self._rows):
+            places = paths[part], times[part]
+            u = np.hstack([r[places[0]], _picked(moving, out.shape[:2], places)])
+            when = np.broadcast_to(t, out.shape[:2])[places]
+            switches = _picked(on, out.shape[:2], places).astype(bool)
+            out[places] = self._with_limits(u, when, switches, out[places])
 
     def _weights(self, u: Array, t: Array, on: Array, mode: Any) -> Array:
         """(N, modes): one in the column of the member that is asked for, or that is lowest."""
@@ -206,9 +260,25 @@ class Problem:
                 slopes[:, r] = self.update.pull(u[:, r], slopes[:, r])
             g = _select(margins, member)
             self.evaluations += len(u)
+        if program is not None and self._may_be_singular(g):
+            self._slopes_of_limits(slopes, g, u, t, on, member)
         if not np.isfinite(slopes).all():
             self._mend(slopes, g, np.column_stack([u, t]), on, member)
         return Slope(g, slopes[:, :-1], slopes[:, -1])
+
+    def _slopes_of_limits(
+        self, slopes: Array, g: Array, u: Array, t: Array, on: Array, member: Array
+    ) -> None:
+        """Fill in `g` and `slopes` where g is NaN at that instant only."""
+        rows = np.flatnonzero(np.isnan(g))
+        moments = self.regular_times(u[rows], t[rows], on[rows])
+        moved = moments != t[rows]
+        rows, moments = rows[moved], moments[moved]
+        defined = ~np.isnan(_select(self._as_written(u[rows], moments, on[rows]), member[rows]))
+        rows, moments = rows[defined], moments[defined]
+        if len(rows):
+            g[rows], slopes[rows, :-1], _ = self.slope(u[rows], moments, on[rows], member[rows])
+            slopes[rows, -1] = np.nan  # its formula cancels this near, so it is left to differences
 
     def _mend(self, slopes: Array, g: Array, points: Array, on: Array, member: Array) -> None:
         if "t" not in self.layout.g_sources:
@@ -337,13 +407,36 @@ class Problem:
 
     def values(self, u: Array, t: Any, on: Array) -> dict[str, Array]:
         """Each variable's own value at these points, by name."""
-        return dict(self.compiled.values(self.data)(self.inputs(u, t, on)))
+        named = self.compiled.values(self.data)
+        values = named(self.inputs(u, t, on))
+        if any(map(self._may_be_singular, values.values())):
+            values = named(self.inputs(u, self.regular_times(u, t, on), on))
+        return dict(values)
 
     def invalid(self, t: float) -> list[str]:
         """The variables whose parameters are invalid when their parents are at the median."""
+        names = self._invalid(t)
+        if not names or "t" not in self.layout.g_sources:
+            return names
+        # A parameter may be 0 / 0 at this instant only, or start from zero as a gamma's shape can.
+        # That does no harm if g goes on from there without a jump.
+        median, after = np.zeros((1, self.size)), float(beside(np.asarray(t, dtype=float)))
+        (moment,) = self.regular_times(median, t, self.all_on)
+        if moment != t:
+            return self._invalid(moment)
+        now, next_ = (self.margins(median, time, self.all_on) for time in (t, after))
+        return self._invalid(after) if np.allclose(now, next_, atol=0.0) else names
+
+    def _invalid(self, t: float) -> list[str]:
         point = [x[0, ...] for x in self.inputs(np.zeros((1, self.size)), t, self.all_on)]
         names = [name for name, _ in self.compiled.symbolic.checks]
         return [n for n, ok in zip(names, self._program("checks")(*point), strict=True) if not ok]
+
+
+def _picked(columns: list[Array], shape: tuple[int, ...], places: tuple[Array, Array]) -> Array:
+    """(N, len(columns)): each column of some histories at these (paths, times)."""
+    picked = [np.broadcast_to(column, shape)[places] for column in columns]
+    return np.reshape(picked, (len(columns), len(places[0]))).T
 
 
 def _select(margins: Array, mode: Any) -> Array:

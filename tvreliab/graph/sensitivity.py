@@ -56,9 +56,16 @@ class Sensitivity:
     def __call__(
         self, problem: Problem, u: Array, t: float, on: Array, weights: Array, factor: float
     ) -> dict[str, Array]:
-        batch = [*problem.inputs(u[None], t, on), *split(weights[None], self._shapes)]
-        inputs = [*(x[0, ...] for x in batch), np.asarray(factor)]
-        exact = dict(zip(self._exact, self._slopes.bind(problem.data)(*inputs), strict=True))
+        def inputs_at(time: Any) -> list[Array]:
+            batch = [*problem.inputs(u[None], time, on), *split(weights[None], self._shapes)]
+            return [*(x[0, ...] for x in batch), np.asarray(factor)]
+
+        run, inputs = self._slopes.bind(problem.data), inputs_at(t)
+        slopes = run(*inputs)
+        if any(np.isnan(slope).any() for slope in slopes):  # g may be 0 / 0 at this instant
+            inputs = inputs_at(problem.regular_times(u[None], t, on))
+            slopes = run(*inputs)
+        exact = dict(zip(self._exact, slopes, strict=True))
         return {
             name: exact[name]
             if name in exact and isfinite(exact[name].sum() if exact[name].ndim else exact[name])

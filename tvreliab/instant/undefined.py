@@ -37,7 +37,7 @@ def refuse_undefined_median(problem: Problem, times: Array) -> None:
             raise ModelError(
                 f"The limit state {problem.layout.modes[k].limit_state!r} is NaN with every "
                 f"variable at its median ({_where(problem, origin[0], times[i], on)}). Look for "
-                "a root or a logarithm of a negative number, or for 0 / 0."
+                "a root or a logarithm of a negative number, or for a 0 / 0 that has no limit."
             )
 
 
