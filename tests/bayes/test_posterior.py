@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pymc.distributions.transforms import ordered
+from pymc.distributions.transforms import sum_to_1
 from scipy import stats
 from scipy.stats import norm
 
@@ -329,9 +329,9 @@ def test_data_in_other_units_than_the_prior_are_pointed_out():
         (lambda x, s: pm.Normal("y", pm.Flat("f"), observed=1.0), "'f' uses the Flat"),
         (
             lambda x, s: pm.Normal(
-                "y", pm.Normal("z", shape=2, transform=ordered), observed=[1, 2]
+                "y", pm.Normal("z", shape=2, transform=sum_to_1), observed=[1, 2]
             ),
-            "'z' has a transform",
+            "'z' has the transform SumTo1",
         ),
         (lambda x, s: tv.limit_state("h", pm.Normal("y", x, observed=1.0)), "observed variable"),
         (

@@ -118,7 +118,7 @@ def _analysed(
         points = design_points(problem, result)
     problem.evaluations = session.calls if session.frugal else problem.evaluations
     curvatures.flags.writeable = False
-    generalised = problem.layout.switches or not prior
+    generalised = problem.layout.switches or problem.update is not None
     first_order = index_of(result.first_order) if generalised else lead.beta + 0.0
     named = probability_fields(problem, estimate, None)
     if not correction:

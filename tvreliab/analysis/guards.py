@@ -30,8 +30,8 @@ def check_parameters(problem: Problem, start: float, end: float) -> None:
             raise ModelError(
                 f"{name!r} has invalid parameters{when}: a negative std or scale, bounds in the "
                 "wrong order, NaN, a covariance that is not symmetric and positive definite (add "
-                "a little to its diagonal), or a logcdf that does not rise over all x. "
-                "Check its declaration, and any pm.Data that it uses."
+                "a little to its diagonal), a logcdf that does not rise over all x, or a transform "
+                "that leaves it no values. Check its declaration, and any pm.Data that it uses."
             )
     if problem.layout.processes:
         _check_vectors(problem, start, end)

@@ -7,7 +7,7 @@ import numpy as np
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
-from tvreliab.errors import OptionError
+from tvreliab.errors import ModelError, OptionError
 from tvreliab.graph import markers as mk
 from tvreliab.graph.build import limit_state_names, model_of, problem_of
 from tvreliab.graph.compat import Tensor
@@ -17,6 +17,7 @@ from tvreliab.graph.program import evaluate
 from tvreliab.graph.recognise import family_of, is_random
 from tvreliab.graph.special import as_float
 from tvreliab.graph.terms import observations
+from tvreliab.graph.transforms import restriction_of
 from tvreliab.graph.translate import Translator
 from tvreliab.graph.wording import Wording, numbers, value_now
 
@@ -178,6 +179,20 @@ def _entry(words: Wording, rv: Tensor, variable: Tensor, dims: Any) -> Entry:
     )
 
 
+def _with_restriction(words: Wording, entry: Entry, model: Any, rv: Tensor) -> Entry:
+    try:
+        lower, upper, order = restriction_of(rv, model.rvs_to_transforms.get(rv))
+    except ModelError:  # an analysis refuses it, if it matters
+        return entry
+    bounds = {"above": lower, "below": upper}
+    parts = [f"{side} {_amount(words, x)}" for side, x in bounds.items() if x is not None]
+    if order:
+        parts.append("rising" if order > 0 else "falling")
+    if not parts:
+        return entry
+    return entry._replace(parameters=f"{entry.parameters}; kept {' and '.join(parts)}")
+
+
 def _lengths(model: Any, variable: Tensor) -> list[Any]:
     dims = model.named_vars_to_dims.get(variable.name) or ()
     return [dim and value_now(model.dim_lengths[dim]) for dim in dims]
@@ -214,7 +229,10 @@ def inventory(model: Any) -> Inventory:
         for rv, x in observations(model).items()
     ]
     return Inventory(
-        variables=[_entry(words, rv, v, _lengths(model, v)) for rv, v in shown.items()],
+        variables=[
+            _with_restriction(words, _entry(words, rv, v, _lengths(model, v)), model, rv)
+            for rv, v in shown.items()
+        ],
         correlations=[(", ".join(n.op.names), _amount(words, n.inputs[0])) for n in roots],
         constants=[
             (v.name, numbers(v.get_value() if isinstance(v, SharedVariable) else v.data, 12))

@@ -21,10 +21,16 @@ from tvreliab.results.plots.kinds import elements, picked
 def prior_draws(model: Any, seed: Any) -> dict[str, Array]:
     """(draws, ...) of the R-variables, and of the deterministics that follow from them."""
     problem = problem_of_everything(model_of(model), False)[0]
+    if any(term.transform for term in problem.compiled.symbolic.terms):
+        problem = problem_of_everything(model_of(model), True)[0]
+        with running():
+            updating.update(problem, model_of(model), "prior")
     functions, size = Functions(problem.compiled.constants, problem.data), problem.layout.r_size
     count = int(np.clip(1e7 / max(size, len(functions.owner), 1), 1000, 100_000))
     with running():
         rng = np.random.default_rng(options.seed_of(seed))
+        if problem.update is not None:
+            return functions.by_name(problem.update.forward(problem.update.draw(count, rng)))
         return functions.by_name(rng.standard_normal((count, size)))
 
 

@@ -1,10 +1,12 @@
 """Give a problem its posterior, and say what is doubtful about that."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from pytensor.graph.traversal import ancestors
 
 from tvreliab.analysis.sampled import check_sampled
 from tvreliab.bayes.posterior import CHAINS, MISSED, Posterior, posterior_of
@@ -34,7 +36,7 @@ class Updating:
     def widen(self, estimate: Estimate) -> None:
         """Add the error of the weights' normalisation, and the warnings."""
         estimate.warnings += self.warnings
-        if self.data and estimate.std_error is not None and estimate.value:
+        if (self.data or self.error) and estimate.std_error is not None and estimate.value:
             estimate.std_error = float(np.hypot(estimate.std_error, self.error * estimate.value))
             estimate.interval = interval_of(estimate.value, estimate.std_error)
 
@@ -108,16 +110,30 @@ def _doubts(problem: Problem, posterior: Posterior) -> list[str]:
     return doubts
 
 
+def _refuse_invalid(problem: Problem) -> None:
+    """A distribution that changes in time is checked later, over the period that is asked for."""
+    symbolic = problem.compiled.symbolic
+    for name in problem.invalid(0.0):
+        checks = [valid for own, valid in symbolic.checks if own == name]
+        if symbolic.translate.time not in ancestors(checks):
+            raise ModelError(
+                f"{name!r} has invalid parameters. Check its declaration, and any pm.Data that "
+                "it uses."
+            )
+
+
 def update(problem: Problem, model: Any, given: Any, seed: int = 0, rtol: float = 0.02) -> Updating:
     """Set `problem.update`. `given` is None, "prior", or draws to check and to show."""
-    if is_prior(model, given):
-        return Updating()
-    for name in problem.invalid(0.0)[:1]:
-        raise ModelError(
-            f"{name!r} has invalid parameters. Check its declaration, and any pm.Data that it uses."
-        )
+    prior, doubts = is_prior(model, given), list[str]()
+    if prior and not problem.compiled.symbolic.terms:
+        return Updating(warnings=tuple(doubts))
+    _refuse_invalid(problem)
     posterior = _posterior(problem, min(0.2 * rtol, 0.004), seed)
-    doubts, values = _doubts(problem, posterior), _informed(problem, posterior, seed)
+    doubts += _doubts(problem, posterior)
+    if prior:  # the only evidence is that of transforms, which belongs to the prior
+        problem.update = posterior
+        return Updating(error=posterior.error, warnings=tuple(doubts))
+    values = _informed(problem, posterior, seed)
     draws = draws_of(model, values, observed=True)
     if given is not None:
         informed = (
@@ -130,6 +146,18 @@ def update(problem: Problem, model: Any, given: Any, seed: int = 0, rtol: float 
     problem.update = posterior
     data = tuple(v.name for v in (*model.observed_RVs, *model.potentials))
     return Updating(data, draws if given is None else given, posterior.error, tuple(doubts))
+
+
+def refuse_restricted_design(problem: Problem, design: Mapping[str, Any]) -> None:
+    """The evidence of a transform is weighed once, so it cannot follow a design parameter."""
+    for term in problem.compiled.symbolic.terms:
+        for name, data in design.items() if term.transform else ():
+            if data in ancestors([term.value]):
+                raise ModelError(
+                    f"{term.name!r} has a transform that restricts its values, and depends on the "
+                    f"design parameter {name!r}. Use pm.Truncated, or let the design parameter "
+                    "scale a variable that does not depend on it."
+                )
 
 
 def tail_doubts(points: list[Point]) -> list[str]:

@@ -197,6 +197,7 @@ class Valuation:
                 )
         self.warnings: list[str] = []
         for problem in (*self.problems.values(), *([self.fatigue.problem] if self.fatigue else [])):
+            updating.refuse_restricted_design(problem, space.data)
             self.warnings += updating.update(problem, model, posterior, seed).warnings
         self.rates = {key: self._rate(key) for key in self.measures if isinstance(key, str)}
         used = set(ancestors([*amounts_of(costs).values(), *(model[state] for state in states)]))

@@ -19,8 +19,9 @@ from tvreliab.graph.compat import Tensor
 from tvreliab.graph.external import External
 from tvreliab.graph.layout import Layout, Mode, Process, Variable
 from tvreliab.graph.recognise import is_random
+from tvreliab.graph.restrictions import restriction_terms
 from tvreliab.graph.special import as_float
-from tvreliab.graph.terms import Term, observations, refuse_constrained
+from tvreliab.graph.terms import Term, observations
 from tvreliab.graph.translate import Block, Translator, processes, refuse_past_limit
 
 MAX_INTERMITTENT = 14
@@ -57,8 +58,9 @@ class Symbolic:
         parts = [part for own in members.values() for part in own]
         self.margins = [as_float(translate(part)) for part in parts]
         timing = self._translate_rates()
+        in_use = [*targets.values(), *(term.value for term in terms)]
+        terms = [*terms, *restriction_terms(model, in_use, fixed)]
         self.terms = [self._translate_term(term) for term in terms]
-        refuse_constrained(model, translate.blocks if terms else ())
         self.blocks = sorted(translate.blocks.values(), key=lambda b: "RQS".index(b.kind))
         self.normals = [u for block in self.blocks for u in block.inputs]
         moving = processes(self.blocks)
@@ -138,7 +140,14 @@ class Symbolic:
 
     def _translate_term(self, term: Term) -> Term:
         value = as_float(self.translate(term.value))
-        if moving := self.translate.sources(term.value) - {"R"}:
+        moving = self.translate.sources(term.value) - {"R"}
+        if moving and term.transform:
+            raise ModelError(
+                f"{term.name!r} has a transform that restricts its values, and a distribution "
+                "that changes in time, so it is unclear when the restriction holds. Leave the "
+                "transform out, and use pm.Truncated, or tv.evidence with tv.at."
+            )
+        if moving:
             raise ModelError(
                 f"The data {term.name!r} depend on "
                 + ("time, so it is unclear when they were seen. " * (moving == {"t"}))

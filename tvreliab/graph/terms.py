@@ -1,12 +1,11 @@
 """What a model's data say: its observed variables and potentials, as terms of a likelihood."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import _default_transform
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
@@ -19,11 +18,15 @@ from tvreliab.graph.special import as_float
 
 
 class Term(NamedTuple):
-    """A log likelihood or, for a `wall`, a margin that was seen to be positive."""
+    """A log likelihood or, for a `wall`, a margin that was seen to be positive.
+
+    A margin from a variable's `transform` is no observation: it belongs to the prior.
+    """
 
     name: str
     value: Tensor
     wall: bool = False
+    transform: bool = False
 
 
 def has_data(model: Any) -> bool:
@@ -33,17 +36,6 @@ def has_data(model: Any) -> bool:
 def observations(model: Any) -> dict[Tensor, Tensor]:
     """The data of each observed variable."""
     return {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-
-
-def refuse_constrained(model: Any, variables: Iterable[Tensor]) -> None:
-    """In PyMC's posterior, a transform beyond the default one restricts the variable's values."""
-    for rv in variables:
-        own = model.rvs_to_transforms.get(rv)
-        if own is not None and type(own) is not type(_default_transform(rv.owner.op, rv)):
-            raise ModelError(
-                f"{rv.name!r} has a transform that may restrict its values, as an ordering does. "
-                "Leave it out, and state any restriction with tv.evidence or pm.Truncated."
-            )
 
 
 def terms_of(model: Any) -> list[Term]:

@@ -27,6 +27,7 @@ from tvreliab.graph.compat import Tensor, inlined
 from tvreliab.graph.moments import MOMENT_FORMS
 from tvreliab.graph.program import Program
 from tvreliab.graph.recognise import family_of, is_random, law_of, size_of
+from tvreliab.graph.restrictions import parts_of, restricted
 from tvreliab.graph.special import as_float
 from tvreliab.graph.widening import is_narrow_subgraph
 from tvreliab.numeric.arrays import Array
@@ -76,6 +77,8 @@ class Translator:
         self._normals: dict[Tensor, Tensor] = {}
         self._stand_ins: dict[Tensor, Tensor] = {}
         self._count = 0
+        self._transforms = model.rvs_to_transforms
+        self._restricted: set[Tensor] = set()  # the variables whose law a transform has changed
         self._owner = {rv: rv for rv in (*model.free_RVs, *model.observed_RVs)}
         self.shown = {rv: rv for rv in model.free_RVs}  # the named variable that each stands for
         for variable in reversed(model.deterministics):
@@ -116,11 +119,29 @@ class Translator:
         """Which of "t", "R", "Q" and "S" a translated variable depends on."""
         return self._sources[variable, LIVE]
 
-    def at_median(self, tensors: list[Tensor], scatter: float = 0.0) -> list[Array]:
-        """Translated expressions at t = 0 with every wave on, and each u at ±`scatter`."""
+    def draws_of(self, variable: Tensor) -> list[tuple[str, list[Tensor]]]:
+        """The family and translated parameters of each draw that a translated variable owns.
+
+        A multivariate normal gives its means and standard deviations.
+        """
+        draws = []
+        for rv in self._normals:
+            if self._owner[rv] is variable and (rv, LIVE) in self._done:
+                parameters = [self._done[p, LIVE] for p in self._plans[rv][0][1:]]
+                if family_of(rv) == "MvNormal":
+                    parameters[1] = pt.sqrt(pt.diagonal(parameters[1], axis1=-2, axis2=-1))
+                plain = getattr(rv.owner.op, "base_rv_op", rv.owner.op)  # under a pm.Truncated
+                draws.append((plain.name, parameters))
+        return draws
+
+    def at_median(
+        self, tensors: list[Tensor], scatter: float = 0.0, time: float = 0.0
+    ) -> list[Array]:
+        """Translated expressions at `time` with every wave on, and each u at ±`scatter`."""
         switches = [switch for block in self.blocks.values() for switch in block.switches]
         inputs = [self.time, *self._normals.values(), *switches]
         values = [np.full(v.type.shape, v.dtype == "bool", v.dtype) for v in inputs]
+        values[0] += time
         for k in range(1, len(self._normals) + 1) if scatter else ():
             values[k] += scatter * np.random.default_rng(k).choice([-1, 1], values[k].shape)
         return Program(inputs, tensors).bind()(*values)
@@ -168,6 +189,10 @@ class Translator:
                     + " Declare it, with a name, inside this model's `with` block."
                 )
             node, found = rv.owner, law_of(rv)
+            mapped = parts_of(rv, self._transforms.get(rv)).mapped
+            if found is not None and mapped.restricts:
+                found = restricted(*found, mapped)
+                self._restricted.add(rv)
             plan: tuple[list[Tensor], Any] | None = None
             if found is not None or family_of(rv) == "MvNormal":
                 law, parameters = found or (None, list(map(as_float, node.op.dist_params(node))))
@@ -276,6 +301,8 @@ class Translator:
                 "a process. Declare it with tv.ErgodicSequence or tv.RectangularWave if it is "
                 "redrawn, or else write it as an expression of a separate variable."
             )
+        if drawn_once:
+            block.contexts.add(key[1])
         if law == "composite":
             return inputs[0]
         size, *parameters = inputs
@@ -288,7 +315,8 @@ class Translator:
             self.checks.append((block.name, ~pt.isnan(root).any() & (skew < 1e-6)))
             return parameters[0] + (root @ u[..., None])[..., 0]
         valid = law.valid(*parameters)
-        if self._nudged and rv is self._owner[rv] and not rv.name.endswith(mk.STANDARD):
+        as_declared = rv is self._owner[rv] and rv not in self._restricted
+        if self._nudged and as_declared and not rv.name.endswith(mk.STANDARD):
             parameters = self._nudge(block.name, rv.owner.op.name, parameters, u.type.shape)
         value = law.quantile(u, *parameters)
         self.checks.append((block.name, pt.all(valid & ~pt.isnan(value))))
