@@ -11,6 +11,8 @@ from scipy import stats
 
 import tvreliab as tv
 from tests.support import assert_agrees, model_of
+from tvreliab.analysis.updating import model_doubts
+from tvreliab.graph.build import problem_of
 from tvreliab.graph.program import Program, evaluate
 
 DTYPES = [
@@ -188,3 +190,14 @@ def test_a_sum_of_conditions_is_what_pytensor_makes_it():
         return pm.Normal("r", 3) - ((x > 0) + (x > -1) + pm.Normal("s", 0, 1e-6))
 
     assert tv.form(model_of(margin)).beta == pytest.approx(2)
+
+
+def test_a_scan_that_multiplies_narrow_integers_gets_a_warning():
+    def margin():
+        spans = pm.Data("span", [7, 8])
+        moments = pytensor.scan(lambda span: span * span, spans, return_updates=False)
+        return pm.Normal("capacity", 200, 20) - moments.sum()
+
+    model = model_of(margin)
+    (doubt,) = model_doubts(problem_of(model), model)
+    assert "multiplies int32 integers" in doubt

@@ -11,10 +11,12 @@ from pytensor.graph.traversal import ancestors
 from tvreliab.analysis.sampled import check_sampled
 from tvreliab.bayes.posterior import CHAINS, MISSED, Posterior, posterior_of
 from tvreliab.errors import ModelError, OptionError
+from tvreliab.graph.increments import increment_doubts
 from tvreliab.graph.likelihood import Functions
 from tvreliab.graph.problem import Problem
 from tvreliab.graph.program import evaluate
 from tvreliab.graph.terms import has_data, observations
+from tvreliab.graph.widening import scan_doubts
 from tvreliab.instant.estimate import Estimate, interval_of
 from tvreliab.instant.points import Point
 from tvreliab.numeric.arrays import Array
@@ -122,9 +124,16 @@ def _refuse_invalid(problem: Problem) -> None:
             )
 
 
+def model_doubts(problem: Problem, model: Any) -> list[str]:
+    """What is doubtful about the declarations themselves, whatever the analysis."""
+    symbolic = problem.compiled.symbolic
+    used = [*symbolic.margins, *symbolic.rates, *(term.value for term in symbolic.terms)]
+    return increment_doubts(model, symbolic.blocks) + scan_doubts(used)
+
+
 def update(problem: Problem, model: Any, given: Any, seed: int = 0, rtol: float = 0.02) -> Updating:
     """Set `problem.update`. `given` is None, "prior", or draws to check and to show."""
-    prior, doubts = is_prior(model, given), list[str]()
+    prior, doubts = is_prior(model, given), model_doubts(problem, model)
     if prior and not problem.compiled.symbolic.terms:
         return Updating(warnings=tuple(doubts))
     _refuse_invalid(problem)

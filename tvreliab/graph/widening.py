@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import toposort
 
 from tvreliab.errors import ModelError
 from tvreliab.numeric.arrays import Array
 
 _LARGEST_INTEGER = 2.0**63 - 2.0**13  # int64's limit, less the rounding of a float estimate
+_PRODUCTS = ("Mul", "Pow", "Sqr", "Dot")
 _WIDEST = {"f": "float64", "i": "int64", "u": "int64"}
 
 
@@ -44,7 +46,7 @@ def widened(value: Any) -> Any:
     if not isinstance(value, np.ndarray | np.generic):
         return value
     if value.dtype == np.uint64:
-        return to_integer(value)
+        return to_integer(np.asarray(value))
     return value.astype(widest(value.dtype), copy=False)
 
 
@@ -62,6 +64,22 @@ def without_overflow(kernel: Callable[..., Array], *inputs: Array) -> Array:
     if (np.abs(estimate) <= _LARGEST_INTEGER).all():
         return kernel(*inputs)
     return estimate
+
+
+def scan_doubts(tensors: list[Any]) -> list[str]:
+    """PyTensor runs the steps of a scan itself, in the types that they were declared in."""
+    for node in toposort(tensors):
+        op = getattr(node.op, "core_op", node.op)
+        for step in toposort(op.inner_outputs) if type(op).__name__ == "Scan" else ():
+            name = type(getattr(step.op, "scalar_op", step.op)).__name__
+            result = step.outputs[0]
+            if name in _PRODUCTS and is_integer(result) and is_narrow(result):
+                return [
+                    f"A scan in the model multiplies {result.dtype} integers, which overflow "
+                    f"unnoticed beyond {np.iinfo(result.dtype).max:,}. Give its numbers and "
+                    "pm.Data as floats, as in 7000.0."
+                ]
+    return []
 
 
 def retyped(node: Any, dtypes: Sequence[Any]) -> Any:

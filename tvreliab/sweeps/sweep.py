@@ -46,7 +46,8 @@ def _by_form(table: Table, model: Any, given: dict[str, Any], single: Callable[[
         prior = updating.is_prior(model, given.get("posterior"))
         problem = problem_of(model, given.get("limit_state"), prior=prior)
         checked = given.get("search") != "local"
-        if batched_form.applies(problem, list(grid.data.values()), checked):
+        sound = not updating.model_doubts(problem, model)  # a batch would not carry them
+        if sound and batched_form.applies(problem, list(grid.data.values()), checked):
             at = given.get("at") if "at" not in grid.options(0) else None
             t = (
                 grid.columns["at"]
