@@ -76,6 +76,7 @@ AGEING = {
     "lognormal": lambda t: tv.LogNormal("X", mean=200 * (1 - 0.004 * t), cov=0.1),
     "fixed std": lambda t: tv.LogNormal("X", mean=200 * (1 - 0.004 * t), std=20),
     "normal": lambda t: tv.Normal("X", mean=200 - 0.5 * t, std=10 + 0.1 * t),
+    "a std that grows fast": lambda t: tv.Normal("X", 0, 1 + t),
     "gamma with a fixed cov": lambda t: tv.Gamma("X", mean=1 + 0.4 * t, cov=0.3),
     "gamma with a fixed std": lambda t: tv.Gamma("X", mean=50 + 0.1 * t, std=10),
     "a rate": lambda t: pm.Gamma("X", 4, 10) * t,

@@ -22,8 +22,8 @@ from tvreliab.graph.translate import LIVE, Block, Translator
 from tvreliab.numeric.arrays import Array
 
 # The ages at which the parameters are compared: just after the start, then evenly over a life.
-_AGES = np.array([1e-9, 20.0, 40.0, 60.0])
-_NOTHING = 0.01  # a share of the last variance, below which the first counts as none
+_AGES = np.array([1e-9, 1.0, 30.0, 59.0])
+_NOTHING = 0.01  # the share of a quantity that counts as nothing beside it
 _GROWTH = 0.01  # the least relative growth of a variance that can be told to be linear
 _ROUNDING = 1e-5  # the relative difference up to which two numbers are equal, even in float32
 
@@ -127,7 +127,8 @@ def _origins(translate: Translator, parameters: list[Tensor]) -> list[float]:
         for v in ancestors(parameters)
         if v.owner and v.owner.op in (pt.sub, pt.add) and translate.time in v.owner.inputs
     ]
-    return [0.0, *(-float(at_zero) for at_zero in translate.at_median(shifted))]
+    subtracted = [-float(at_zero) for at_zero in translate.at_median(shifted)]
+    return [0.0, *(year for year in subtracted if year > 0)]
 
 
 @np.errstate(all="ignore")
@@ -157,7 +158,7 @@ def _grows(x: Array) -> Array:
 
 
 def _from_nothing(x: Array) -> Array:
-    return np.asarray(_grows(x) & (x[0] < _NOTHING * x[-1]))
+    return np.asarray(_grows(x) & (x[0] < _NOTHING * x[1]))
 
 
 def _is_steady(x: Array, beside: Array) -> Array:
