@@ -53,7 +53,7 @@ def restriction_of(rv: Tensor, transform: Any) -> Restriction:
     if transform is None:
         return Restriction()
     default = _default_of(rv)
-    if type(transform) is type(default) and not isinstance(default, _PARAMETRISED):
+    if _is_default(transform, default):
         return Restriction()
     reach, support = _reach(rv, transform), _support(rv, default)
     lower = None if _is_implied(reach.lower, support.lower, side=-1) else reach.lower
@@ -61,7 +61,13 @@ def restriction_of(rv: Tensor, transform: Any) -> Restriction:
     return Restriction(lower, upper, reach.order)
 
 
-_PARAMETRISED = (IntervalTransform, ChainedTransform, Ordered)  # their type does not tell the range
+def _is_default(transform: Any, default: Any) -> bool:
+    """A quick test, which spares an ordinary variable the comparison of its bounds."""
+    if type(transform) is not type(default):
+        return False
+    if isinstance(default, IntervalTransform):  # PyMC makes its function anew for each variable
+        return getattr(transform.args_fn, "__code__", None) is default.args_fn.__code__
+    return not isinstance(default, ChainedTransform | Ordered)
 
 
 def _default_of(rv: Tensor) -> Any:
