@@ -26,7 +26,7 @@ AS_WRITTEN = Mode(linker="py", optimizer=None)
 # Each takes vectors of three elements, and gives one.
 OPERATIONS = {
     "add": lambda a, b: a + b,
-    "add three": lambda a, b: pt.add(a > 1, b > 1, b),
+    "add three": lambda a, b: pt.add(b, a > 1, b > 1),
     "subtract": lambda a, b: pt.maximum(a, b) - pt.minimum(a, b),
     "multiply": lambda a, b: a * b,
     "divide": lambda a, b: a / (abs(b) + 1),
