@@ -15,6 +15,8 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant
 from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar.basic import Cast
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape
 
@@ -25,7 +27,9 @@ from tvreliab.graph.compat import Tensor, inlined
 from tvreliab.graph.moments import MOMENT_FORMS
 from tvreliab.graph.program import Program
 from tvreliab.graph.recognise import family_of, is_random, law_of, size_of
+from tvreliab.graph.restrictions import parts_of, restricted
 from tvreliab.graph.special import as_float
+from tvreliab.graph.widening import is_narrow_subgraph
 from tvreliab.numeric.arrays import Array
 
 MAX_VARIABLES = 5000
@@ -73,12 +77,14 @@ class Translator:
         self._normals: dict[Tensor, Tensor] = {}
         self._stand_ins: dict[Tensor, Tensor] = {}
         self._count = 0
+        self._transforms = model.rvs_to_transforms
+        self._restricted: set[Tensor] = set()  # the variables whose law a transform has changed
         self._owner = {rv: rv for rv in (*model.free_RVs, *model.observed_RVs)}
         self.shown = {rv: rv for rv in model.free_RVs}  # the named variable that each stands for
         for variable in reversed(model.deterministics):
             inner = mk.unnamed(variable)
             if mk.is_marked(inner, mk.Process) or mk.is_marked(inner, mk.Marginal):
-                self.shown[inner.owner.inputs[1]] = variable
+                self.shown[_uncast(inner.owner.inputs[1])] = variable
 
     def __call__(self, variable: Tensor) -> Tensor:
         stack: list[Key] = [(variable, LIVE)]
@@ -113,11 +119,29 @@ class Translator:
         """Which of "t", "R", "Q" and "S" a translated variable depends on."""
         return self._sources[variable, LIVE]
 
-    def at_median(self, tensors: list[Tensor], scatter: float = 0.0) -> list[Array]:
-        """Translated expressions at t = 0 with every wave on, and each u at ±`scatter`."""
+    def draws_of(self, variable: Tensor) -> list[tuple[str, list[Tensor]]]:
+        """The family and translated parameters of each draw that a translated variable owns.
+
+        A multivariate normal gives its means and standard deviations.
+        """
+        draws = []
+        for rv in self._normals:
+            if self._owner[rv] is variable and (rv, LIVE) in self._done:
+                parameters = [self._done[p, LIVE] for p in self._plans[rv][0][1:]]
+                if family_of(rv) == "MvNormal":
+                    parameters[1] = pt.sqrt(pt.diagonal(parameters[1], axis1=-2, axis2=-1))
+                plain = getattr(rv.owner.op, "base_rv_op", rv.owner.op)  # under a pm.Truncated
+                draws.append((plain.name, parameters))
+        return draws
+
+    def at_median(
+        self, tensors: list[Tensor], scatter: float = 0.0, time: float = 0.0
+    ) -> list[Array]:
+        """Translated expressions at `time` with every wave on, and each u at ±`scatter`."""
         switches = [switch for block in self.blocks.values() for switch in block.switches]
         inputs = [self.time, *self._normals.values(), *switches]
         values = [np.full(v.type.shape, v.dtype == "bool", v.dtype) for v in inputs]
+        values[0] += time
         for k in range(1, len(self._normals) + 1) if scatter else ():
             values[k] += scatter * np.random.default_rng(k).choice([-1, 1], values[k].shape)
         return Program(inputs, tensors).bind()(*values)
@@ -165,6 +189,10 @@ class Translator:
                     + " Declare it, with a name, inside this model's `with` block."
                 )
             node, found = rv.owner, law_of(rv)
+            mapped = parts_of(rv, self._transforms.get(rv)).mapped
+            if found is not None and mapped.restricts:
+                found = restricted(*found, mapped)
+                self._restricted.add(rv)
             plan: tuple[list[Tensor], Any] | None = None
             if found is not None or family_of(rv) == "MvNormal":
                 law, parameters = found or (None, list(map(as_float, node.op.dist_params(node))))
@@ -234,7 +262,7 @@ class Translator:
             return pt.add(*inputs[0].owner.inputs, *inputs[1:])
         if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):
             return variable
-        return node.clone_with_new_inputs(inputs, strict=False).outputs[variable.index]
+        return _applied_to(node, inputs)[variable.index]
 
     def _process(self, key: Key, value: Tensor) -> Tensor:
         node, context = key[0].owner, key[1]
@@ -273,6 +301,8 @@ class Translator:
                 "a process. Declare it with tv.ErgodicSequence or tv.RectangularWave if it is "
                 "redrawn, or else write it as an expression of a separate variable."
             )
+        if drawn_once:
+            block.contexts.add(key[1])
         if law == "composite":
             return inputs[0]
         size, *parameters = inputs
@@ -285,7 +315,8 @@ class Translator:
             self.checks.append((block.name, ~pt.isnan(root).any() & (skew < 1e-6)))
             return parameters[0] + (root @ u[..., None])[..., 0]
         valid = law.valid(*parameters)
-        if self._nudged and rv is self._owner[rv] and not rv.name.endswith(mk.STANDARD):
+        as_declared = rv is self._owner[rv] and rv not in self._restricted
+        if self._nudged and as_declared and not rv.name.endswith(mk.STANDARD):
             parameters = self._nudge(block.name, rv.owner.op.name, parameters, u.type.shape)
         value = law.quantile(u, *parameters)
         self.checks.append((block.name, pt.all(valid & ~pt.isnan(value))))
@@ -337,8 +368,29 @@ class Translator:
                         self._sources[p, context] = self.sources(p.owner.inputs[0])
 
 
+def _applied_to(node: Any, inputs: list[Tensor]) -> list[Tensor]:
+    """The outputs of the node's operation on the translations of its inputs."""
+    if not isinstance(node.op, Elemwise):
+        # A translated variable is float64, and an op that was built for float32 may refuse that.
+        # The cast only changes the label: a `Program` keeps all the digits.
+        inputs = [
+            new.astype("float32") if getattr(old, "dtype", None) == "float32" else new
+            for new, old in zip(inputs, node.inputs, strict=True)
+        ]
+    copy = node.clone_with_new_inputs(inputs, strict=False)
+    return inlined(copy) if is_narrow_subgraph(copy) else list(copy.outputs)
+
+
+def _uncast(tensor: Tensor) -> Tensor:
+    """The float32 variable that a marker took in as a float64, or else `tensor` itself."""
+    scalar_op = getattr(tensor.owner and tensor.owner.op, "scalar_op", None)
+    return tensor.owner.inputs[0] if isinstance(scalar_op, Cast) else tensor
+
+
 def _is_short_sum(tensor: Tensor) -> bool:
-    return bool(tensor.owner and tensor.owner.op == pt.add and len(tensor.owner.inputs) < 8)
+    """A sum of conditions does not count: to PyTensor it is their "or"."""
+    is_sum = tensor.owner and tensor.owner.op == pt.add and tensor.dtype != "bool"
+    return bool(is_sum and len(tensor.owner.inputs) < 8)
 
 
 def refuse_past_limit(count: int) -> None:
