@@ -2,15 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from tvreliab.errors import ExternalError
 from tvreliab.numeric.arrays import Array, join, split
+from tvreliab.workers.parcels import Parcel
+from tvreliab.workers.witness import Suspect, witnessed
 
 Shapes = tuple[tuple[int, ...], ...]
+
+
+def _columns(shapes: Shapes, rows: Array) -> list[Any]:
+    """A copy of each input, with the points along its first axis."""
+    return [np.array(x) for x in split(rows, list(shapes))]
+
+
+def _point(shapes: Shapes, rows: Array) -> list[Any]:
+    """The inputs of the first row: a float for a scalar, and an array for any other."""
+    return [x[0] if x.ndim > 1 else float(x[0]) for x in _columns(shapes, rows[:1])]
 
 
 @dataclass(eq=False)
@@ -45,21 +57,41 @@ class Function:
         ]
         return ", ".join(f"{n} = {text}" for n, text in zip(self.names, texts, strict=True))
 
+    def _error(
+        self, what: Callable[..., Any], shapes: Shapes, rows: Array, event: str, detail: str
+    ) -> ExternalError:
+        """Its inputs are those of the one point, or arrays over a batch of points."""
+        who = self.name if what is self.call else f"The gradient of {self.name}"
+        if len(rows) == 1:
+            where, inputs = f"at {self.at(shapes, rows[0])}", _point(shapes, rows)
+        else:
+            where, inputs = "on a batch of points", _columns(shapes, rows)
+        named = dict(zip(self.names, inputs, strict=True))
+        return ExternalError(f"{who} {event} {where}: {detail}", named)
+
+    def _one_by_one(self, what: Callable[..., Any], shapes: Shapes, rows: Array) -> None:
+        for row in rows:
+            self._called(what, shapes, row[None])
+
+    def _suspect(self, what: Callable[..., Any], shapes: Shapes, rows: Array) -> Suspect:
+        detail = (
+            "it stopped or crashed, as on a Fortran STOP or a segmentation fault. Let it return "
+            "for these inputs. If they mean collapse, return a value that fails the limit state."
+        )
+        error = self._error(what, shapes, rows, "ended its worker's process", detail)
+        return Suspect(error, Parcel.of(partial(self._one_by_one, what)), (shapes, rows))
+
     def _called(self, what: Callable[..., Any], shapes: Shapes, rows: Array) -> Any:
-        columns = [np.array(x) for x in split(rows, list(shapes))]
-        single = [x[0] if x.ndim > 1 else float(x[0]) for x in columns]
+        inputs = _columns(shapes, rows) if self.vectorized else _point(shapes, rows)
         try:
-            return what(*(columns if self.vectorized else single))
-        except Exception as error:
+            with witnessed(partial(self._suspect, what, shapes, rows)):
+                return what(*inputs)
+        except (Exception, SystemExit) as error:  # a pool would raise SystemExit in the user's code
             if len(rows) > 1:  # halving finds the row that is to blame
                 for half in np.array_split(rows, 2):
                     self._called(what, shapes, half)
-            where = f"at {self.at(shapes, rows[0])}" if len(rows) == 1 else "on a batch of points"
-            raise ExternalError(
-                f"{'The gradient of ' * (what is not self.call)}{self.name} raised "
-                f"{type(error).__name__} {where}: {error}",
-                dict(zip(self.names, single, strict=True)),
-            ) from error
+            event = f"raised {type(error).__name__}"
+            raise self._error(what, shapes, rows, event, str(error)) from error
 
     def _checked(
         self, value: Any, shape: tuple[int, ...], shapes: Shapes, rows: Array, what: str

@@ -69,15 +69,28 @@ class Session:
         finally:
             self.surrogates = aside
 
-    def _computed(self, site: Site, rows: Array, slopes: bool) -> Iterator[Array]:
+    def _work(self, site: Site, slopes: bool) -> Callable[..., Any]:
+        """The function or its gradient, packed for the workers."""
         function = site.function
         if (site, slopes) not in self._packed:
             work = partial(function.slopes if slopes else function.values, site.shapes)
             self._packed[site, slopes] = self.pool.packed(work, shared=True)
-        tasks = ((rows[part],) for part in chunks(len(rows), _ROWS if function.vectorized else 1))
-        with closing(self.pool.map(self._packed[site, slopes], tasks)) as done:
+        return self._packed[site, slopes]
+
+    def _computed(self, site: Site, rows: Array, slopes: bool) -> Iterator[Array]:
+        size = _ROWS if site.function.vectorized else 1
+        tasks = ((rows[part],) for part in chunks(len(rows), size))
+        with closing(self.pool.map(self._work(site, slopes), tasks)) as done:
             for block in done:
                 yield from block
+
+    def _uncounted(self, site: Site, rows: Array, slopes: bool) -> Array:
+        """One call of a cheap function. A worker process makes it, as it may end that process."""
+        function = site.function
+        if not self.pool.isolates:
+            return (function.slopes if slopes else function.values)(site.shapes, rows)
+        (block,) = self.pool.map(self._work(site, slopes), [(rows,)])
+        return np.asarray(block)
 
     def _earlier(self, site: Site, slopes: bool) -> dict[bytes, Array]:
         """What earlier analyses found, unless the function has changed since.
@@ -131,7 +144,7 @@ class Session:
         if site in self.surrogates:
             out[ask] = self.surrogates[site](rows[ask])
         elif function.vectorized and not self.frugal:
-            out[ask] = (function.slopes if slopes else function.values)(site.shapes, rows[ask])
+            out[ask] = self._uncounted(site, rows[ask], slopes)
         else:
             out[ask] = self._cached(site, rows[ask], slopes)
         return out[np.maximum.accumulate(np.arange(len(rows)) * fresh)]

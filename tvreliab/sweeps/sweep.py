@@ -13,6 +13,7 @@ from tvreliab.analysis import options, updating
 from tvreliab.analysis.design_point import form
 from tvreliab.analysis.probability import budget_of, failure_probability, question_of
 from tvreliab.analysis.running import running
+from tvreliab.calls.session import Session
 from tvreliab.errors import OptionError, ReliabilityError, announce, quietly
 from tvreliab.graph.build import model_of, problem_of, shaping_data
 from tvreliab.instant.estimate import Run
@@ -145,7 +146,7 @@ def sweep(
     points, pool = grid_of(model, grid), Pool(executor)
     given, table = _options(analysis, points, given), Table(points)
     single = partial(_single, analysis, model, points, given)
-    with running(progressbar) as progress:
+    with running(progressbar, Session(pool)) as progress:
         if shaping_data(model).isdisjoint(points.data.values()):
             try:
                 if analysis is form:

@@ -10,10 +10,10 @@ from itertools import islice
 from time import monotonic
 from typing import Any
 
-from tvreliab.errors import OptionError
+from tvreliab.errors import OptionError, ReliabilityError
 from tvreliab.workers.parcels import Parcel, attempt
+from tvreliab.workers.spare import POLL, Spare
 
-_POLL = 0.2  # seconds; a short wait lets Ctrl-C through on every platform
 _DESERTED = 5.0  # seconds between looks at whether a cluster has any worker left
 _LOG = logging.getLogger("tvreliab")
 
@@ -23,7 +23,7 @@ def _is_dask(executor: Any) -> bool:
 
 
 class Pool:
-    """What a lost worker leaves undone is done in this process, with the same result."""
+    """What a lost worker leaves undone is done by a spare process, with the same result."""
 
     def __init__(self, executor: Any = None) -> None:
         if not (executor is None or isinstance(executor, Executor) or _is_dask(executor)):
@@ -32,6 +32,8 @@ class Pool:
                 f"{executor!r}. For two processes, give ProcessPoolExecutor(2)."
             )
         self._executor, self._used, self._told = executor, False, False
+        self._spare: Spare | None = None
+        self._fatal: ReliabilityError | None = None  # why a task keeps ending its process
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """On a worker, a pool works by itself."""
@@ -40,6 +42,11 @@ class Pool:
     @property
     def parallel(self) -> bool:
         return self._executor is not None
+
+    @property
+    def isolates(self) -> bool:
+        """Whether the workers are other processes, which may end without ending this one."""
+        return self.parallel and not isinstance(self._executor, ThreadPoolExecutor)
 
     def _width(self) -> int:
         if not _is_dask(self._executor):
@@ -50,7 +57,7 @@ class Pool:
 
     def _lost(self, cause: object) -> None:
         if not self._told:
-            _LOG.warning("tvreliab: a worker was lost (%s), so its work is done here.", cause)
+            _LOG.warning("tvreliab: a worker was lost (%s), so a spare takes its work.", cause)
         self._told = True
 
     def _submit(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
@@ -71,7 +78,7 @@ class Pool:
         looked = monotonic() - _DESERTED * self._told
         while future is not None:
             try:
-                return tuple(future.result(timeout=_POLL))
+                return tuple(future.result(timeout=POLL))
             except TimeoutError:
                 if monotonic() - looked > _DESERTED:
                     looked = monotonic()
@@ -84,9 +91,21 @@ class Pool:
                 break
         return None
 
+    def _redone(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, Any]:
+        """(value, error) of a task that the executor lost."""
+        if not self.isolates:
+            return attempt(function, arguments)
+        if self._spare is None:
+            self._spare = Spare(self._executor)
+        try:
+            return self._spare.outcome(function, arguments)
+        except ReliabilityError as error:
+            self._fatal = error
+            raise
+
     def packed(self, function: Callable[..., Any], shared: bool = False) -> Callable[..., Any]:
         """`function` as `map` needs it. One that is `shared` may be called from many threads."""
-        here = not self.parallel or (shared and isinstance(self._executor, ThreadPoolExecutor))
+        here = not self.parallel or (shared and not self.isolates)
         return function if here else Parcel.of(function)
 
     def map(
@@ -98,6 +117,8 @@ class Pool:
         if not self.parallel:
             yield from (function(*arguments) for arguments in tasks)
             return
+        if self._fatal is not None:  # a caller that tries another way would only end more workers
+            raise self._fatal
         tasks, ahead = iter(tasks), 2 * max(self._width(), 1)
         waiting: deque[tuple[tuple[Any, ...], Any]] = deque()
         try:
@@ -107,7 +128,7 @@ class Pool:
                 if not waiting:
                     return
                 arguments, future = waiting[0]
-                value, error = self._awaited(future) or attempt(function, arguments)
+                value, error = self._awaited(future) or self._redone(function, arguments)
                 waiting.popleft()
                 if error is not None:
                     raise error
