@@ -6,6 +6,7 @@ import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
+import dask
 import numpy as np
 import pymc as pm
 import pytest
@@ -99,15 +100,12 @@ def test_a_worker_that_is_lost_once_during_a_call_loses_nothing(pool, tmp_path):
 
 
 def test_dask_names_them_too():
-    import dask
-
-    settings = {
-        "distributed.scheduler.allowed-failures": 0,
-    }
+    model = fragile(lambda: os._exit(0), lambda x: x > 2.5)  # no worker need import this file
+    settings = {"distributed.scheduler.allowed-failures": 0}
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with (
         dask.config.set(settings),
         LocalCluster(n_workers=1, **options) as cluster,
         Client(cluster) as client,
     ):
-        assert blamed(tv.failure_probability, fragile(), executor=client) > 2.5
+        assert blamed(tv.failure_probability, model, executor=client) > 2.5
