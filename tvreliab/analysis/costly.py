@@ -1,16 +1,17 @@
 """Analyses of a model with a costly external function, in few calls of it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from tvreliab.analysis import guards
+from tvreliab.analysis import guards, options
 from tvreliab.analysis.learning import Fit, learn
 from tvreliab.analysis.methods import Question
 from tvreliab.analysis.running import running
+from tvreliab.analysis.screening import Screen, ScreenedProblem
 from tvreliab.calls.session import BudgetError, Session, opened
 from tvreliab.errors import ConvergenceError
 from tvreliab.graph.problem import Problem
@@ -22,6 +23,7 @@ from tvreliab.instant.points import Point
 from tvreliab.instant.search import Case, Survey
 from tvreliab.numeric.arrays import norm
 from tvreliab.paths import grid
+from tvreliab.paths.first_passage import path_sampling
 from tvreliab.workers.pool import Pool
 
 AUTO_CALLS = 20_000
@@ -29,6 +31,13 @@ _PLOT_CALLS = 400
 _FEW = 200_000  # a budget up to which even a vectorized function is taken to be costly
 _SAMPLERS = ("importance", "subset", "monte-carlo", "path-sampling")
 _POLISHED = 8  # the most design points that are found again on the real functions
+_SAMPLING_SHARE = 0.85  # of rtol, which leaves room for a surrogate's error of half of it
+_NO_KNOWLEDGE = 3.0  # a relative error that says no more than any larger one
+_LEAST_CALLS = 500  # fewer samples give no standard error that can be relied on
+_PILOT_SHARES = (0.06, 0.08)  # of the calls, for runs that only train the screen
+_PILOT_RTOL = 0.2  # loose, so that the pilot draws no more than the fewest samples
+_SURVIVAL_SHARE = 0.2  # of the calls, kept for the probability of the service history
+_CURE = "Raise max_evaluations, or let the function return each smooth response on its own."
 
 
 def session_for(problem: Problem, executor: Any, max_evaluations: float | None = None) -> Session:
@@ -43,15 +52,32 @@ def can_stand_in(problem: Problem, session: Session) -> bool:
     return session.frugal and problem.compiled.externals_in_g_alone and problem.size > 0
 
 
+def _names(session: Session) -> str:
+    return " and ".join(dict.fromkeys(site.function.name for site in session.surrogates))
+
+
 def _rough(fit: Fit, session: Session) -> str:
-    names = " and ".join(dict.fromkeys(site.function.name for site in session.surrogates))
-    size = f"an error of about {fit.error:.0%} in pf" if fit.error < 1 else "a large error"
-    found = (
-        "it misses failures that the function showed, so pf may be far too low."
-        if fit.unexplained
-        else f"the last showed {size}, and a way to fail may have been missed."
+    """The tests show how large an error may be, and not on which side it lies."""
+    if fit.unexplained:
+        found = "it does not explain all the failures that the function showed"
+    elif fit.error < 1:
+        found = f"the last ones showed an error of about {fit.error:.0%} in pf"
+    else:
+        found = "the last ones put no bound on its error"
+    return (
+        f"The surrogate of {_names(session)} did not pass its tests in {session.calls:,} calls: "
+        f"{found}. What rests on it may be wrong in either direction."
     )
-    return f"The surrogate of {names} did not pass its tests in {session.calls:,} calls: {found}"
+
+
+def distribution_warnings(session: Session) -> list[str]:
+    """The draws of pf that `over=` asks for are too many to be made by real calls."""
+    if not session.handed_over:
+        return []
+    return [
+        f"The surrogate of {_names(session)} did not pass its tests. Real calls gave pf, but "
+        "result.distribution rests on the surrogate, and may be wrong in either direction."
+    ]
 
 
 @contextmanager
@@ -104,50 +130,102 @@ def design_survey(
     return replace(found, points=kept, blank=blank), [] if fit.trusted else [_rough(fit, session)]
 
 
-def _widened(estimate: Estimate, fit: Fit) -> Estimate:
-    error = min(fit.error, 3.0)
+def _widened(estimate: Estimate, error: float) -> Estimate:
+    """With the relative `error` that the surrogates add."""
+    error = min(error, _NO_KNOWLEDGE)
     if estimate.std_error is not None and estimate.value:
         estimate.std_error = float(np.hypot(estimate.std_error, error * estimate.value))
         estimate.interval = interval_of(estimate.value, estimate.std_error)
-        if fit.unexplained:
-            estimate.interval = (estimate.interval[0], 1.0)
         if estimate.curve is not None and estimate.curve_error is not None:
             estimate.curve_error = np.hypot(estimate.curve_error, error * estimate.curve)
     estimate.details["surrogate error"] = error
     return estimate
 
 
-def _calls_for_a_sample(question: Question) -> float:
-    if not question.lasting:
-        return 1.0
-    plan = grid.first_plan(question.scene, 0.02)
+def _on_surrogates(question: Question, run: Run, session: Session, fit: Fit) -> Estimate:
+    estimate = _widened(question.answer(replace(run, rtol=_SAMPLING_SHARE * run.rtol)), fit.error)
+    if fit.trusted:
+        return estimate
+    unbounded = fit.unexplained or fit.error >= 1 or not estimate.value
+    if unbounded and estimate.interval is not None:
+        estimate.interval = (0.0, 1.0)
+    estimate.warnings.append(f"{_rough(fit, session)} {_CURE}")
+    return estimate
+
+
+def _has_histories(question: Question) -> bool:
+    """Whether method="auto" samples histories, and does not fall back on a formula."""
+    plan = grid.first_plan(question.scene, options.RTOL)
     points = grid.points_in(plan, question.scene.branches[0].u)
-    if points > grid.AUTO_POINTS or grid.obstacle(plan):
-        return np.inf
-    return 2 + points * question.problem.compiled.externals_move
+    return points <= grid.AUTO_POINTS and not grid.obstacle(plan)
 
 
-def _without_surrogates(
-    question: Question, run: Run, session: Session, fit: Fit
-) -> Estimate | None:
-    """Sampling of the real functions with what is left of the budget, if that is worth trying."""
-    if question.past or session.budget - session.calls < 500 * _calls_for_a_sample(question):
-        return None
-    run = replace(run, max_evaluations=session.budget, costly=session)
+def _within(run: Run, session: Session, share: float) -> Run:
+    """A run on the real functions, with this share of the calls that are left."""
+    left = session.budget - session.calls
+    return replace(run, max_evaluations=session.calls + int(share * left), costly=session)
 
+
+def _real_instant(question: Question, run: Run, session: Session, fit: Fit) -> Estimate:
     def solve() -> Estimate:
         found = question.found
         for point in found.points[:12]:  # they are on the surrogate's surface, not the real one
             _ = point.cheap_principal
         # A surrogate that is nearly right can fit the proposal too, which saves the pilot's calls.
         with session.exactly() if fit.error > 0.3 else nullcontext():
-            return samplers.importance(question.problem, question.start, found, run)
+            return samplers.importance(
+                question.problem, question.start, found, _within(run, session, 1.0)
+            )
 
+    return question.vetted(solve)
+
+
+def _real_period(question: Question, run: Run, session: Session) -> Estimate:
+    share = 1.0 if question.past is None else 1 - _SURVIVAL_SHARE
+    return question.answer(_within(run, session, share))
+
+
+def _screened_period(question: Question, run: Run, session: Session) -> Estimate:
+    """Pilots train the screen, which then guides the sampling and picks what is called."""
+    screen = Screen(question.problem, question.end, session, run.rtol)
+    question = replace(question, problem=ScreenedProblem(screen))
+    # The searches need the surrogates' gradients, so they come before the screen is trained.
+    scene, total = question.scene, session.budget
+    if question.past is not None:
+        _ = question.past.scene
+    for share in _PILOT_SHARES:
+        pilot = replace(_within(run, session, share), rtol=_PILOT_RTOL)
+        session.budget, rough_pf = pilot.max_evaluations, 0.0
+        with suppress(BudgetError):
+            rough_pf = path_sampling(scene, pilot).value
+        session.budget = total
+        screen.restart(rough_pf)
+    estimate = _real_period(question, run, session)
+    error = screen.error(estimate.value)
+    if error > run.rtol:
+        estimate.warnings.append(
+            f"The surrogate of {_names(session)} misjudged check points that it took to be clear, "
+            f"which adds {error:.1%} to the relative error. {_CURE}"
+        )
+    return _widened(estimate, error)
+
+
+def _on_real_calls(question: Question, run: Run, session: Session, fit: Fit) -> Estimate | None:
+    """Sampling of the real functions with what is left of the budget, if that is enough."""
+    if session.budget - session.calls < _LEAST_CALLS:
+        return None
+    if question.lasting and not _has_histories(question):
+        return None
+    session.handed_over = True
     try:
-        if question.lasting:
-            return replace(question, method="path-sampling").answer(run)
-        return question.vetted(solve)
+        if not question.lasting:
+            return _real_instant(question, run, session, fit)
+        question = replace(question, method="path-sampling")
+        if question.problem.compiled.externals_move:
+            return _screened_period(question, run, session)
+        return _real_period(question, run, session)  # one call serves a whole history
     except BudgetError:
+        session.handed_over = False
         return None
 
 
@@ -177,12 +255,8 @@ def answer(question: Question, run: Run, session: Session) -> Estimate:
         guided = not fit.trusted and (method != "monte-carlo" or question.past is not None)
         estimate.warnings += [f"{_rough(fit, session)} It guided the sampling."] * guided
         return estimate
-    rough = _rough(fit, session)
     if method == "auto" and not fit.trusted:
-        direct = _without_surrogates(question, run, session, fit)
+        direct = _on_real_calls(question, run, session, fit)
         if direct is not None:
             return direct
-    estimate = _widened(question.answer(replace(run, rtol=0.85 * run.rtol)), fit)
-    cure = " Raise max_evaluations, or let the function return each smooth response on its own."
-    estimate.warnings += [] if fit.trusted else [rough + cure]
-    return estimate
+    return _on_surrogates(question, run, session, fit)

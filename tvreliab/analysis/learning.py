@@ -28,6 +28,9 @@ from tvreliab.period.scenario import Scenario, scenario
 _TESTED, _SIDE = 14, 6  # states in a round: where most of pf comes from, and where little does
 _AXES = 40  # up to this many random values, each is first varied on its own
 _SCAN = 64  # intervals of the period, at which a function of time is called
+_OUTLIER = 10  # times the size that nine results in ten stay below
+_PLAIN_FITS = 2  # rounds before outliers are left out: at first, they may be the only failures
+_RECENT = 3  # rounds whose worst error stands for failed surrogates: one alone may be lucky
 
 
 class Fit(NamedTuple):
@@ -41,18 +44,35 @@ class Fit(NamedTuple):
     unexplained: list[Component]
 
 
-class _States(NamedTuple):
+class States(NamedTuple):
+    """Points at which to evaluate g, and the limit state that each one is meant for."""
+
     u: Array
     t: Array
     on: Array
     mode: Array
 
-    def take(self, rows: Array | slice) -> "_States":
-        return _States(*(x[rows] for x in self))
+    def take(self, rows: Array | slice) -> "States":
+        return States(*(x[rows] for x in self))
 
 
-def _joined(*parts: _States) -> _States:
-    return _States(*map(np.concatenate, zip(*parts, strict=True)))
+def _joined(*parts: States) -> States:
+    return States(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def usual_spread(problem: Problem, t: float) -> Array:
+    """(modes,): about two standard deviations of each margin, whatever its outliers."""
+    u = np.random.default_rng(0).standard_normal((200, problem.size))
+    usual = np.nan_to_num(problem.margins(u, t, problem.each_on))
+    return np.asarray(np.ptp(np.quantile(usual, [0.16, 0.84], axis=0), axis=0))
+
+
+def _outliers(values: Array) -> Array:
+    """Which results are huge, as at a collapse or a pole. One of them spoils a fit everywhere."""
+    usual = np.quantile(np.abs(values), 0.9, axis=0)
+    huge = ((np.abs(values) > _OUTLIER * usual) & (usual > 0)).any(axis=1)
+    # With many results to a call, most calls can hold one that is huge for its kind.
+    return np.asarray(huge & (huge.mean() < 0.5))
 
 
 def _brief_stages(problem: Problem, start: float, end: float) -> Array:
@@ -84,21 +104,21 @@ class _Teacher:
         self.session, self.most = session, most
         self.rng = np.random.default_rng(0)  # so that a second analysis finds its calls cached
         self.stages = _brief_stages(problem, start, end)
-        self.log: list[tuple[_States, Array]] = []  # what was called, and its real margins
+        self.log: list[tuple[States, Array]] = []  # what was called, and its real margins
 
     def _inputs(self) -> int:
         """How many inputs of the functions vary."""
         tables = self.session.typical.values()
         return sum(int((~(np.ptp(rows, axis=0) == 0)).sum()) for rows in tables)
 
-    def _anywhere(self, u: Array, on: Array) -> _States:
+    def _anywhere(self, u: Array, on: Array) -> States:
         """At random times, with one of the combinations `on` each."""
         t = self.rng.uniform(self.start, self.end, len(u))
         if len(self.stages):
             t[::3] = self.rng.choice(self.stages, len(t[::3]))
-        return _States(u, t, on[self.rng.integers(len(on), size=len(u))], np.zeros(len(u), int))
+        return States(u, t, on[self.rng.integers(len(on), size=len(u))], np.zeros(len(u), int))
 
-    def called(self, states: _States) -> Array:
+    def called(self, states: States) -> Array:
         """The real margins at as many of the states as the budget allows."""
         sites = max(len(self.session.typical), 1)
         margins = [np.zeros((0, len(self.problem.layout.modes)))]
@@ -118,7 +138,8 @@ class _Teacher:
         self.log.append((states.take(slice(done)), np.vstack(margins)))
         return self.log[-1][1]
 
-    def refit(self) -> None:
+    def refit(self, robust: bool = False) -> None:
+        """A `robust` fit leaves out the outliers. They must still be explained in the end."""
         for site, seen in self.session.seen.items():
             rows = np.array([np.frombuffer(key) for key in seen])
             values = np.array(list(seen.values()))
@@ -127,7 +148,9 @@ class _Teacher:
                 raise ModelError(
                     f"{site.function.name} gave NaN or infinity wherever it was called."
                 )
-            self.session.surrogates[site] = fitted(rows[finite], values[finite])
+            rows, values = rows[finite], values[finite]
+            kept = ~_outliers(values) if robust else np.ones(len(rows), dtype=bool)
+            self.session.surrogates[site] = fitted(rows[kept], values[kept])
 
     def begin(self) -> None:
         problem, size = self.problem, self.problem.size
@@ -148,7 +171,7 @@ class _Teacher:
         self.called(_joined(first, *(first._replace(t=0 * first.t + t) for t in self.stages)))
         self.refit()
 
-    def _on_the_surface(self, scene: Scenario) -> _States:
+    def _on_the_surface(self, scene: Scenario) -> States:
         """About the design points: by their shares of pf, and then more evenly."""
         points: list[Point] = list(scene.branches)
         widths = np.zeros(0)
@@ -178,9 +201,9 @@ class _Teacher:
             way, length = unit(du)
             u = u - np.nan_to_num(ratio(g, length)).clip(-1, 1)[:, None] * way
         lowest = np.nan_to_num(self.problem.margins(u, t, on), nan=-np.inf).argmin(axis=1)
-        return _States(u, t, on, np.where(mode < 0, lowest, mode))
+        return States(u, t, on, np.where(mode < 0, lowest, mode))
 
-    def _unknown(self, scene: Scenario) -> _States:
+    def _unknown(self, scene: Scenario) -> States:
         """A little beyond the design points' distance, as far as can be from all earlier calls."""
         lead, size = scene.branches[0], self.problem.size
         reach = np.clip(abs(lead.beta) + 1, 3.0, 7.0) if scene.found.points else 6.0
@@ -201,7 +224,7 @@ class _Teacher:
         lead = scene.branches[0]
         shares = np.append(np.linspace(0, 1, _SCAN + 1), 0.5 ** np.arange(1, 7) / _SCAN)
         u, on, mode = (np.repeat([x], len(shares), axis=0) for x in (lead.u, lead.on, 0))
-        self.called(_States(u, self.start + scene.span * shares, on, mode))
+        self.called(States(u, self.start + scene.span * shares, on, mode))
 
     def probe(self, scene: Scenario) -> None:
         """Call far out where the surrogates see no failure: a second way to fail is wide there."""
@@ -216,13 +239,10 @@ class _Teacher:
 
     def _surprises(self, said: Array, real: Array) -> Array:
         """Which states are much nearer to failure than the surrogates say."""
-        problem = self.problem
-        u = np.random.default_rng(0).standard_normal((200, problem.size))
-        usual = np.nan_to_num(problem.margins(u, self.end, problem.each_on))
-        slack = 0.125 * np.ptp(np.quantile(usual, [0.16, 0.84], axis=0), axis=0)
+        slack = 0.125 * usual_spread(self.problem, self.end)
         return np.asarray((said > 0) & ~(said - real <= 0.5 * said + slack))
 
-    def unexplained(self) -> _States:
+    def unexplained(self) -> States:
         """Of all the calls so far, those that failed where the surrogates are clearly safe."""
         states = _joined(*(own for own, _ in self.log))
         said, real = self.problem.margins(*states[:3]), np.vstack([own for _, own in self.log])
@@ -300,11 +320,12 @@ def learn(
         stuck = len(errors) > 6 and min(errors[-4:]) > max(5 * tolerance, 0.6 * min(errors[:-4]))
         if stuck or (session.calls == before and not calm):
             break
-        teacher.refit()
+        teacher.refit(robust=len(errors) >= _PLAIN_FITS)
         last, was_calm = changes, calm
         progress(session.calls / teacher.most)
     teacher.most = min(budget, session.calls + 100)
     if not probed:
         teacher.probe(scene)
     leads = teacher.leads()
+    error = max(errors[-_RECENT:], default=error)
     return Fit(max(error, 1.0) if leads else error, False, leads)

@@ -113,9 +113,14 @@ class Question:
 
 def _survival(past: Question, run: Run) -> Estimate:
     """To a third of the target error."""
-    budget = past.problem.evaluations + (run.max_evaluations if run.costly is None else 5e8)
-    run = replace(run, rtol=run.rtol / 3, max_evaluations=budget, costly=None)
-    failed = past.answer(replace(run, rtol=0.1))
+    if (session := run.costly) is not None and session.handed_over:
+        # The first look leaves half of the remaining calls for a closer one.
+        run = replace(run, rtol=run.rtol / 3, max_evaluations=session.budget)
+        first_look = replace(run, max_evaluations=(session.calls + session.budget) / 2)
+    else:
+        budget = past.problem.evaluations + (run.max_evaluations if run.costly is None else 5e8)
+        first_look = run = replace(run, rtol=run.rtol / 3, max_evaluations=budget, costly=None)
+    failed = past.answer(replace(first_look, rtol=0.1))
     if failed.value > 0.3 and failed.method != "upper-bound":
         return unlikely_survival(past.scene, run)
     if (failed.std_error or 0.0) > run.rtol * (1 - failed.value) > 0:

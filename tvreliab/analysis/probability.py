@@ -123,7 +123,7 @@ def failure_probability(
             past = question.past.scene if question.past else None
             found = spread(problem, held, where, past, estimate.method in BY_OUTCROSSING, run)
             draws = _pf_draws(model, found)
-            estimate.warnings += found.warnings
+            estimate.warnings += found.warnings + costly.distribution_warnings(session)
     problem.evaluations = session.calls if session.frugal else problem.evaluations
     no_curve = question.lasting and estimate.curve is None
     times = None if span is None or no_curve else np.linspace(*span, CURVE_POINTS)

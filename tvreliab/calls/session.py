@@ -4,7 +4,7 @@ A graph's node cannot be told which analysis it serves, so the session is a cont
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
@@ -48,6 +48,7 @@ class Session:
     calls: int = 0
     coarseness: float = 1.0  # on the steps of finite differences
     one_sided: bool = False
+    handed_over: bool = False  # whether real calls have taken over from surrogates that failed
     surrogates: dict[Site, Callable[[Array], Array]] = field(default_factory=dict)
     rehearsal: dict[Site, list[Array]] | None = None
     typical: dict[Site, Array] = field(default_factory=dict)  # a sample of each site's inputs
@@ -62,12 +63,16 @@ class Session:
         return vars(Session(typical=self.typical, rehearsed=self.rehearsed, verified=self.verified))
 
     @contextmanager
-    def exactly(self) -> Iterator[None]:
-        aside, self.surrogates = self.surrogates, {}
+    def answered_by(self, surrogates: dict[Site, Callable[[Array], Array]]) -> Iterator[None]:
+        aside, self.surrogates = self.surrogates, surrogates
         try:
             yield
         finally:
             self.surrogates = aside
+
+    def exactly(self) -> AbstractContextManager[None]:
+        """A block in which the real functions answer."""
+        return self.answered_by({})
 
     def _work(self, site: Site, slopes: bool) -> Callable[..., Any]:
         """The function or its gradient, packed for the workers."""

@@ -46,7 +46,8 @@ def _trend(z: Array, pairs: Array) -> Array:
     return np.hstack([np.ones((len(z), 1)), z, z[:, pairs[0]] * z[:, pairs[1]]])
 
 
-def _kernel(a: Array, b: Array, width: float) -> Array:
+def kernel(a: Array, b: Array, width: float) -> Array:
+    """Between the rows of `a` and `b`: a Gaussian of this `width`, or with none the cubic."""
     squares = a @ (-2 * b.T)
     squares += dot(a, a)[:, None]
     squares += dot(b, b)
@@ -75,7 +76,7 @@ class Surrogate:
             z = self.inputs(rows[part][:, self.columns]).clip(-1e3, 1e3)
             out[part] = _trend(z, self.pairs) @ self.coefficients
             if len(self.centres):
-                out[part] += _kernel(z * self.stretch, self.centres, self.width) @ self.weights
+                out[part] += kernel(z * self.stretch, self.centres, self.width) @ self.weights
         return self.results.back(out)
 
 
@@ -118,9 +119,9 @@ def _candidates(rows: Array, values: Array) -> Iterator[tuple[Array, Surrogate]]
             finest = np.arange(len(columns)) == np.abs(np.diff(rest, axis=0)).sum((0, 2)).argmin()
             forms += [(np.where(finest, 8.0, stretch), 0.0, 1e-9)]
         for stretch, width, noise in forms:
-            kernel = _kernel(z * stretch, z * stretch, width) + noise * np.eye(count)
+            gram = kernel(z * stretch, z * stretch, width) + noise * np.eye(count)
             inverse = np.linalg.inv(
-                np.block([[kernel, trend], [trend.T, -1e-9 * np.eye(len(solver))]])
+                np.block([[gram, trend], [trend.T, -1e-9 * np.eye(len(solver))]])
             )
             for results in outputs:
                 y = results(values)

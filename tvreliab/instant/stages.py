@@ -60,9 +60,9 @@ def sample_until(
             count = min(count, np.inf if tally.total else max(patience - tally.count, 16))
         else:
             count = min(most, max(left, 16)) if run.costly is None else _COSTLY
-        count = min(
-            count, wanted - tally.count, np.inf if run.costly is None else max(left // cost, 1)
-        )
+        if run.costly is not None:  # a batch that overruns the budget of calls is lost
+            count = min(count, max(tally.count, _COSTLY), max(left // (2 * cost), 1))
+        count = min(count, wanted - tally.count)
         tasks = enumerate(sizes(count, most), number)
         try:
             with run.sampling(), closing(run.pool.map(work, tasks)) as done:
