@@ -4,7 +4,7 @@ A graph's node cannot be told which analysis it serves, so the session is a cont
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
@@ -48,6 +48,7 @@ class Session:
     calls: int = 0
     coarseness: float = 1.0  # on the steps of finite differences
     one_sided: bool = False
+    handed_over: bool = False  # whether real calls have taken over from surrogates that failed
     surrogates: dict[Site, Callable[[Array], Array]] = field(default_factory=dict)
     rehearsal: dict[Site, list[Array]] | None = None
     typical: dict[Site, Array] = field(default_factory=dict)  # a sample of each site's inputs
@@ -62,22 +63,39 @@ class Session:
         return vars(Session(typical=self.typical, rehearsed=self.rehearsed, verified=self.verified))
 
     @contextmanager
-    def exactly(self) -> Iterator[None]:
-        aside, self.surrogates = self.surrogates, {}
+    def answered_by(self, surrogates: dict[Site, Callable[[Array], Array]]) -> Iterator[None]:
+        aside, self.surrogates = self.surrogates, surrogates
         try:
             yield
         finally:
             self.surrogates = aside
 
-    def _computed(self, site: Site, rows: Array, slopes: bool) -> Iterator[Array]:
+    def exactly(self) -> AbstractContextManager[None]:
+        """A block in which the real functions answer."""
+        return self.answered_by({})
+
+    def _work(self, site: Site, slopes: bool) -> Callable[..., Any]:
+        """The function or its gradient, packed for the workers."""
         function = site.function
         if (site, slopes) not in self._packed:
             work = partial(function.slopes if slopes else function.values, site.shapes)
             self._packed[site, slopes] = self.pool.packed(work, shared=True)
-        tasks = ((rows[part],) for part in chunks(len(rows), _ROWS if function.vectorized else 1))
-        with closing(self.pool.map(self._packed[site, slopes], tasks)) as done:
+        return self._packed[site, slopes]
+
+    def _computed(self, site: Site, rows: Array, slopes: bool) -> Iterator[Array]:
+        size = _ROWS if site.function.vectorized else 1
+        tasks = ((rows[part],) for part in chunks(len(rows), size))
+        with closing(self.pool.map(self._work(site, slopes), tasks)) as done:
             for block in done:
                 yield from block
+
+    def _uncounted(self, site: Site, rows: Array, slopes: bool) -> Array:
+        """One call of a cheap function. A worker process makes it, as it may end that process."""
+        function = site.function
+        if not self.pool.isolates:
+            return (function.slopes if slopes else function.values)(site.shapes, rows)
+        (block,) = self.pool.map(self._work(site, slopes), [(rows,)])
+        return np.asarray(block)
 
     def _earlier(self, site: Site, slopes: bool) -> dict[bytes, Array]:
         """What earlier analyses found, unless the function has changed since.
@@ -131,7 +149,7 @@ class Session:
         if site in self.surrogates:
             out[ask] = self.surrogates[site](rows[ask])
         elif function.vectorized and not self.frugal:
-            out[ask] = (function.slopes if slopes else function.values)(site.shapes, rows[ask])
+            out[ask] = self._uncounted(site, rows[ask], slopes)
         else:
             out[ask] = self._cached(site, rows[ask], slopes)
         return out[np.maximum.accumulate(np.arange(len(rows)) * fresh)]
