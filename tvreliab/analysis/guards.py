@@ -26,7 +26,7 @@ def check_parameters(problem: Problem, start: float, end: float) -> None:
     """Refuse invalid ones, and then prepare the problem for this period."""
     for t in _times(problem, start, end, 33):
         for name in problem.invalid(t)[:1]:
-            when = "" if problem.layout.stationary else f" at time {t:g}"
+            when = "" if problem.layout.stationary else f" at time {problem.origin + t:g}"
             raise ModelError(
                 f"{name!r} has invalid parameters{when}: a negative std or scale, bounds in the "
                 "wrong order, NaN, a covariance that is not symmetric and positive definite (add "
@@ -114,7 +114,7 @@ def _check_rates(problem: Problem, start: float, end: float) -> None:
         faults.append((p.name, label, ~valid))
     for name, label, bad in faults:
         for i in np.flatnonzero(bad)[:1]:
-            when = f" at time {t[i]:g}" * ("t" in layout.rate_sources)
+            when = f" at time {problem.origin + t[i]:g}" * ("t" in layout.rate_sources)
             if u[i].any():
                 raise ModelError(
                     f"The {label} of {name!r} can be negative or out of range{when}. Give it a "

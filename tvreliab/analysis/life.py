@@ -1,4 +1,4 @@
-"""The life of a model: from histories, and from the outcrossing formula where those are too long."""
+"""The life of a model: from histories, and by the outcrossing formula where those are too long."""
 
 from dataclasses import replace
 from functools import partial
@@ -87,7 +87,7 @@ def _model_doubts(scene: Scenario, pf: float) -> list[str]:
 def _followed(problem: Problem, level: str, run: Run) -> tuple[ageing.Life, list[str]]:
     life = detailed(ageing.follow(problem, level, run, partial(guards.check_model, problem)), run)
     left, end = life.cohort.weights @ life.lives.alive[:, -1], float(life.lives.times[-1])
-    doubts = life.doubts + (_cut_short(problem, end, left) if life.open_ended else [])
+    doubts = life.doubts + (_cut_short(problem, end, float(left)) if life.open_ended else [])
     return life, doubts + lagging_doubts(problem, 0.0, life.scene.end)
 
 
@@ -133,8 +133,8 @@ def by_formula(
         worst = max(off, key=lambda own: abs(np.log(own.value)))
         cause = "Crossings come in clumps" if worst.value < 1 else "The formula is unreliable here"
         doubts.append(
-            f"{cause}: about time {problem.origin + worst.age:.6g}, the outcrossing formula's hazard "
-            f"is {1 / worst.value:.2g} times that of sampled histories. Use method='auto'."
+            f"{cause}: about time {problem.origin + worst.age:.6g}, the outcrossing formula's "
+            f"hazard is {1 / worst.value:.2g} times that of sampled histories. Use method='auto'."
         )
     else:
         doubts += _unmeasured(problem, ratios)
@@ -174,15 +174,6 @@ def _spliced(
     return _result(table, mean, std, hazards.mean_error(), method, doubts)
 
 
-def _held_on(hazards: Hazards) -> Hazards:
-    """With the mean hazard of the last fifth of the table going on, at least once in its length."""
-    length, end = hazards.times[-1] - hazards.times[0], hazards.times[-1]
-    recent = hazards.total[-1] - np.interp(end - length / 5, hazards.times, hazards.total)
-    added = np.geomspace(0.01, 40, 30)
-    times, steps = end + added * length / max(5 * recent, 1e-6), np.diff(added, prepend=0.0)
-    return hazards.joined(Hazards(times, steps, 0 * steps, 0 * steps))
-
-
 def by_histories(problem: Problem, today: float, run: Run) -> Lifetime:
     """The time from `today` to failure, in a problem whose service history begins at zero."""
     check = partial(guards.check_model, problem)
@@ -195,7 +186,7 @@ def by_histories(problem: Problem, today: float, run: Run) -> Lifetime:
         doubts += _model_doubts(first, float(hazards.steps[hazards.times <= first.end].sum()))
     if life.ending == "too long":
         run = replace(run, max_evaluations=problem.evaluations + run.max_evaluations / 2)
-        formula, more = _followed(problem, "auto", replace(run, rtol=run.rtol / 1.5))
+        formula, more = _followed(problem, "auto", replace(run, rtol=run.rtol / 2))
         ratios = clumps.measured(formula, life.end, run, check)
         doubts += more + _unmeasured(problem, ratios) + _spread_redraws(problem, life.end)
         if life.scenes:
@@ -205,12 +196,11 @@ def by_histories(problem: Problem, today: float, run: Run) -> Lifetime:
         at_start = tabulated(formula.lives, formula.cohort.weights).first * (not today)
         start = Hazards(np.array([today]), np.array([at_start]), *np.zeros((2, 1)))
         return _spliced(start, Marks(*np.zeros((4, 0))), formula, ratios, "outcrossing", doubts)
-    marks = life.marks()
     if life.ending == "cut short":
         doubts += _cut_short(problem, life.end, life.left)
-        hazards = _held_on(hazards)
-        marks = marks._replace(edges=np.append(marks.edges, hazards.times[-30:] - today))
-    table = tables_of(_since_the_first(hazards), marks)
+        life.go_on_with(max(hazards.last_hazard(), 1e-6 / (life.end - today)))
+    hazards = life.hazards
+    table = tables_of(_since_the_first(hazards), life.marks())
     if life.ending == "never":
         return _result(table, np.inf, np.inf, None, "path-sampling", doubts)
     times, chances = (own[:-1] for own in table.atoms)

@@ -29,11 +29,11 @@ from tvreliab.lifecycle.distributions import Family, Fixed, moments
 from tvreliab.lifecycle.lifetime import Lifetime
 from tvreliab.lifecycle.lives import Lives
 from tvreliab.lifecycle.recipes import closed_form
+from tvreliab.lifecycle.sampled import RTOL
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.normal import score_of
 
 _BUDGET = 5e8
-RTOL = 0.03  # for histories; the formula keeps the usual one
 
 
 def _from_pymc(dist: Any) -> tuple[Family | Fixed, Any]:
@@ -165,7 +165,7 @@ def lifetime(
     survived
         A time, or (t1, t2): nothing failed up to then. The life's times stay on the same clock.
     rtol
-        The target of the cdf's relative error at every time, 0.03 by default. Where histories are
+        The target of the cdf's relative error at every time, 0.04 by default. Where histories are
         short, it does better than that.
     """
     options.choice("method", method, ("auto", "outcrossing", "laplace"))

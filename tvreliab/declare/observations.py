@@ -17,6 +17,7 @@ from tvreliab.errors import ModelError, announce
 from tvreliab.graph import markers as mk
 from tvreliab.graph.compat import Tensor
 from tvreliab.graph.special import as_float
+from tvreliab.graph.time_axis import axis_of
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.quadrature import nodes_for
 
@@ -162,16 +163,21 @@ def _starts(record: _Record, values: Any, block: float, start: Any, times: Any) 
                 f"{record.owner}: the process changes in time, and the record's index does not "
                 "rise in equal steps. Give times=, the model's time at the start of each block."
             )
+    model = pm.Model.get_context(error_if_none=False)
+    opening = 0.0 if model is None else axis_of(model).start
     if record.changes and start is None:
-        end = block * len(record.now)
+        length = block * len(record.now)
+        end = opening + length
         announce(
             [
-                f"{record.owner}: the record is taken to run from time 0 to {end:g}, so the "
-                f"future begins at {end:g}. Give start=0 to confirm that, or start={-end:g} for "
-                "a record that ends at time 0."
+                f"{record.owner}: the record is taken to run from time {opening:g} to {end:g}, so "
+                f"the future begins at {end:g}. Give start={opening:g} to confirm that, or "
+                f"start={opening - length:g} for a record that ends at time {opening:g}."
             ]
         )
-    first = checks.parameter(record.owner, "start", 0 if start is None else start, scalar=True)
+    first = checks.parameter(
+        record.owner, "start", opening if start is None else start, scalar=True
+    )
     return first + block * pt.arange(record.values.shape[0])
 
 

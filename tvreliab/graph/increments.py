@@ -18,6 +18,7 @@ from tvreliab.graph import markers as mk
 from tvreliab.graph.compat import Tensor
 from tvreliab.graph.moments import MOMENT_FORMS
 from tvreliab.graph.terms import observations
+from tvreliab.graph.time_axis import axis_of
 from tvreliab.graph.translate import LIVE, Block, Translator
 from tvreliab.numeric.arrays import Array
 
@@ -101,7 +102,7 @@ def _meant_by(model: Any, block: Block) -> Meant | None:
     translate = Translator(model, observations(model))
     gauged = bool(block.contexts - {LIVE})
     for family, parameters in _laws(translate, block):
-        for origin in _origins(translate, parameters):
+        for origin in {axis_of(model).start, *_origins(translate, parameters)}:
             rows = [translate.at_median(parameters, time=origin + age) for age in _AGES]
             columns = zip(*(np.broadcast_arrays(*row) for row in rows), strict=True)
             if meant := _process_with(family, [np.stack(own) for own in columns], gauged):

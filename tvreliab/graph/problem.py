@@ -151,8 +151,15 @@ class Problem:
         return "t" in self.layout.g_sources and bool(np.isnan(values.min(initial=0.0)))
 
     def _moments(self, u: Array, t: Array, on: Array, margins: Array) -> Array:
-        limits = Limits(self._as_written, self.size, self.each_on, self._stand_in_moments)
-        return limits.moments(u, np.asarray(t, dtype=float), on, np.isnan(margins))
+        """They are found on the model's clock, where the rounding of time happens."""
+
+        def as_written(u: Array, on_the_clock: Array, on: Array) -> Array:
+            return self._as_written(u, on_the_clock - self.origin, on)
+
+        limits = Limits(as_written, self.size, self.each_on, self._stand_in_moments)
+        instants = self.origin + np.asarray(t, dtype=float)
+        moments = limits.moments(u, instants, on, np.isnan(margins))
+        return np.where(moments == instants, t, moments - self.origin)
 
     def _with_limits(self, u: Array, t: Array, on: Array, margins: Array) -> Array:
         """`margins`, with each NaN replaced by its limit in time if it has one."""
@@ -441,7 +448,10 @@ class Problem:
             return names
         # A parameter may be 0 / 0 at this instant only, or start from zero as a gamma's shape can.
         # That does no harm if g goes on from there without a jump.
-        median, after = np.zeros((1, self.size)), float(beside(np.asarray(t, dtype=float)))
+        median, after = (
+            np.zeros((1, self.size)),
+            float(beside(np.asarray(self.origin + t, dtype=float))) - self.origin,
+        )
         (moment,) = self.regular_times(median, t, self.all_on)
         if moment != t:
             return self._invalid(moment)

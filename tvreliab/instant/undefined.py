@@ -26,7 +26,7 @@ def _where(problem: Problem, u: Array, t: float, on: Array) -> str:
             parts.append(f"{variable.name}{f'[{k}]' * (len(own) > 1)} = {own[k]:.4g}")
     if problem.layout.switches:
         parts.append(f"with {problem.layout.combination(on)} on")
-    return ", ".join(parts + [f"t = {t:g}"] * ("t" in problem.layout.g_sources))
+    return ", ".join(parts + [f"t = {problem.origin + t:g}"] * ("t" in problem.layout.g_sources))
 
 
 def refuse_undefined_median(problem: Problem, times: Array) -> None:

@@ -50,7 +50,7 @@ class _Held:
 
 
 class Ratio(NamedTuple):
-    """The true hazard over the formula's, at an `age`. `whole` says that the window held a clump."""
+    """The true hazard over the formula's, at an `age`. `whole`: the window held a clump."""
 
     age: float
     value: float

@@ -95,10 +95,8 @@ class Tabulated:
     def _spline(self) -> Any:
         logs = np.log(np.maximum.accumulate(self.added).clip(1e-300, 1e300))
         x, last = np.log(self.times), len(self.times) - 1
-        corners = (
-            [] if self.corners is None else self.times.searchsorted(self.corners).clip(0, last)
-        )
-        cuts = np.union1d([0, last], corners).astype(int)
+        corners = np.zeros(0) if self.corners is None else self.corners
+        cuts = np.union1d([0, last], self.times.searchsorted(corners).clip(0, last))
         pieces = [PchipInterpolator(x[a : b + 1], logs[a : b + 1]).c for a, b in pairwise(cuts)]
         return PPoly(np.hstack(pieces), x)
 

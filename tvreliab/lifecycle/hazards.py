@@ -42,6 +42,16 @@ class Hazards(NamedTuple):
     def until(self, count: int) -> "Hazards":
         return Hazards(*(own[:count] for own in self))
 
+    def last_hazard(self) -> float:
+        """The mean over the time in which the last factor e of the survivors failed.
+
+        That is at most the second half of the table.
+        """
+        total, (start, end) = np.maximum.accumulate(self.total), self.times[[0, -1]]
+        since = max(np.interp(total[-1] - 1, total, self.times), (start + end) / 2)
+        since = min(since, self.times[-2])
+        return float((total[-1] - np.interp(since, self.times, total)) / (end - since))
+
     def mean_error(self) -> float:
         """Of the mean life. More hazard in one interval takes that share off all later years."""
         alive = np.exp(-self.total)

@@ -39,10 +39,16 @@ _GROWTH = 1.0  # of the log of the cdf, over a stratum
 _STRATA_IN_A_BLOCK = 6
 _BINS, _FREE_BINS = 12, 120  # times of the table in a stratum, and in a stage of free histories
 _MOST_REDRAWS, _MOST_CORNERS = 2000, 24  # in a stage, that get times of their own
+_USUAL = 3e-7  # a cdf above which values are asked for most
 _FAR_TAIL = 1e-8  # a cdf below which twice the error is allowed
-_WORK = 3e6  # evaluations that a stratum may spend on getting below its allowed error
-_SHARPEST = 0.35  # of its allowed error
+_OF_A_STRATUM = 2.0  # its own relative error, over rtol: that sets the noise of the pdf
+RTOL = 0.04
+_WORK = 5e6  # evaluations that a stratum may spend on getting below that error
+_SHARPEST = 0.4  # of its allowed error
 _PILOT = 200  # free histories that show when a stage's failures come
+_THIN = 1e-3  # what may be left for the last hazard, if it adds little to the mean square
+_SUDDEN = 2000.0  # a hazard, times the age, that ends a table whose rest does not matter
+_TAIL = 0.1  # the share that is left, below which a stage is in the upper tail
 _NEGLIGIBLE = 1e-4  # of the mean square life: what may be left at the end of the table
 
 
@@ -66,6 +72,7 @@ class SampledLife:
     _corners: list[float] = field(default_factory=list)
     _knots: Array = field(default_factory=lambda: np.zeros(0))
     _density: float = 0.0
+    _first_order_excess: float = 1.0  # over the samples, in the last stage
 
     @property
     def end(self) -> float:
@@ -78,6 +85,12 @@ class SampledLife:
     @property
     def failed(self) -> float:
         return float(-np.expm1(-self.hazards.steps.sum()))
+
+    @property
+    def time_to_vanish(self) -> float:
+        """In the upper tail: how long until a thousandth of what is left remains."""
+        hazard = self.hazards.last_hazard()
+        return 7 / hazard if self.left < _TAIL and hazard > 0 else np.inf
 
     def _plan(self, scene: Scenario, steps: Array) -> Plan:
         window = Window(self.today, self.today) if self.today else None
@@ -104,9 +117,12 @@ class SampledLife:
         knots = scene.knots[:: 1 + len(scene.knots) // 200]
         times = np.union1d(scene.start + scene.span * shares[:-1], [*knots, scene.end])
         for refined in (False, True):
-            slots = StepSlots(self._plan(scene, times[[0, -1]]), times, at_start=not len(self.hazards.times))
+            slots = StepSlots(
+                self._plan(scene, times[[0, -1]]), times, at_start=not len(self.hazards.times)
+            )
             slots = replace(slots, plan=replace(slots.plan, steps=times))
-            chances = Outlook(scene, slots).chances.sum(axis=0)[:-1] / self.alive.value
+            chances = Outlook(scene, slots).chances.sum(axis=0)[:-1]
+            chances /= self.alive.value * self._first_order_excess
             logs = np.log(np.maximum(self.failed + np.cumsum(chances), 0.1 * RAREST))
             steep = (np.diff(logs) > _GROWTH) & (np.diff(times) > 3 * scene.span / SCAN)
             if refined or not steep.any():
@@ -129,15 +145,15 @@ class SampledLife:
         return np.union1d(edges[(edges > times[0]) & (edges < end)], [times[0], end])
 
     def _shortfall(self, stratum: Stratum, before: float, counted: float) -> float:
-        """The cdf is to have the error rtol at the stratum's end; `before` had failed by its start."""
+        """For the error rtol in the cdf at its end. `before` had failed by its start."""
         tally, run = stratum.tally, self.run
         mass, error = (x / self.alive.value for x in (max(tally.mean, 0.0), tally.std_error))
         if before + mass < 0.1 * RAREST and mass:
             return 0.0
-        allowed = run.rtol * min(np.sqrt(mass * (mass + 2 * before)), 2 * mass)
+        allowed = run.rtol * min(np.sqrt(mass * (mass + 2 * before)), _OF_A_STRATUM * mass)
         allowed *= 2 if before + mass < _FAR_TAIL else 1
         shortfall = float(ratio(np.array(error), np.array(allowed), 1.0)) ** 2
-        affordable = counted * _WORK / (0.5 * stratum.sampler.points + 60) / tally.count
+        affordable = counted * _WORK / stratum.work
         return max(shortfall, min(shortfall / _SHARPEST**2, affordable), 1e-9)
 
     def _add_anchored(self, scene: Scenario, edges: Array) -> None:
@@ -160,7 +176,7 @@ class SampledLife:
             masses = np.array([own.tally.mean for own in strata]).clip(0) / self.alive.value
             before = self.failed + np.cumsum(masses) - masses
             # The work for a sharper value goes to the part of the cdf that is asked for most.
-            counted = np.where(before + masses > _FAR_TAIL, 1.0, 0.2) * (0.03 / self.run.rtol) ** 2
+            counted = np.where(before + masses > _USUAL, 1.0, 0.15) * (RTOL / self.run.rtol) ** 2
             return list(map(self._shortfall, strata, before, counted))
 
         sample_strata(strata, shortfalls, replace(self.run, progress=lambda done: None))
@@ -224,8 +240,9 @@ class SampledLife:
         def shortfalls() -> list[float]:
             tally = stratum.tally
             needed = wanted / max(tally.effective, 1.0)
-            affordable = 4 * left * _WORK * (0.03 / rtol) ** 2 / (block.points + 20) / tally.count
-            needed = min(needed, max(2 * wanted / max(left, 0.2) / tally.count, 1e-9))
+            affordable = 2 * left * _WORK * (RTOL / rtol) ** 2 / (block.points + 20) / tally.count
+            if left < _TAIL:  # it cannot change the cdf by much, so it gets limited work
+                needed = min(needed, _WORK / block.points / tally.count)
             return [max(needed, min(affordable, 100 * needed))]
 
         sample_strata([stratum], shortfalls, replace(self.run, progress=lambda done: None))
@@ -263,7 +280,13 @@ class SampledLife:
             rare_until = max(rare_until, times[1])
         rare_until = min(rare_until, scene.end)
         if rare_until > scene.start:
+            before = self.failed
             self._add_anchored(scene, self._strata_edges(times, chances, rare_until))
+            if self.failed - before > RAREST:
+                excess = chances[times <= rare_until].sum() / (self.failed - before)
+                self._first_order_excess = float(
+                    np.clip(self._first_order_excess * excess, 0.1, 100)
+                )
         if block is not None and rare_until < end:
             self._add_free(
                 replace(self._free_block(scene, rare_until, end), proposal=block.proposal)
@@ -274,15 +297,25 @@ class SampledLife:
         since, alive = self.hazards.times - self.today, np.exp(-self.hazards.total)
         square = np.cumsum(-np.diff(alive, prepend=1.0) * since**2)
         over = (alive * since**2 < _NEGLIGIBLE * square) | (alive < 1e-12)
+        # Hardly any history gets this far, so the last hazard must do for the rest.
+        thin = alive[-1] < _THIN and alive[-1] * since[-1] ** 2 < 30 * _NEGLIGIBLE * square[-1]
         if self.ending == "over" or over[-1]:
             over[[0, 1, -1]] = False, False, True
-            count = int(np.flatnonzero(~over)[-1]) + 2
-            kept, self.ending = self.hazards.until(count), "over"
-            last = kept.times[-1] + max(0.02 * since[count - 1], 0.0)
-            self.hazards = kept.joined(
-                Hazards(*np.array([[last], [ALL_FAILED], [ALL_FAILED**2], [0.0]]))
-            )
-            self._corners.append(float(kept.times[-1]))
+            self.hazards = self.hazards.until(int(np.flatnonzero(~over)[-1]) + 2)
+            hazard = _SUDDEN / (self.end - self.today)
+        elif thin and self.hazards.last_hazard() > 0:
+            hazard = self.hazards.last_hazard()
+        else:
+            return
+        self.ending = "over"
+        self.go_on_with(hazard)
+
+    def go_on_with(self, hazard: float) -> None:
+        """A constant hazard from the end of the table on, whose slope is marked as unknown."""
+        added = np.geomspace(0.02, ALL_FAILED, 24)
+        times, steps = self.end + added / hazard, np.diff(added, prepend=0.0)
+        self._corners += [self.end, *times]
+        self.hazards = self.hazards.joined(Hazards(times, steps, steps**2, 0 * steps))
 
     def marks(self) -> Marks:
         """In the time since today. Many redraws are spread over the time between them."""
@@ -319,10 +352,10 @@ def _ends_by(problem: Problem, t: float, check: Callable[[float, float], None]) 
 def follow(
     problem: Problem, today: float, alive: Estimate, run: Run, check: Callable[[float, float], None]
 ) -> SampledLife:
-    """`check(start, end)` refuses a period over which the model is invalid, and else prepares it."""
+    """`check(start, end)` refuses a period in which the model is invalid, or prepares it."""
     check(0.0, today)
     life, changes = SampledLife(problem, today, alive, run), Changes.of(problem)
-    length, growth, limit = max(changes.first_stage, today / 4), 2.0, None
+    length, growth, limit = max(changes.first_stage, today / 4), 2.0, 0.0
     if problem.layout.stationary:
         pace = problem.rates(np.zeros((1, problem.size)), 0.0).rate.sum()
         length, growth = max(20 / max(pace, 1e-100), today / 4), 4.0
@@ -334,14 +367,14 @@ def follow(
             check(0.0, end)
             scene = scenario(problem, life.end, end, only_crossings=True)
             points = _points_by(scene, run)
-            if points > _SHORT and limit is None:
+            if points > _SHORT and not limit:
                 limit = LONGEST if _ends_by(problem, end * LONGEST / points, check) else _SHORT
                 limit = min(max(limit, 2 * points * today / end), LONGEST)
                 check(0.0, end)
             if obstacle(first_plan(scene, run.rtol)):
                 life.ending = "too long"
                 break
-            if limit is not None and points > limit:
+            if 0 < limit < points:
                 end *= 0.99 * limit / points
                 if end - today <= 1.2 * (life.end - today):
                     life.ending = "too long"
@@ -358,10 +391,10 @@ def follow(
         run.progress(life.failed)
         if life.ending == "over":
             break
-        if not problem.layout.processes and scene.start >= changes.over:
-            if life.hazards.steps[life.hazards.times > scene.start].sum() <= 1e-3 * life.failed:
-                life.ending = "never"
-                break
-        end = today + growth * (life.end - today)
+        quiet = life.hazards.steps[life.hazards.times > scene.start].sum() <= 1e-3 * life.failed
+        if quiet and not problem.layout.processes and scene.start >= changes.over:
+            life.ending = "never"
+            break
+        end = min(today + growth * (life.end - today), life.end + life.time_to_vanish)
     life.doubts += doubts_of(life._strata, run.rtol)
     return life

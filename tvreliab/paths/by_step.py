@@ -70,7 +70,8 @@ def step_strata(history: Scenario, times: Array, run: Run) -> list[Stratum]:
     for first, last, slides in _cuts(history, times):
         own = times[first : last + 1]
         if not (blocks and stationary):
-            scene = searched(history, own[0], own[-1])
+            # With a costly function, further searches would rest on a surrogate that has failed.
+            scene = history if run.costly else searched(history, own[0], own[-1])
         plan = plan_for(history, own, history.knots, density)
         if slides:
             blocks.append(sliding_block(scene, plan, run))

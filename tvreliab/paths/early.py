@@ -19,6 +19,7 @@ from tvreliab.period.scenario import Scenario
 _SUPPORTED = 100  # samples in effect behind a time of the curve: an error of 10%
 _ROUGH = 0.15  # a relative error that shows a time to be less well supported than it seems
 _OF_A_SUM, _OF_A_STEP = 4.0, 10.0  # the early times' relative errors, over rtol
+_MINOR = 0.1  # of the sum so far: a smaller step may have the error of one of that size
 _LEAST_BUDGET = 2e6  # evaluations; otherwise the early times may cost as much as the total did
 
 
@@ -77,7 +78,9 @@ def with_early_times(estimate: Estimate, scene: Scenario, run: Run) -> Estimate:
 
     def shortfall(stratum: Stratum, failed: float) -> float:
         own = stratum.account()
-        of_steps = shortfall_of_steps(stratum, _OF_A_STEP * run.rtol * own.steps)
+        of_steps = shortfall_of_steps(
+            stratum, _OF_A_STEP * run.rtol * own.steps.clip(_MINOR * failed)
+        )
         of_sum = ratio(own.known_errors[1][-1], np.array(_OF_A_SUM * run.rtol * failed))
         return max(of_steps, float(of_sum) ** 2)
 

@@ -1,4 +1,4 @@
-"""Free histories for a stage in which many fail: each one tells when it fails, or that it has not."""
+"""Free histories, for a stage in which many fail: each tells when it fails, if it does."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,6 +15,7 @@ from tvreliab.paths.histories import Plan, histories
 from tvreliab.period.scenario import Scenario
 
 _PILOT = 300  # histories in a round of fitting R to the survivors
+_PILOT_WORK = 1e7  # evaluations, after which that fit ends
 
 
 def prior_of_r(r_size: int) -> Mixture:
@@ -30,7 +31,15 @@ def survivor_proposal(
         return prior_of_r(0)
     safer = -unit(scene.branches[0].alpha[:r_size])[0]
     seeds = [Component.plain(1.0, distance * safer) for distance in (0.0, 2.0, 4.0)]
-    return adapt(alive, seeds, broad(r_size, 4.0), rng, count=count)
+    budget = scene.problem.evaluations + _PILOT_WORK
+    return adapt(
+        alive,
+        seeds,
+        broad(r_size, 4.0),
+        rng,
+        count=count,
+        spent=lambda: scene.problem.evaluations > budget,
+    )
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from tvreliab.paths.grid import AUTO_POINTS, allowed_loss, first_plan, points_in
 from tvreliab.paths.histories import Plan
 from tvreliab.paths.step_seeds import Outlook, Seeds
 from tvreliab.paths.steps import Block, SlidingBlock, StepSlots, shares_of_strata, tilted
+from tvreliab.paths.thinning import Guess, features_of
 from tvreliab.paths.timing import Calendar
 from tvreliab.period.knots import margin_in_time
 from tvreliab.period.scenario import Scenario
@@ -28,6 +29,8 @@ _PILOT_SHARE, _PILOT_MOST = 0.03, 2000  # a later round, as a share of all the s
 _UNWEEDED = 0.3  # of the fit's target: see `_fitted`
 _DIP_STATES, _DIP_TIMES = 24, 3299  # as many times as the finest grid that a total tries
 _GOOD = 0.2  # effective samples for each one drawn, at which the fit is done
+_FAIR = 0.02  # and below which it goes on, whatever it costs
+_PILOT_WORK = 1.5e6  # evaluations, after which a fair fit will do
 _STALLED = 1.2  # a round that gains less than this factor is the last
 _ENOUGH = 3  # effective failures, below which a pilot has not really seen a stratum
 
@@ -107,11 +110,14 @@ def _fitted(
     """
     size, strata = len(block.ends), int(block.possible.sum())
     count = max(_PILOT_LEAST, _PILOT_EACH * strata)
-    fitted, best = seeds.start, 0.0
+    fitted, best, problem = seeds.start, 0.0, block.plan.calendar.problem
+    budget = problem.evaluations + _PILOT_WORK
     pool: list[tuple[States, Array]] = []
     missed: list[float] = []
-    for _ in range(_ROUNDS):
-        drawn = block.draw(block.possible * 1.0, count, rng)
+    lessons: list[tuple[Array, Array]] = []
+    for round_ in range(_ROUNDS):
+        more = max(0.7 * block.pickiness, 1.0) if block.typical.any() else 1.0
+        drawn = block.draw(block.possible * 1.0, int(more * count), rng)
         stratum, values = drawn.stratum, block.values(drawn).clip(0)
         totals = np.bincount(stratum, values, size)
         if not totals.any():
@@ -132,14 +138,24 @@ def _fitted(
         seen = effective >= _ENOUGH
         fitted = scaled(fitted, 1.0) + _serving(seeds.start, block, block.possible & ~seen)
 
-        # The geometric mean of the weights of the anchors that matter.
-        logs = np.log(drawn.weights * drawn.chances * drawn.failures.alone + 1e-300)
-        thresholds = seen * 0.5 * np.exp(np.bincount(stratum, shares * logs, size))
-        proposal = defended(fitted, seeds.wide, seeds.anywhere)
-        block = replace(block, proposal=proposal, thresholds=thresholds)
+        if len(drawn.stratum):
+            usable = drawn.failures.alone > 0
+            features = features_of(block.estimator.scene, drawn.failures)[usable]
+            left = (drawn.samples.values + drawn.samples.unweeded * _UNWEEDED) / (1 + _UNWEEDED)
+            lessons.append((features, left[usable] / drawn.failures.alone[usable]))
+            features, left = map(np.concatenate, zip(*lessons, strict=True))
+            block = replace(block, guess=Guess.fitted(features, left) if len(left) >= 60 else None)
+        # The geometric mean, over the anchors that matter.
+        logs = np.log(block.promise(drawn.failures, drawn.weights * drawn.chances) + 1e-300)
+        typical = seen * np.exp(np.bincount(stratum, shares * logs, size))
+        block = replace(
+            block, proposal=defended(fitted, seeds.wide, seeds.anywhere), typical=typical
+        )
         efficiency = float(np.quantile(effective[block.possible], 0.25)) * strata / count
-        ahead = min(_PILOT_SHARE * wanted / max(efficiency, 0.02), _PILOT_MOST)
-        if efficiency > _GOOD or (0.02 < efficiency < _STALLED * best and ahead < 1.5 * count):
+        ahead = min(_PILOT_SHARE * wanted / max(efficiency, _FAIR), _PILOT_MOST)
+        if round_ and efficiency > _FAIR and problem.evaluations > budget:
+            break
+        if efficiency > _GOOD or (_FAIR < efficiency < _STALLED * best and ahead < 1.5 * count):
             break
         best, count = max(best, efficiency), max(count, int(ahead))
     return block, float(np.mean(missed)) if missed else 0.0
@@ -199,7 +215,7 @@ def sliding_block(scene: Scenario, plan: Plan, run: Run) -> SlidingBlock:
     last, seeds = found
     estimator, ends = replace(last.estimator, looks_back=True), np.array([0, len(plan.steps) - 1])
     block = SlidingBlock(
-        estimator, plan.steps, ends, last.stratum_of_slot, last.proposal, last.thresholds
+        estimator, plan.steps, ends, last.stratum_of_slot, last.proposal, last.typical
     )
     fitted = _fitted(block, seeds, 2 / run.rtol**2, run.rng)[0]
     assert isinstance(fitted, SlidingBlock)

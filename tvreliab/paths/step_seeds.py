@@ -59,7 +59,7 @@ def _trials(points: list[Point], widths: Array, redraw_widths: Array) -> Array:
 
 
 def _critical(track: list[Point], trials: Array, first: Array) -> _Critical:
-    """For one branch, at the ends of intervals that have so many `trials`. `first` ones have no past.
+    """For one branch, at the ends of intervals of so many `trials`. `first` ones have no past.
 
     R is reduced to one standard normal z along the branch's alpha. Given z, each trial fails with
     the chance P(z) = Phi((a z - beta) / sqrt(1 - a^2)), where a is the length of alpha over R.
@@ -132,7 +132,7 @@ def _centre(point: Point, z: float) -> Array:
     """The point of the tangent plane that is nearest to the origin, given z."""
     r_size = point.problem.layout.r_size
     (weak, a), (loaded, rest) = unit(point.alpha[:r_size]), unit(point.alpha[r_size:])
-    distance = np.clip((point.beta - a * z) / max(rest, 0.01), 0.0, abs(point.beta) + 3)
+    distance = np.clip((point.beta - a * z) / np.maximum(rest, 0.01), 0.0, abs(point.beta) + 3)
     return np.asarray(np.concatenate([z * weak, distance * loaded]) + point.tilt)
 
 

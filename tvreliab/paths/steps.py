@@ -19,8 +19,10 @@ from tvreliab.paths.anchors import Slots
 from tvreliab.paths.estimator import Estimator, Failures, Samples
 from tvreliab.paths.grid import points_in
 from tvreliab.paths.histories import Plan
+from tvreliab.paths.thinning import ANCHOR_POINTS, Guess, features_of
 
-_LEAST_CHANCE = 0.05  # of building an anchor's history
+_LEAST_CHANCE = 0.1  # of building an anchor's history, beside that of a typical one
+_MOST_PICKY = 10.0  # anchors that are drawn for each typical history that is built
 
 
 @dataclass(frozen=True)
@@ -79,8 +81,9 @@ class Drawn(NamedTuple):
 class Block:
     """Its account is over `times`. Stratum k has the steps after `ends[k - 1]` up to `ends[k]`.
 
-    Stratum 0 is failure at the first time itself. An anchor whose weight is below its stratum's
-    `thresholds` has its history built only with the chance of that ratio, and then counts for more.
+    Stratum 0 is failure at the first time itself. An anchor costs far less than its history, so
+    that is built only with a chance that follows its `promise` over the stratum's `typical` one. It
+    then counts for as much more.
     """
 
     estimator: Estimator
@@ -88,7 +91,8 @@ class Block:
     ends: Array
     stratum_of_slot: Array
     proposal: Mixture
-    thresholds: Array
+    typical: Array
+    guess: Guess | None = None
 
     @property
     def plan(self) -> Plan:
@@ -107,6 +111,18 @@ class Block:
     def points(self) -> float:
         return points_in(self.plan, self.estimator.scene.branches[0].u)
 
+    @cached_property
+    def pickiness(self) -> float:
+        """How many typical anchors are drawn for each history that is built."""
+        return float(np.clip(np.sqrt(self.points / ANCHOR_POINTS), 0.5, _MOST_PICKY))
+
+    def promise(self, failures: Failures, weights: Array) -> Array:
+        """About how much each anchor would add, in root mean square."""
+        if self.guess is None:
+            return weights * failures.alone
+        shares = self.guess(features_of(self.estimator.scene, failures))
+        return np.asarray(weights * failures.alone * shares**0.7)
+
     def draw(self, wanted: Array, count: int, rng: np.random.Generator) -> Drawn:
         """`count` samples, for the strata in about the `wanted` proportions."""
         states = tilted(self.proposal, self.stratum_of_slot, wanted).draw(count, rng)
@@ -115,8 +131,8 @@ class Block:
         states = states.take(failures.hits)
         stratum = self.stratum_of_slot[states.slot]
         weights = self.proposal.weights(states) * self._shares[stratum]
-        chances = ratio(weights * failures.alone, self.thresholds[stratum], 1.0)
-        chances = chances.clip(_LEAST_CHANCE, 1.0)
+        chances = ratio(self.promise(failures, weights), self.typical[stratum], np.inf)
+        chances = np.minimum(np.maximum(chances, _LEAST_CHANCE) / self.pickiness, 1.0)
         built = np.flatnonzero(rng.random(len(chances)) < chances)
         failures, weights = failures.take(built), (weights / chances)[built]
         samples = self.estimator.completed(failures, rng)

@@ -13,6 +13,7 @@ from tvreliab.numeric.account import Account
 from tvreliab.numeric.arrays import Array, ratio
 from tvreliab.paths.grid import grid_doubts, grid_error
 from tvreliab.paths.histories import TOO_LONG, Plan
+from tvreliab.paths.thinning import ANCHOR_POINTS
 
 _FIRST = 400  # samples for each stratum, before anything is known of its error
 _LEAST_EFFECTIVE = 50  # failures, below which a stratum's standard error is itself unreliable
@@ -71,6 +72,12 @@ class Stratum:
         return tally.sums["anchor weights"] / anchors / tally.count if anchors else 0.0
 
     @property
+    def work(self) -> float:
+        """Of its samples so far, in check points."""
+        built = self.tally.sums.get("anchors", self.tally.count)
+        return float(built * self.sampler.points + ANCHOR_POINTS * self.tally.count)
+
+    @property
     def relative_grid_error(self) -> float:
         error = grid_error(self.tally, self.sampler.plan.calendar.problem.layout)
         return error / self.tally.mean if self.tally.mean > 0 else 0.0
@@ -122,7 +129,9 @@ def _draw(strata: list[Stratum], counts: Array, run: Run) -> None:
     sampler = strata[0].sampler
     problem, wanted = sampler.plan.calendar.problem, np.zeros(len(sampler.ends))
     wanted[[stratum.number for stratum in strata]] = counts / counts.sum()
-    most = min(_POINTS_IN_A_BATCH / (sampler.points + 100), 2**21 / max(problem.size, 1))
+    drawn = sum(stratum.tally.count for stratum in strata)
+    each = sum(stratum.work for stratum in strata) / drawn if drawn else sampler.points
+    most = min(_POINTS_IN_A_BATCH / (each + 100), 2**21 / max(problem.size, 1))
     tally = sample_until(
         partial(sampler.batch, wanted),
         problem,
@@ -150,7 +159,7 @@ def sample_strata(strata: list[Stratum], shortfalls: Callable[[], list[float]], 
         if not more.any() or (begun and spent >= run.max_evaluations):
             return
         if begun:  # what is left of the budget is shared fairly
-            costs = np.array([0.5 * own.sampler.points + 1 for own in strata])
+            costs = np.array([own.work / max(own.tally.count, 1) + 1 for own in strata])
             more = np.ceil(
                 more * min(1.0, max((run.max_evaluations - spent) / (more @ costs), 0.02))
             )
@@ -177,6 +186,8 @@ def account_of(strata: list[Stratum], times: Array) -> Account:
             steps[place], step_errors[place] = own.steps, own.known_errors[0]
             of_grid[place] = stratum.relative_grid_error * own.steps
             errors = np.hypot(errors, np.interp(times, own.times, own.known_errors[1], left=0.0))
+        else:  # the budget of calls ran out first
+            step_errors[times.searchsorted(stratum.times)] = 1.0
     return Account(
         times, steps, np.hypot(step_errors, of_grid), np.hypot(errors, np.cumsum(of_grid))
     )

@@ -36,7 +36,7 @@ def _directions(scene: Scenario) -> Array:
     return np.array([row for row in rows if row.any()][: 2 * _DIRECTIONS]).reshape(-1, layout.size)
 
 
-def _features(scene: Scenario, failures: Failures) -> Array:
+def features_of(scene: Scenario, failures: Failures) -> Array:
     (t, u, on, roles), layout = failures.anchors, scene.problem.layout
     depth = np.log(np.nan_to_num(-failures.margins.min(axis=1), nan=1.0).clip(1e-300, 1e300))
     when, kinds = (t - scene.start) / scene.span, roles[:, :8] > 0
@@ -87,7 +87,7 @@ class Thinning:
 
     def __call__(self, scene: Scenario, failures: Failures, weights: Array) -> tuple[Array, Array]:
         """Each one's guess, and its chance."""
-        shares = self.guess(_features(scene, failures))
+        shares = self.guess(features_of(scene, failures))
         errors = weights * failures.alone * shares**0.75
         return failures.alone * shares, (self.factor * errors).clip(self.least, 1.0)
 
@@ -104,7 +104,7 @@ class Pilot:
     def _built(self, failures: Failures, rows: Array) -> Array:
         own = failures.take(rows)
         values, usable = self.estimator.completed(own, self.rng).values, own.alone > 0
-        features = _features(self.estimator.scene, own)
+        features = features_of(self.estimator.scene, own)
         self._seen.append((features[usable], values[usable] / own.alone[usable]))
         return values
 
@@ -120,7 +120,7 @@ class Pilot:
         self._refit()
         values = np.zeros(len(failures.hits))
         if self.guess is not None:
-            values = failures.alone * self.guess(_features(self.estimator.scene, failures))
+            values = failures.alone * self.guess(features_of(self.estimator.scene, failures))
         # The guesses are the smoother, but a history knows of what the chances leave out.
         values[rows] = np.where(values[rows] > 0, values[rows], built)
         return np.bincount(failures.hits, values, len(states.u))
@@ -131,7 +131,7 @@ class Pilot:
             return None
         states = proposal.draw(1000, self.rng)
         failures = self.estimator.failures(states, self.rng)
-        shares = self.guess(_features(self.estimator.scene, failures))
+        shares = self.guess(features_of(self.estimator.scene, failures))
         alone = proposal.weights(states.take(failures.hits)) * failures.alone
         if len(alone) < 50 or not (top := (alone * shares).max()) > 0:
             return None
