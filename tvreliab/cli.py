@@ -13,13 +13,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import tvreliab as tv
-from tvreliab.errors import ModelError, ReliabilityError, ReliabilityWarning
+from tvreliab.errors import ModelError, OptionError, ReliabilityError, ReliabilityWarning
 from tvreliab.results.verdict import verdict
 from tvreliab.scripts import assign, bundled_titles, copy_bundled, load, source_of
 from tvreliab.views.files import checked
 
 _PASSED = ["at", "method", "inner", "rtol", "seed", "limit_state", "max_evaluations"]
-_PASSED += ["posterior", "survived", "over"]
+_PASSED += ["posterior", "survived", "over", "step"]
 
 
 class _Outcome(NamedTuple):
@@ -64,9 +64,13 @@ def _parser() -> argparse.ArgumentParser:
         "--period", type=_period, metavar="T", help="T or T1:T2; replaces the script's"
     )
     when.add_argument("--at", type=float, metavar="T", help="one instant, in place of a period")
+    run.add_argument("--annual", action="store_true", help="give each year's figure, and the worst")
+    run.add_argument("--step", type=_finite, metavar="T", help="with --annual: in place of a year")
     run.add_argument("--method", metavar="M", help="auto (the default), outcrossing, form, ...")
     run.add_argument("--inner", help="auto, form or sorm, for the outcrossing methods")
-    run.add_argument("--rtol", type=float, metavar="X", help="target relative error (0.02)")
+    run.add_argument(
+        "--rtol", type=float, metavar="X", help="target relative error (0.02; each year 0.05)"
+    )
     run.add_argument("--seed", type=int, metavar="N", help="makes the run repeatable")
     run.add_argument("--limit-state", metavar="NAME", help="analyse this one alone")
     run.add_argument("--max-evaluations", type=float, metavar="N", help="the sampling budget")
@@ -80,7 +84,10 @@ def _parser() -> argparse.ArgumentParser:
         "--over", action="append", metavar="NAME", help="give quantiles of pf over this variable"
     )
     run.add_argument(
-        "--target-beta", type=_finite, metavar="B", help="give a verdict; exit 1 if it is missed"
+        "--target-beta",
+        type=_finite,
+        metavar="B",
+        help="give a verdict, for each year with --annual; exit 1 if it is missed",
     )
     where = run.add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, metavar="N", help="share the work among N processes")
@@ -95,6 +102,12 @@ def _parser() -> argparse.ArgumentParser:
     optimize.add_argument("--method", metavar="M", help="auto (the default) or form")
     optimize.add_argument("--rtol", type=float, metavar="X", help="target relative error (0.01)")
     optimize.add_argument("--seed", type=int, metavar="N", help="for other random numbers")
+    optimize.add_argument(
+        "--period", type=_period, metavar="T", help="max_failure_rate holds up to T, or in T1:T2"
+    )
+    optimize.add_argument(
+        "--survived", type=_period, metavar="T", help="it stands, and nothing failed up to T"
+    )
     for command in (run, optimize):
         command.add_argument(
             "--set", action="append", default=[], metavar="NAME=VALUE", help="change a pm.Data"
@@ -107,12 +120,13 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _prior(model: Any, result: Any, options: dict[str, Any]) -> Any:
+def _prior(analysis: Any, model: Any, result: Any, options: dict[str, Any]) -> Any:
     """The same question without what is given. Vague priors may leave it with no answer."""
-    options = options | {"posterior": "prior", "survived": None, "over": None}
+    options = {name: x for name, x in options.items() if name != "over"}
+    options |= {"posterior": "prior", "survived": None}
     options.setdefault("seed", result.seed)  # so that one seed repeats both
     try:
-        return tv.failure_probability(model, result.period, **options)
+        return analysis(model, result.period, **options)
     except ReliabilityError as error:
         return f"No result: {error}"
 
@@ -167,7 +181,16 @@ def _executor(arguments: argparse.Namespace) -> Iterator[Any]:
         yield own
 
 
+def _refuse_unused(arguments: argparse.Namespace) -> None:
+    for name in ("at", "inner", "over") if arguments.annual else ("step",):
+        if getattr(arguments, name) is not None:
+            raise OptionError(
+                f"--{name} cannot be used {'with' if arguments.annual else 'without'} --annual."
+            )
+
+
 def _run(arguments: argparse.Namespace, doubts: list[str]) -> _Outcome:
+    _refuse_unused(arguments)
     options, prior = _options(arguments), None
     with _script(arguments, doubts) as names, _executor(arguments) as executor:
         options["executor"] = executor
@@ -176,10 +199,15 @@ def _run(arguments: argparse.Namespace, doubts: list[str]) -> _Outcome:
             period = arguments.period
         if arguments.posterior is None:
             options.setdefault("survived", names.get("service_history"))
-        result = tv.failure_probability(model, period, **options)
+        analysis: Any = tv.annual_reliability if arguments.annual else tv.failure_probability
+        if arguments.annual and period is None:
+            raise OptionError(
+                "--annual needs a period: define one in the script, or give --period."
+            )
+        result = analysis(model, period, **options)
         text = _shown(result, arguments)
         if (result.data or result.survived) and (arguments.report or not arguments.json):
-            prior = _prior(model, result, options)
+            prior = _prior(analysis, model, result, options)
             text = text if arguments.json else f"Prior\n{prior}\n\nUpdated\n{text}"
     details = {"model": model, "prior": prior, "target_beta": arguments.target_beta}
     if arguments.target_beta is None:
@@ -197,7 +225,7 @@ def _optimize(arguments: argparse.Namespace, doubts: list[str]) -> _Outcome:
             raise ModelError(f"{arguments.script} must define `costs` and `design`.")
         own = {name: names[name] for name in ("max_failure_rate", "constraints") if name in names}
         details = {name: names[name] for name in ("model", "costs", "design")}
-        result = tv.optimize(**details, **own, **_options(arguments))
+        result = tv.optimize(**details, **own, period=arguments.period, **_options(arguments))
     return _Outcome(_shown(result, arguments), 0, result, details)
 
 
@@ -206,6 +234,7 @@ def _command(arguments: argparse.Namespace, seed: int | None) -> str:
     name = Path(arguments.script).name
     words = ["tvreliab", arguments.command, f"./{name}" if name.startswith("-") else name]
     given = vars(arguments) | ({} if seed is None else {"seed": seed})
+    words += ["--annual"] * bool(given.get("annual"))
     for option in ("period", *_PASSED, "set", "target_beta"):
         own = given.get(option)
         for value in own if isinstance(own, list) else [] if own is None else [own]:

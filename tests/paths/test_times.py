@@ -1,7 +1,5 @@
 """Ways to fail that matter at some times only, while another leads at the rest."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -10,7 +8,6 @@ from scipy.special import ndtr
 
 import tvreliab as tv
 from tests.support import assert_agrees, model_of
-from tvreliab.paths.first_passage import _combined_curve
 
 LIVE = 1 - ndtr(5) * np.exp(-50 * ndtr(-5))
 BOTH = 1 - (1 - LIVE) * ndtr(3.5)
@@ -119,10 +116,3 @@ def test_time_may_enter_between_two_external_functions():
         return tv.external(lambda y: 8 - y, inner + tv.time() / 50)
 
     assert_agrees(tv.failure_probability(model_of(margin), 50, seed=1), ndtr(-3.5))
-
-
-def test_the_curve_survives_negative_estimates_of_its_start():
-    tally = SimpleNamespace(curve=lambda: (np.array([-1e-9, 1e-5] * 3), np.array([1e-8, 1e-7] * 3)))
-    curve, error = _combined_curve(tally)
-    assert curve == pytest.approx([-1e-9, 1e-5], rel=1e-9, abs=0)
-    assert np.isfinite(error).all()

@@ -8,12 +8,14 @@ import pytensor.tensor as pt
 
 from tvreliab.analysis import options
 from tvreliab.analysis.running import running
+from tvreliab.analysis.targets import Target, rate_of
 from tvreliab.analysis.valuation import Valuation, space_of
 from tvreliab.declare import checks
 from tvreliab.declare.limit_states import margin_of
 from tvreliab.errors import ConvergenceError, InfeasibleError, OptionError, announce
 from tvreliab.graph.build import model_of
 from tvreliab.graph.program import Program
+from tvreliab.graph.time_axis import axis_of
 from tvreliab.instant.estimate import Run
 from tvreliab.lifecycle.designs import Space
 from tvreliab.lifecycle.economy import objective
@@ -24,6 +26,13 @@ from tvreliab.results.decisions import CostResult
 from tvreliab.results.mappings import ByName
 
 _RTOL, _BUDGET = 0.01, 2e8
+_STILL_RIGHT = 0.25  # the change in the log of a measure, over which its calibration holds
+_VERIFIED = 0.05  # the same for a rate at its limit, whose slope is known to first order only
+_LARGE_START = 2.5  # years' worth of the allowed failures, at the very start, that warn
+_WEARS_OUT = (
+    " The structure wears out, and the limit holds at every time, however late. For a limit within "
+    "a service life, give period=."
+)
 _KINK = "A leading design point lies on a kink of the limit state, as in a parallel system"
 
 
@@ -40,6 +49,7 @@ class _Study:
         self.valuation, self.space, self.seed = valuation, valuation.space, seed
         self.sampled, self.rtol = method == "auto", options.rtol_of(rtol, _RTOL)
         self.limits: dict[str, float] = {}  # by the key of a measure
+        self.yearly = False  # whether any of them is a tv.target
         self.constraints: tuple[list[str], Program | None] = [], None
         self._scales: tuple[float, float, Array] | None = None
 
@@ -76,9 +86,15 @@ class _Study:
             )
 
     def settled(self, before: Array, after: Array) -> bool:
-        """Whether each measure that matters is still within a quarter of its calibrated value."""
+        """Whether each measure that matters is still near its calibrated value."""
+        for key, limit in self.limits.items():
+            own = self.valuation.rates[key]
+            was, now = own(before)[0], own(after)[0]
+            binds = max(was, now) > np.log(limit / self.valuation.per_time(key)) - _STILL_RIGHT
+            if own.kind == "largest rate" and binds and abs(now - was) > _VERIFIED:
+                return False
         return all(
-            abs(part(after)[0] - part(before)[0]) < 0.25 or part(after)[0] < -30
+            abs(part(after)[0] - part(before)[0]) < _STILL_RIGHT or part(after)[0] < -30
             for part in self._parts
         )
 
@@ -123,6 +139,65 @@ class _Study:
             own.calibrate(x, self._run(), self.sampled, slopes=False)
         return float(np.exp(own(x)[0])) * self.valuation.per_time(key), own
 
+    def _about_the_rate(self, found: tuple[float, Measure] | None) -> dict[str, Any]:
+        """The fields of a result that say what its `failure_rate` is."""
+        if found is None or found[1].estimate is None:
+            return {}
+        rate, measure, estimate = *found, found[1].estimate
+        time = estimate.details.get("time")
+        largest = (
+            rate if measure.kind in ("rate", "largest rate") else estimate.details.get("largest")
+        )
+        sampled = estimate.std_error is not None and estimate.value
+        return {
+            "rate": {"renewal rate": "asymptotic", "probability": None}.get(
+                measure.kind, "largest"
+            ),
+            "failure_rate_error": rate * (estimate.std_error or 0.0) / estimate.value
+            if sampled
+            else None,
+            "largest_failure_rate": largest,
+            "worst_time": None if time is None else self.valuation.origin + time,
+        }
+
+    def _at_the_start(self, x: Array) -> tuple[float | None, list[str]]:
+        """The probability of failing at once, which no rate counts, and warnings if it is large."""
+        valuation, whole = self.valuation, self.valuation.whole
+        found = {
+            key: valuation.initial_pf(key, x, self._run(), self.sampled)
+            for key in dict.fromkeys([whole, *self.limits])
+            if key is not None and valuation.measures[key].kind != "probability"
+        }
+        doubts = [
+            f"The probability of failing at the very start is {found[key]:.2g}"
+            + f" for {key!r}" * (key != whole)
+            + f", which is what the limit allows in {years:.2g} years. The limit is on the rate "
+            "after that. tv.annual_reliability counts both in the first year."
+            for key, limit in self.limits.items()
+            if (years := found.get(key, 0.0) / limit / valuation.axis.year) > _LARGE_START
+        ]
+        return None if whole is None else found.get(whole), doubts
+
+    def choose_rates(self, rate: str | None, period: Any, limits: Any) -> None:
+        """Set the limits, and which rate each limit state has."""
+        valuation, axis = self.valuation, self.valuation.axis
+        given = _limits(valuation, limits)
+        self.limits = {key: rate_of("max_failure_rate", own, axis) for key, own in given.items()}
+        self.yearly = any(isinstance(own, Target) for own in given.values())
+        if not all(limit > 0 for limit in self.limits.values()):
+            raise OptionError("max_failure_rate must be positive.")
+        span = None if period is None else options.period_of(period, axis)
+        if span is not None and not max(span[0], valuation.origin + valuation.today) < span[1]:
+            raise OptionError("period must have a length, and end after what has been survived.")
+        if rate is None:
+            rate = "largest" if given or span or valuation.history else "asymptotic"
+        if options.choice("rate", rate, ("largest", "asymptotic")) == "asymptotic":
+            if span is not None:
+                raise OptionError("rate='asymptotic' is for the far future. Leave period out.")
+            return
+        for key in valuation.rates:
+            valuation.take_largest_rate(key, span, isinstance(given.get(key), Target))
+
     def result(self, x: Array, doubts: list[str], **more: Any) -> CostResult:
         valuation, space = self.valuation, self.space
         terms, slope, logs = valuation(x)
@@ -138,7 +213,9 @@ class _Study:
             *valuation.damage_doubts(x, logs, self._run(), self.sampled),
             *doubts,
         ]
-        if terms["benefit"] > 0 > objective(terms):
+        initial, more_doubts = self._at_the_start(x)
+        doubts += more_doubts
+        if terms["benefit"] > 0 > objective(terms) and not valuation.history:
             doubts.append("The costs exceed the benefit: this structure is not worth building.")
         whole = valuation.whole
         method = valuation.parts[next(iter(valuation.parts)) if whole is None else whole].estimate
@@ -148,6 +225,11 @@ class _Study:
             std_error=valuation.std_error(x, logs) if self.sampled else None,
             terms=ByName(terms),
             failure_rate=0.0 if whole is None else rates[whole][0],
+            **self._about_the_rate(rates.get(whole or "") if whole is not None else None),
+            initial_pf=initial,
+            survived=valuation.history,
+            time_unit=valuation.axis.unit,
+            assumes_years=self.yearly and valuation.axis.unit is None,
             failure_rates=ByName({key: rate for key, (rate, _) in rates.items() if key}),
             gradient=ByName(space.named(slope / (space.high - space.low))),
             method=method.method if method else "form",
@@ -171,11 +253,18 @@ def _rounding_doubts(valuation: Valuation) -> list[str]:
     ]
 
 
+def _history(model: Any, survived: Any) -> tuple[float, float] | None:
+    return None if survived is None else options.history_of(survived, axis_of(model))
+
+
 def life_cycle_cost(
     model: Any = None,
     costs: Any = None,
     *,
     gradient: Sequence[str] = (),
+    survived: Any = None,
+    period: Any = None,
+    rate: str | None = None,
     method: str = "auto",
     posterior: Any = None,
     rtol: float | None = None,
@@ -192,9 +281,9 @@ def life_cycle_cost(
             value + side * 0.5 * np.where(value, np.abs(value), 1.0) for side in (-1, 1)
         )
     with running():
-        study = _Study(
-            Valuation(model, costs, space_of(model, ranges), posterior, seed), method, rtol, seed
-        )
+        space, history = space_of(model, ranges), _history(model, survived)
+        study = _Study(Valuation(model, costs, space, posterior, seed, history), method, rtol, seed)
+        study.choose_rates(rate, period, None)
         x = np.full(study.space.size, 0.5)
         study.calibrate(x)
         doubts = [f"{_KINK}, so the gradient is rough."] * bool(study.kinked and ranges)
@@ -204,7 +293,7 @@ def life_cycle_cost(
     return result
 
 
-def _limits(valuation: Valuation, given: Any) -> dict[str, float]:
+def _limits(valuation: Valuation, given: Any) -> dict[str, Any]:
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -217,9 +306,7 @@ def _limits(valuation: Valuation, given: Any) -> dict[str, float]:
             options.choice("max_failure_rate", getattr(k, "name", k), named): x
             for k, x in given.items()
         }
-    if not all(options.number("max_failure_rate", limit) > 0 for limit in pairs.values()):
-        raise OptionError("max_failure_rate must be positive.")
-    return {key: float(limit) for key, limit in pairs.items()}
+    return pairs
 
 
 def _constraints(given: Any) -> tuple[list[str], Program | None]:
@@ -266,6 +353,7 @@ def _infeasible(study: _Study, x: Array, margins: Array) -> InfeasibleError:
         f"The nearest is {_design(study.space, x)}"
         + f", with a failure rate of {', '.join(rates)}" * bool(rates)
         + "."
+        + _WEARS_OUT * any(np.isinf(study.valuation.rates[key].span.end) for key in study.limits)
     )
 
 
@@ -280,6 +368,9 @@ def optimize(
     design: Any = None,
     max_failure_rate: Any = None,
     *,
+    period: Any = None,
+    rate: str | None = None,
+    survived: Any = None,
     constraints: Any = (),
     method: str = "auto",
     posterior: Any = None,
@@ -295,7 +386,17 @@ def optimize(
     design
         {name of a pm.Data: (low, high)}.
     max_failure_rate
-        A limit on the ultimate limit states together, or limits by name.
+        A limit on the ultimate limit states together, or limits by name. Each is a rate in the
+        model's unit of time, or a yearly `tv.target`. It holds at every time.
+    period
+        T, or (t1, t2): the limit holds at every time in it, and need not outside. The costs are
+        still those of all time.
+    rate
+        "largest" is the default where there is a limit, a period or a service history.
+        "asymptotic" is Rackwitz's 1 / E[T] for a model that ages.
+    survived
+        A time, or (t1, t2): the structure stands, and nothing failed up to then. Costs are
+        discounted from that time, and each later structure is new.
     constraints
         Expressions of `pm.Data` that must be zero or more: a list, or a dict by name.
     method
@@ -310,11 +411,10 @@ def optimize(
     if not space.size:
         raise OptionError("design has no parameter. For the model as it is, use life_cycle_cost.")
     with running():
-        study = _Study(Valuation(model, costs, space, posterior, seed), method, rtol, seed)
-        study.limits, study.constraints = (
-            _limits(study.valuation, max_failure_rate),
-            _constraints(constraints),
-        )
+        valuation = Valuation(model, costs, space, posterior, seed, _history(model, survived))
+        study = _Study(valuation, method, rtol, seed)
+        study.choose_rates(rate, period, max_failure_rate)
+        study.constraints = _constraints(constraints)
         optimiser = Optimiser(space, study.evaluate, study.search, study.verify, study.settled)
         (best, *others), settled = optimiser.run(_present(space))
         here = optimiser.at(best)

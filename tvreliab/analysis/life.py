@@ -18,9 +18,11 @@ from tvreliab.lifecycle.distributions import Tabulated
 from tvreliab.lifecycle.hazards import Hazards, Marks, tables_of
 from tvreliab.lifecycle.lifetime import Lifetime
 from tvreliab.lifecycle.tabling import formula_moments, later_hazards, tabulated
+from tvreliab.period.exposure import activity
 from tvreliab.period.scenario import Scenario, scenario
 
 _ROUGH_MEAN = 0.05  # the relative error of a mean life that warns
+_MINOR = 0.02  # a share of the crossings whose timing does not matter
 _OFF = 0.1  # by which a named formula may miss the sampled hazard without a warning
 _ENDLESS = (
     "The mean lifetime is infinite, or set by the very strongest structures, so failure_rate is "
@@ -108,9 +110,12 @@ def _unmeasured(problem: Problem, ratios: list[clumps.Ratio]) -> list[str]:
     return []
 
 
-def _spread_redraws(problem: Problem, since: float) -> list[str]:
+def _spread_redraws(scene: Scenario, since: float) -> list[str]:
     """The formula smooths out the steps in the cdf of a regular sequence."""
-    if not (regular := problem.layout.indices("regular")):
+    problem = scene.problem
+    regular = problem.layout.indices("regular")
+    crossings = activity(scene.branches[:8])[1]
+    if not (crossings[:, regular].sum(axis=1) > _MINOR * crossings.sum(axis=1)).any():
         return []
     interval = 1 / problem.rates(np.zeros((1, problem.size)), 0.0).rate[0, regular].min()
     return [
@@ -141,7 +146,7 @@ def by_formula(
     table = tabulated(life.lives, life.cohort.weights)
     first = float(-np.expm1(-table.cumulative_hazard(np.array([life.scene.end]))[0]))
     guards.check_model(problem, 0.0, life.scene.end)
-    doubts += _spread_redraws(problem, 0.0) + _model_doubts(life.scene, first)
+    doubts += _spread_redraws(life.scene, 0.0) + _model_doubts(life.scene, first)
     if today:
         start = Hazards(np.array([today]), *np.zeros((3, 1)))
         return _spliced(start, Marks(*np.zeros((4, 0))), life, [], "outcrossing", doubts), life
@@ -167,11 +172,16 @@ def _spliced(
     later = later._replace(biases=np.hypot(later.biases, of_ratio))
     hazards = _since_the_first(early.joined(later))
     table = tables_of(hazards, marks._replace(edges=np.append(marks.edges, later.times - today)))
-    whole_mean, whole_std, _ = formula_moments(lives, life.cohort)
+    whole_mean, whole_std, of_formula = formula_moments(lives, life.cohort)
     times, chances = (own[:-1] for own in table.atoms)
     mean = float(chances @ times) if np.isfinite(whole_mean) else np.inf
     std = float(np.sqrt(chances @ (times - mean) ** 2)) if np.isfinite(whole_std) else np.inf
-    return _result(table, mean, std, hazards.mean_error(), method, doubts)
+    # An error in the hazard of every structure stretches all their lives by as much.
+    of_ratios = np.average(
+        clumps.factors(ratios, today + times)[1], weights=chances * times + 1e-300
+    )
+    relative = np.linalg.norm([(of_formula or 0.0) / whole_mean, of_ratios, early.errors[-1]])
+    return _result(table, mean, std, mean * float(relative), method, doubts)
 
 
 def by_histories(problem: Problem, today: float, run: Run) -> Lifetime:
@@ -188,7 +198,7 @@ def by_histories(problem: Problem, today: float, run: Run) -> Lifetime:
         run = replace(run, max_evaluations=problem.evaluations + run.max_evaluations / 2)
         formula, more = _followed(problem, "auto", replace(run, rtol=run.rtol / 2))
         ratios = clumps.measured(formula, life.end, run, check)
-        doubts += more + _unmeasured(problem, ratios) + _spread_redraws(problem, life.end)
+        doubts += more + _unmeasured(problem, ratios) + _spread_redraws(formula.scene, life.end)
         if life.scenes:
             return _spliced(
                 hazards, life.marks(), formula, ratios, "path-sampling, then outcrossing", doubts

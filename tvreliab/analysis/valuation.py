@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -11,25 +11,31 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
 from tvreliab.analysis import guards, options, updating
-from tvreliab.analysis.life import by_histories
+from tvreliab.analysis.largest_rate import asymptotic_rate, largest_rate
+from tvreliab.analysis.life import chance_of_surviving
 from tvreliab.analysis.lifetime import of_distribution
 from tvreliab.analysis.methods import over_a_scene
+from tvreliab.analysis.survival import given_survival
 from tvreliab.declare.costs import Costs, amounts_of
 from tvreliab.errors import ModelError, OptionError
 from tvreliab.graph.build import Several, limit_state_names, problem_for, problem_of
 from tvreliab.graph.problem import Problem
 from tvreliab.graph.program import Program
 from tvreliab.graph.terms import terms_of
+from tvreliab.graph.time_axis import axis_of, calendar_doubts
 from tvreliab.instant import expectation
 from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.lifecycle.designs import Space
-from tvreliab.lifecycle.economy import Amounts, Disturbances, Economy, objective
+from tvreliab.lifecycle.economy import Amounts, Disturbances, Economy, Standing, objective
 from tvreliab.lifecycle.measures import Kind, Measure
+from tvreliab.lifecycle.scope import Scope
 from tvreliab.numeric.arrays import Array
 from tvreliab.period.scenario import Scenario
 
 MAX_PARAMETERS = 20
 _STEP = 1e-6
+_NEVER = -600.0  # the log of a measure that is zero
+_INITIAL_RTOL = 0.03  # that figure is only shown
 
 
 def space_of(model: Any, design: Any) -> Space:
@@ -102,12 +108,27 @@ def _economy(costs: Costs, states: list[str]) -> Economy:
     return Economy(amounts, ultimate, costs.renewal == "exact", costs.rebuild, _disturbances(costs))
 
 
-def _over_life(kind: Kind, scene: Scenario, run: Run) -> Estimate:
-    if kind == "transform":
-        return over_a_scene(scene, run)
-    life = by_histories(scene.problem, 0.0, replace(run, rtol=0.05))
-    error = life.failure_rate * (life.std_error or 0.0) / life.mean
-    return Estimate(life.failure_rate, life.method, error, warnings=list(life.warnings))
+def _over_life(measure: Measure, scene: Scenario, run: Run) -> Estimate:
+    problem, today = scene.problem, measure.scope.today
+    if measure.kind == "renewal rate":
+        return asymptotic_rate(problem, run)
+    if measure.kind == "largest rate":
+        return largest_rate(problem, measure.scope, measure.span, run)
+    joint = over_a_scene(scene, run)
+    if not today:
+        return joint
+    alive = chance_of_surviving(problem, today, run)
+    guards.check_model(problem, scene.start, scene.end)
+    found = given_survival(joint, replace(alive, warnings=[]), problem.origin + today)
+    return replace(
+        found, warnings=found.warnings + alive.warnings, details={"survival": alive.value}
+    )
+
+
+class First(NamedTuple):
+    """The key of a measure for the structure that stands today."""
+
+    key: Any
 
 
 @dataclass
@@ -160,10 +181,19 @@ def _spread(space: Space) -> Array:
 class Valuation:
     """The measures that the costs need, by limit state; "" is the ultimate ones together.
 
-    A frozenset is the key of several that share a layer of the damage.
+    A frozenset is the key of several that share a layer of the damage. The problems' time counts
+    from the start of service, or of the service `history`.
     """
 
-    def __init__(self, model: Any, costs: Any, space: Space, posterior: Any, seed: int) -> None:
+    def __init__(
+        self,
+        model: Any,
+        costs: Any,
+        space: Space,
+        posterior: Any,
+        seed: int,
+        history: tuple[float, float] | None,
+    ) -> None:
         if not isinstance(costs, Costs):
             raise OptionError(f"costs must be a tv.Costs, not {type(costs).__name__}.")
         self.space, states = space, limit_state_names(model)
@@ -185,10 +215,17 @@ class Valuation:
             for own, _ in economy.layers(space.overrides(x))
         }
         groups |= {key: Several(sorted(key)) for key in self.keys.values() if key not in groups}
-        self.problems = {key: problem_of(model, own, prior=prior) for key, own in groups.items()}
+        self.axis, self.history = axis_of(model), history
+        self.origin, today = history or (self.axis.start, self.axis.start)
+        self.today = today - self.origin
+        self.problems = {
+            key: problem_of(model, own, prior=prior).counted_from(self.origin)
+            for key, own in groups.items()
+        }
         self.measures: dict[Any, Measure] = {
             key: self._measure(own, self._kind(own, key)) for key, own in self.problems.items()
         }
+        self.standing = self._standing() if history else {}
         self.fatigue = None
         if costs.fatigue_rate is not None:
             self.fatigue = Fatigue(problem_for(costs.fatigue_rate, model, True, prior), space)
@@ -196,11 +233,11 @@ class Valuation:
                 raise ModelError(
                     "Costs: fatigue_rate must not depend on time or on an intermittent load."
                 )
-        self.warnings: list[str] = []
+        self.warnings = calendar_doubts(model, self.origin)
         for problem in (*self.problems.values(), *([self.fatigue.problem] if self.fatigue else [])):
             updating.refuse_restricted_design(problem, space.data)
             self.warnings += updating.update(problem, model, posterior, seed).warnings
-        self.rates = {key: self._rate(key) for key in self.measures if isinstance(key, str)}
+        self.rates = {key: self._asymptotic(key) for key in self.measures if isinstance(key, str)}
         used = set(ancestors([*amounts_of(costs).values(), *(model[state] for state in states)]))
         self.idle = [
             name
@@ -223,15 +260,54 @@ class Valuation:
             )
         return "transform" if economy.exact else "rate"
 
-    def _measure(self, problem: Problem, kind: Kind) -> Measure:
+    def _measure(self, problem: Problem, kind: Kind, scope: Scope | None = None) -> Measure:
         def discount(x: Array) -> float:
             amounts = self.economy.amounts(self.space.overrides(x))
             return amounts["discount", ""] + amounts["obsolescence_rate", ""]
 
-        return Measure(problem, self.space, kind, discount, guards.check_model, _over_life)
+        return Measure(
+            problem, self.space, kind, discount, guards.check_model, _over_life, scope or Scope()
+        )
 
-    def _rate(self, key: str) -> Measure:
-        """What a limit on the failure rate applies to: equation 62, or 64 if the model ages."""
+    def _standing(self) -> dict[Any, Measure]:
+        """A limit state that does not vary in time, and has held, never fails in this structure."""
+        if not any(own.layout.time_variant for own in self.problems.values()):
+            raise OptionError(
+                "Nothing in this model varies in time, so a structure that has survived never "
+                "fails. For a load that was carried, use tv.evidence."
+            )
+        if not self.economy.exact or self.economy.disturbances is not None:
+            raise OptionError(
+                "survived needs the exact renewal model, and no disturbances: the others treat "
+                "every structure as new."
+            )
+        return {
+            key: self._measure(own.problem, "transform", Scope(self.today))
+            for key, own in self.measures.items()
+            if own.kind == "transform"
+        }
+
+    def take_largest_rate(self, key: str, period: tuple[float, float] | None, yearly: bool) -> None:
+        """In place of the asymptotic one. `period` is on the model's clock."""
+        own, layout = self.measures[key], self.measures[key].problem.layout
+        scope = Scope(
+            self.today, period and (period[0] - self.origin, period[1] - self.origin), yearly
+        )
+        # A stationary model's rate is largest at its start, where it is the outcrossing rate.
+        if own.kind == "transform" and (yearly or scope.start or not layout.stationary):
+            self.rates[key] = self._measure(own.problem, "largest rate", scope)
+
+    def initial_pf(self, key: str, x: Array, run: Run, sampled: bool) -> float:
+        """The probability of being failed at the very start. A structure that stands is not."""
+        if self.today:
+            return 0.0
+        own = self._measure(self.problems[key], "probability")
+        own.calibrate(x, replace(run, rtol=max(run.rtol, _INITIAL_RTOL)), sampled, slopes=False)
+        assert own.estimate is not None
+        return own.estimate.value
+
+    def _asymptotic(self, key: str) -> Measure:
+        """Rackwitz's rate: equation 62, or 64 if the model ages."""
         own = self.measures[key]
         if own.kind != "transform":
             return own
@@ -260,7 +336,8 @@ class Valuation:
             for key, own in self.measures.items()
             if key not in self.economy.ultimate or key in self.keys.values()
         }
-        return {**needed, **({None: self.fatigue} if self.fatigue else {})}
+        first = {First(key): own for key, own in self.standing.items() if key in needed}
+        return {**needed, **first, **({None: self.fatigue} if self.fatigue else {})}
 
     def _share(self, states: frozenset[str], logs: Mapping[Any, float]) -> float:
         """Of the failures, those of `states`; of more, if no design had singled these out."""
@@ -275,7 +352,17 @@ class Valuation:
         whole, data = self.whole, self.space.overrides(x)
         measures[""], timed[""] = (0.0, False) if whole is None else (measures[whole], timed[whole])
         damage = sum(step * self._share(own, logs) for own, step in self.economy.layers(data))
-        return self.economy.terms(data, measures, timed, measures.get(None, 0.0), damage)
+        standing = self._standing_figures(data, logs) if self.standing else None
+        return self.economy.terms(data, measures, timed, measures.get(None, 0.0), damage, standing)
+
+    def _standing_figures(self, data: Mapping, logs: Mapping[Any, float]) -> Standing:
+        own = {key: logs.get(First(key), _NEVER) for key in self.measures}
+        measures = {key: float(np.exp(log)) for key, log in own.items()}
+        measures[""] = 0.0 if self.whole is None else measures[self.whole]
+        layers = self.economy.layers(data)
+        return Standing(
+            measures, sum(step * min(self._share(states, own), 1.0) for states, step in layers)
+        )
 
     def damage_doubts(
         self, x: Array, logs: Mapping[Any, float], run: Run, sampled: bool
@@ -288,6 +375,12 @@ class Valuation:
         ] * any(own not in self.keys for own, _ in layers)
         if len(layers) < 2 or self.measures[self.whole].kind == "probability":
             return doubts
+        survival = self.standing[self.whole].estimate if self.standing else None
+        if survival is not None and survival.details.get("survival", 1.0) < 0.9:
+            doubts.append(
+                "The damage of the standing structure's failure is shared out as if each group of "
+                "limit states alone were known to have held, which may overstate it."
+            )
 
         def alone(name: str) -> float:
             own = self.measures[name]

@@ -114,7 +114,7 @@ class Conditional:
         def answer(own: Fields) -> Array:
             history = History.of(own, self.nodes, self.nested, self.inner.redraw_times)
             if discount:
-                return history.discounted(discount) * np.ones(len(times))
+                return history.discounted(discount, window) * np.ones(len(times))
             return history.at(times, self.from_zero, window)
 
         curve = answer(fields)

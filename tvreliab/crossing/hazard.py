@@ -69,10 +69,13 @@ class History:
             first = self.p[..., k : k + 1] * (window.opens > window.survived)
         return alive * (first - (1 - first) * np.expm1(-count)) if self.nested else first + count
 
-    def discounted(self, discount: float) -> Array:
-        """(..., 1): E[exp(-discount T)] over the first failures T within the period."""
-        t = np.union1d(self.times, self.times[0] + np.ptp(self.times) * np.linspace(0, 1, 120) ** 2)
-        failed, factors = self.at(t), np.exp(-discount * t[:-1]) * exprel(-discount * np.diff(t))
+    def discounted(self, discount: float, window: Window | None = None) -> Array:
+        """(..., 1): E[exp(-discount T)] over the first failures T after any service history."""
+        today = self.times[0] if window is None else window.survived
+        t = today + (self.times[-1] - today) * np.linspace(0, 1, 120) ** 2
+        t = np.union1d(self.times[self.times >= today], t)
+        failed = self.at(t, window=window)
+        factors = np.exp(-discount * (t[:-1] - today)) * exprel(-discount * np.diff(t))
         return np.asarray(failed[..., :1] + np.diff(failed, axis=-1) @ factors[:, None])
 
     def _count(self, times: Array) -> Array:

@@ -24,10 +24,21 @@ class Disturbances(NamedTuple):
 
 
 class Renewals(NamedTuple):
-    """Both are discounted: the number of failures, and the time spent in service."""
+    """All are discounted: the number of failures, and the time spent in service.
+
+    `of_the_first` is the part of the failures that ends the life of a structure that stands today.
+    """
 
     failures: float
     service: float
+    of_the_first: float = 0.0
+
+
+class Standing(NamedTuple):
+    """For a structure that stands today: its own `measures` and mean `damage`, as for a new one."""
+
+    measures: Mapping[str, float]
+    damage: float
 
 
 @dataclass(frozen=True)
@@ -48,8 +59,13 @@ class Economy:
         start = between.discount_factor(discount, first) * (1 - later)
         return pf * start / (1 - (1 - pf) * later), pf * later / (1 - (1 - pf) * later)
 
-    def _renewals(self, a: Amounts, measure: float, timed: bool, restart: float) -> Renewals:
-        """`restart` is the discount over the wait for the next life: zero if there is none."""
+    def _renewals(
+        self, a: Amounts, measure: float, timed: bool, restart: float, standing: float | None
+    ) -> Renewals:
+        """`restart` is the discount over the wait for the next life: zero if there is none.
+
+        `standing` is the measure of the first life, if that has begun already (equation 16).
+        """
         discount, obsolescence = a["discount", ""], a["obsolescence_rate", ""]
         if self.disturbances is not None and not timed:
             first, later = self._by_events(measure, discount)
@@ -58,7 +74,11 @@ class Economy:
         if self.exact:
             life = (1 - measure) / (discount + obsolescence)
             cycles = 1 / max(1 - measure * restart - obsolescence * life, 1e-12)
-            return Renewals(measure * cycles, life * cycles)
+            if standing is None:
+                return Renewals(measure * cycles, life * cycles)
+            rest = (1 - standing) / (discount + obsolescence)
+            cycles *= standing * restart + obsolescence * rest
+            return Renewals(standing + measure * cycles, rest + life * cycles, standing)
         if not timed:  # equations 3 and 4
             failures = measure / max(1 - measure * restart, 1e-12)
             return Renewals(failures, (1 - failures * (1 - restart)) / discount)
@@ -87,15 +107,23 @@ class Economy:
         timed: Mapping[str, bool],
         fatigue_rate: float,
         damage: float,
+        standing: Standing | None,
     ) -> dict[str, float]:
         """`measures[""]` is that of the ultimate limit states together, and `damage` their mean."""
         a = self.amounts(data)
         discount, construction = a["discount", ""], a["construction", ""]
         restart = self.rebuild * float(np.exp(-discount * a["rebuild_time", ""]))
-        failures, service = self._renewals(a, measures[""], timed[""], restart)
+
+        def renewals(state: str, restart: float) -> Renewals:
+            first = None if standing is None else standing.measures[state]
+            return self._renewals(a, measures[state], timed[state], restart, first)
+
+        failures, service, of_the_first = renewals("", restart)
+        damages = damage * (failures - of_the_first)
+        damages += 0.0 if standing is None else standing.damage * of_the_first
         in_service = service * discount
         repairs = sum(
-            cost * self._renewals(a, measures[state], timed[state], 1.0).failures
+            cost * renewals(state, 1.0).failures
             for (name, state), cost in a.items()
             if name == "repair"
         )
@@ -105,7 +133,7 @@ class Economy:
         return {
             "benefit": a["benefit", ""] * service,
             "construction": construction,
-            "failure": (damage + self.rebuild * construction) * failures,
+            "failure": damages + self.rebuild * construction * failures,
             "repair": repairs * in_service,
             "fatigue": a["fatigue", ""] * fatigue_rate * service,
             "obsolescence": (construction + a["demolition", ""])

@@ -17,22 +17,26 @@ from tvreliab.graph.problem import Problem
 from tvreliab.instant import samplers
 from tvreliab.instant.approximations import minima
 from tvreliab.instant.estimate import Estimate, Run
+from tvreliab.instant.points import Point
 from tvreliab.instant.search import survey
 from tvreliab.lifecycle import tangents
 from tvreliab.lifecycle.designs import Space
 from tvreliab.lifecycle.horizon import horizon
+from tvreliab.lifecycle.scope import Scope, Span
 from tvreliab.numeric.arrays import Array, norm
-from tvreliab.period.scenario import Scenario, scenario
+from tvreliab.period.scenario import Scenario, Window, scenario
 
-Kind = Literal["probability", "rate", "transform", "renewal rate"]
+Kind = Literal["probability", "rate", "transform", "renewal rate", "largest rate"]
 _BRANCHES, _SAMPLES = 24, 600
+_MOST_SURVIVE = 0.95  # below that, a sampled slope would have to follow the survival too
 
 
 @dataclass
 class Measure:
     """`discount(x)` is the rate of a transform. `check(problem, start, end)` refuses invalid ones.
 
-    `over_life(kind, scene, run)` gives a transform or a renewal rate by the accurate method.
+    `over_life(measure, scene, run)` gives one of the last three kinds by the accurate method.
+    A transform counts from the `scope`'s today, and a largest rate is within that scope.
     """
 
     problem: Problem
@@ -40,20 +44,29 @@ class Measure:
     kind: Kind
     discount: Callable[[Array], float]
     check: Callable[[Problem, float, float], None]
-    over_life: Callable[[Kind, Scenario, Run], Estimate]
+    over_life: Callable[["Measure", Scenario, Run], Estimate]
+    scope: Scope = field(default_factory=Scope)
+    span: Span = field(default=Span(0.0, 0.0, 1.0))  # of a largest rate, at the last search
     estimate: Estimate | None = None
     kinked: bool = False  # a design point that matters was on a kink at the last search
     _tangents: tangents.Tangents = field(init=False)
     _anchor: tuple[Array, float, Array] | None = None  # a design, and the corrections there
 
     def __post_init__(self) -> None:
-        formula = {
+        formulas: dict[Kind, tangents.Formula] = {
             "probability": tangents.probability,
             "rate": tangents.rate,
-            "transform": tangents.transform(self.discount),
+            "transform": tangents.transform(self.discount, self.scope.today),
             "renewal rate": tangents.renewal_rate,
-        }[self.kind]
+            "largest rate": self._largest_rate,
+        }
+        formula = formulas[self.kind]
         self._tangents = tangents.Tangents(self.problem, self.space, formula, np.zeros(1))
+
+    def _largest_rate(self, points: list[Point], times: Array, x: Array) -> float:
+        if self.problem.layout.stationary:
+            return tangents.rate(points, times, x)
+        return tangents.largest_rate(points, times, self.span)
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         """The log of the measure, and its gradient."""
@@ -67,14 +80,17 @@ class Measure:
         return value, gradient
 
     def _scene(self, x: Array) -> Scenario:
-        problem, end = self.space.problem(self.problem, x), 0.0
-        if self.kind in ("transform", "renewal rate"):
-            end = horizon(
-                problem, self.discount(x) * (self.kind == "transform"), self.discount(x), self.check
-            )
+        problem, end, today = self.space.problem(self.problem, x), 0.0, self.scope.today
+        discount = self.discount(x) if self.kind == "transform" else 0.0
+        if self.kind == "largest rate":
+            self.span = self.scope.span(problem, self.check)
+            end = self.span.end
+        if self.kind in ("transform", "renewal rate") or np.isinf(end):
+            end = today + horizon(problem, discount, self.discount(x), self.check)
         self.check(problem, 0.0, end)
-        scene = scenario(problem, 0.0, end, only_crossings=self.kind == "rate")
-        return replace(scene, discount=self.discount(x) if self.kind == "transform" else 0.0)
+        scene = scenario(problem, 0.0, end, only_crossings=self.kind in ("rate", "largest rate"))
+        window = Window(today, today) if today and discount else None
+        return replace(scene, discount=discount, window=window)
 
     def search(self, x: Array) -> Scenario:
         """Take in the design points that matter at `x`."""
@@ -94,6 +110,9 @@ class Measure:
             own.times = np.union1d(
                 scene.end * np.linspace(0, 1, 33) ** 1.5, scene.knots[:: 1 + len(scene.knots) // 60]
             )
+            if today := self.scope.today:
+                later = today + (scene.end - today) * np.linspace(0, 1, 17)[:-1] ** 1.5
+                own.times = np.union1d(own.times, later)
         self.problem.evaluations += scene.problem.evaluations
         scene.problem.evaluations = 0
         return scene
@@ -110,7 +129,7 @@ class Measure:
             return Estimate(
                 float(value[0]), "outcrossing", run.rtol * float(value[0]), warnings=doubts
             )
-        return self.over_life(self.kind, scene, run)
+        return self.over_life(self, scene, run)
 
     def _sampled_slope(
         self, scene: Scenario, x: Array, step: Array, run: Run
@@ -163,7 +182,8 @@ class Measure:
         if (
             slopes
             and found.value
-            and self.kind != "renewal rate"
+            and self.kind not in ("renewal rate", "largest rate")
+            and found.details.get("survival", 1.0) > _MOST_SURVIVE
             and self._tangents.branches
             and norm(gradient) > 0
         ):

@@ -45,6 +45,8 @@ _OF_A_STRATUM = 2.0  # its own relative error, over rtol: that sets the noise of
 RTOL = 0.04
 _WORK = 5e6  # evaluations that a stratum may spend on getting below that error
 _SHARPEST = 0.4  # of its allowed error
+_LEVELS = np.array([0.2, 0.5, 0.9, 1.4, 2.0, 2.8, 3.8, 5.0, 6.5])  # of hazard, for its slope
+_LAST_FEW = 15
 _PILOT = 200  # free histories that show when a stage's failures come
 _THIN = 1e-3  # what may be left for the last hazard, if it adds little to the mean square
 _SUDDEN = 2000.0  # a hazard, times the age, that ends a table whose rest does not matter
@@ -253,11 +255,11 @@ class SampledLife:
         steps, errors = own.steps[:-1] / total, own.known_errors[0][:-1] / total
         lost = stratum.tally.sums["lost"] / stratum.tally.count / total
         self._add(times, steps, errors, steps * ratio(np.array(lost / 3), steps.sum()), False)
-        levels = self.hazards.total[-len(times)] + np.append(
-            np.linspace(0, 1, 9), np.arange(1.4, 12, 0.6)
-        )
-        self._edges += np.interp(levels, self.hazards.total, self.hazards.times).tolist()
-        self._edges.append(float(times[-1]))
+        total, times = self.hazards.total[-len(times) :], self.hazards.times[-len(times) :]
+        self._edges += [*np.interp(total[0] + _LEVELS, total, times).tolist(), float(times[-1])]
+        # The hazard among the last few histories is noise, and must not bend the curve before it.
+        few = total - total[0] > np.log(max(stratum.tally.effective / _LAST_FEW, 1.0))
+        self._corners += times[np.flatnonzero(few)[:1].clip(1) - 1].tolist()
 
     def add_stage(self, scene: Scenario) -> None:
         """It may end before `scene` does, if nearly all have failed by then."""

@@ -14,6 +14,7 @@ from tvreliab.graph.problem import Problem
 from tvreliab.instant.points import Point, rated
 from tvreliab.instant.solver import nearest_points, surface_of
 from tvreliab.lifecycle.designs import Space
+from tvreliab.lifecycle.scope import Span
 from tvreliab.numeric.arrays import Array, dot, norm, ratio, unit
 from tvreliab.numeric.normal import density
 from tvreliab.period.exposure import activity
@@ -53,8 +54,8 @@ def _hazards(points: list[Point], count: int) -> tuple[Array, Array]:
     return np.maximum.accumulate(standing, axis=1), crossing
 
 
-def _survival(points: list[Point], times: Array, discount: float) -> tuple[float, float]:
-    """E[exp(-discount T)], and E[T]."""
+def _cumulative(points: list[Point], times: Array) -> tuple[Array, Array, Array]:
+    """(z, times) the cumulative hazard; (z, intervals) its steps; and (z,) the last hazard."""
     standing, crossing = _hazards(points, len(times))
     logs = np.log(crossing + 1e-300)
     widths, growth = np.diff(times), np.abs(np.diff(logs, axis=1))
@@ -63,17 +64,46 @@ def _survival(points: list[Point], times: Array, discount: float) -> tuple[float
     )
     total = standing[:, :1] + np.hstack([0 * standing[:, :1], np.cumsum(steps, axis=1)])
     last = steps[:, -1] / widths[-1] if len(widths) else crossing[:, 0]
-    kept = np.exp(-total - discount * times)
+    return total, steps, last
+
+
+def _survival(
+    points: list[Point], times: Array, discount: float, today: float = 0.0
+) -> tuple[float, float]:
+    """E[exp(-discount T)], and E[T], for the time T from `today`, given survival until then."""
+    total, steps, last = _cumulative(points, times)
+    weights = density(_Z)
+    if today:
+        k = min(int(times.searchsorted(today)), len(times) - 1)
+        before = total[:, k] + last * max(today - times[-1], 0.0)
+        weights = weights * np.exp(before.min() - before)
+        total, steps, times = total[:, k:] - total[:, k, None], steps[:, k:], times[k:] - times[k]
+    widths, kept = np.diff(times), np.exp(-total - discount * times)
     within = (kept[:, :-1] * steps * exprel(-steps - discount * widths)).sum(axis=1)
     transform = -np.expm1(-total[:, 0]) + within + kept[:, -1] * ratio(last, last + discount)
     mean = (kept[:, :-1] * widths * exprel(-steps)).sum(axis=1)
     mean += kept[:, -1] / np.maximum(last, 0.01 / max(times[-1], 1e-100))
-    weights = density(_Z) / density(_Z).sum()
+    weights = weights / weights.sum()
     return float(weights @ transform), float(weights @ mean)
 
 
-def transform(discount: Callable[[Array], float]) -> Formula:
-    return lambda points, times, x: _survival(points, times, discount(x))[0]
+def transform(discount: Callable[[Array], float], today: float) -> Formula:
+    return lambda points, times, x: _survival(points, times, discount(x), today)[0]
+
+
+def largest_rate(points: list[Point], times: Array, span: Span) -> float:
+    """Among the survivors; for a span with no end, of first failures or 1 / E[T], if more."""
+    total, weights = _cumulative(points, times)[0], density(_Z) / density(_Z).sum()
+    failed = weights @ -np.expm1(-total)
+    alive = np.maximum(weights @ np.exp(-total), 1e-300)
+    hazards = np.where(failed < 0.5, -np.log1p(-failed.clip(max=0.6)), -np.log(alive))
+    latest = max(min(span.end, times[-1]) - span.length, span.start)
+    t = np.union1d(times, times - span.length).clip(span.start, latest)
+    before, after = (np.interp(own, times, hazards) for own in (t, t + span.length))
+    if np.isfinite(span.end):
+        return float((after - before).max() / span.length)
+    chances = np.exp(before[0] - before) * -np.expm1(before - after)
+    return max(float(chances.max() / span.length), renewal_rate(points, times, times))
 
 
 def renewal_rate(points: list[Point], times: Array, x: Array) -> float:

@@ -28,6 +28,10 @@ class CostResult(Displayed):
     `failure_rate` is that of the ultimate limit states together, and `failure_rates` has each
     limit state's. `gradient` is d objective / d each design parameter. From `optimize`, `active`
     names the bounds and constraints that bind, and `other_optima` has any further local optimum.
+
+    `rate` says which one `failure_rate` is: the "largest", which is that of the time up to
+    `worst_time`, or the "asymptotic" one. `initial_pf` is the probability of failing at the very
+    start, which no rate counts.
     """
 
     design: ByName
@@ -43,6 +47,14 @@ class CostResult(Displayed):
     warnings: tuple[str, ...]
     n_evaluations: int
     seed: int
+    rate: str | None = None
+    failure_rate_error: float | None = None
+    largest_failure_rate: float | None = None
+    worst_time: float | None = None
+    initial_pf: float | None = None
+    survived: tuple[float, float] | None = None
+    time_unit: str | None = None
+    assumes_years: bool = False  # a yearly target, for a model that declares no unit of time
 
     def summary(self) -> pd.DataFrame:
         """A row for each term, with the costs negative."""
@@ -60,13 +72,32 @@ class CostResult(Displayed):
     def _plots(self) -> Kinds:
         return {"terms": bars.terms}
 
+    def _rate_rows(self) -> Rows:
+        rate = f"{self.failure_rate:.4g}"
+        rate += f" ± {self.failure_rate_error:.1g}" if self.failure_rate_error else ""
+        rate += f" per {self.time_unit}" if self.time_unit and self.rate else ""
+        rate += ", at its largest" * (self.rate == "largest")
+        rate += "" if self.worst_time is None else f", by time {self.worst_time:.6g}"
+        rate += ", which is 1 / the mean life" * (self.rate == "asymptotic")
+        also = self.largest_failure_rate if self.rate == "asymptotic" else None
+        return [
+            ("failure rate", rate),
+            ("largest rate", f"about {also:.2g}" if also else ""),
+            ("pf at the start", f"{self.initial_pf:.2g}" if self.initial_pf else ""),
+        ]
+
     def _describe(self) -> tuple[str, Rows]:
         error = f" ± {self.std_error:.1g}" if self.std_error else ""
         return "Life-cycle value", [
             ("design", _listed(self.design)),
             ("objective", f"{self.objective:.5g}{error}"),
             *((name, f"{x:.5g}") for name, x in self.terms.items() if x),
-            ("failure rate", f"{self.failure_rate:.4g}"),
+            *self._rate_rows(),
+            (
+                "given",
+                "no failure from {:g} to {:g}".format(*self.survived) if self.survived else "",
+            ),
+            ("time", ASSUMED_UNIT * self.assumes_years),
             ("held by", ", ".join(self.active)),
             *(("other optimum", _listed(other)) for other in self.other_optima),
             ("method", f"{self.method} ({self.n_evaluations:,} evaluations, seed {self.seed})"),

@@ -9,6 +9,7 @@ import xarray as xr
 
 from tvreliab.errors import OptionError
 from tvreliab.numeric.arrays import Array
+from tvreliab.results.annual import AnnualResult
 from tvreliab.results.types import DesignPointResult, ProbabilityResult
 from tvreliab.sweeps.grid import Grid
 
@@ -50,6 +51,11 @@ def row_of(result: Any) -> Row:
         if isinstance(result, DesignPointResult):
             row |= labelled("alpha", result.alpha) | labelled("design_point", result.design_point)
         return row
+    if isinstance(result, AnnualResult):
+        names = ("pf", "beta", "std_error", "total_pf", "method", "n_evaluations")
+        row |= {name: getattr(result, name) for name in names}
+        row["worst_time"] = result.worst.time
+        return row | labelled("importance", result.importance)
     if isinstance(result, Mapping):
         return row | _plain(result)
     if hasattr(result, "warnings") and hasattr(result, "to_dict"):

@@ -43,6 +43,7 @@ def plot_cost(
     points: int = 13,
     method: str = "auto",
     posterior: Any = None,
+    survived: Any = None,
     rtol: float | None = None,
     seed: Any = 0,
     ax: Any = None,
@@ -52,13 +53,14 @@ def plot_cost(
     `design` is {name: (low, high)}. There is a panel for each parameter, up to six, or for each of
     `names`. The others keep the model's values, or those of `result` from `optimize`, which is
     marked. Each of the `points` is a `life_cycle_cost`, with the remaining arguments; `rtol` is
-    0.05 by default. `method="form"` is much quicker.
+    0.05 by default. `method="form"` is much quicker. `survived` is that of `result` by default.
     """
     if result is not None and not isinstance(result, CostResult):
         raise OptionError(f"result must be from tv.optimize, not {type(result).__name__}.")
     analysis = {
         "method": method,
         "posterior": posterior,
+        "survived": result.survived if survived is None and result else survived,
         "rtol": 0.05 if rtol is None and method == "auto" else rtol,
         "seed": options.seed_of(seed),
     }

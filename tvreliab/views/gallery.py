@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from tvreliab.analysis.inventory import roles
+from tvreliab.results.annual import AnnualResult
 from tvreliab.results.decisions import CostResult
 from tvreliab.results.plots.kinds import available
 from tvreliab.results.types import DesignPointResult, ProbabilityResult
@@ -31,6 +32,11 @@ _CAPTIONS = {
     "cdf": "The distribution of the time to first failure.",
     "pdf": "Its density.",
 }
+_YEARLY = {
+    "beta": "The reliability index of each year, given survival to its start.",
+    "pf": "The probability of failing in each year, given survival to its start.",
+    "importance": "Each variable's share of the uncertainty that drives failure in the worst year.",
+}
 
 
 def of_result(result: Any, target: Any, has_model: bool) -> Figures:
@@ -40,10 +46,11 @@ def of_result(result: Any, target: Any, has_model: bool) -> Figures:
         left_out |= {"pf"} if target is not None else {"pf", "beta"}
     if isinstance(result, DesignPointResult):
         left_out.add("importance")
+    captions = _CAPTIONS | (_YEARLY if isinstance(result, AnnualResult) else {})
     for kind in kinds:
-        if kind in _CAPTIONS and kind not in left_out:
+        if kind in captions and kind not in left_out:
             own = {"target_beta": target} if kind in ("beta", "pf") else {}
-            yield _CAPTIONS[kind], partial(result.plot, kind, **own)
+            yield captions[kind], partial(result.plot, kind, **own)
 
 
 def of_model(result: Any, model: Any, state: str | None, costs: Any, design: Any) -> Figures:
@@ -57,7 +64,7 @@ def of_model(result: Any, model: Any, state: str | None, costs: Any, design: Any
             "marked point is the result above.",
             partial(plot_cost, model, costs, design, **own),
         )
-    if not isinstance(result, ProbabilityResult):
+    if not isinstance(result, ProbabilityResult | AnnualResult):
         return
     given: dict[str, Any] = {"limit_state": state, "posterior": None if result.data else "prior"}
     caption = "A slice of the failure region."
@@ -65,7 +72,10 @@ def of_model(result: Any, model: Any, state: str | None, costs: Any, design: Any
         caption += " Its beta is for that one instant, not for the period."
     if result.survived:
         caption += " It leaves out the service history."
-    at = result.period[1] if result.period else result.at
+    if isinstance(result, AnnualResult):
+        at: float | None = result.worst.time
+    else:
+        at = result.period[1] if result.period else result.at
     yield caption, partial(plot_limit_state, model, at=at, **given)
     if result.period and result.period[1] > result.period[0]:
         given |= {"survived": result.survived, "seed": result.seed or 0, "failing": result.pf > 0}

@@ -14,6 +14,7 @@ import tvreliab
 from tvreliab.analysis.inventory import inventory, limit_state_behind, roles
 from tvreliab.analysis.provenance import refuse_stale
 from tvreliab.errors import OptionError
+from tvreliab.results.annual import AnnualResult
 from tvreliab.results.decisions import DesignResult
 from tvreliab.results.display import Displayed
 from tvreliab.results.types import ProbabilityResult
@@ -45,9 +46,20 @@ def _figures(result: Any, title: str = "") -> str:
     return page.table([row for row in rows if row[1]], f"{title}{heading}")
 
 
+def _years(result: AnnualResult) -> str:
+    rows = [
+        (f"{time:g}", f"{row.pf:.3e}", f"{row.beta:.3f}", f"{row.lower:.3e} to {row.upper:.3e}")
+        for time, row in result.summary().iterrows()
+    ]
+    caption = f"Each {result._noun}, given survival to its start"
+    return page.table(rows, caption, ("ends at", "pf", "beta", "95% interval of pf"))
+
+
 def _results(result: Any, prior: Any) -> Iterator[str]:
     yield page.tag("h2", "Results")
     yield _figures(result, "" if prior is None else "Updated. ")
+    if isinstance(result, AnnualResult):
+        yield _years(result)
     if isinstance(prior, str):
         yield page.tag("h3", "Prior") + page.tag("p", prior)
     elif prior is not None:
@@ -92,6 +104,7 @@ def _run(result: Any, options: Mapping[str, Any], origin: Origin | None) -> Iter
     rows = {
         "period": span(own.get("period")),
         "at time": own.get("at"),
+        "unit of time": own.get("time_unit"),
         "no failure from": span(own.get("survived")),
         "method": own.get("method"),
         "seed": own.get("seed"),
@@ -132,7 +145,7 @@ def write_report(
     main = result.result if isinstance(result, DesignResult) else result
     parts = []
     if target_beta is not None:
-        if not isinstance(main, ProbabilityResult):
+        if not isinstance(main, ProbabilityResult | AnnualResult):
             raise OptionError("target_beta needs a result that has a failure probability.")
         sentence, met = verdict(main, target_beta)
         parts.append(page.box("met" if met else "missed", sentence))
@@ -144,7 +157,7 @@ def write_report(
     if model is not None:
         roles(model)  # refuses what is not a model
         refuse_stale(result, model)
-        if isinstance(main, ProbabilityResult):
+        if isinstance(main, ProbabilityResult | AnnualResult):
             state = options.get("limit_state") or limit_state_behind(model, main)
         if main is result:  # the model does not hold the design that was found
             plots += gallery.of_model(result, model, state, costs, design)
