@@ -52,7 +52,7 @@ OPERATIONS = {
     "mean": lambda a, b: a.mean() + b,
     "extremes": lambda a, b: pt.stack([a.max(), b.max(), a.argmax()]),
     "any": lambda a, b: pt.stack([a.any(), b.all(), a[0]]),
-    "running sum": lambda a, b: abs(pt.cumsum(a)),
+    "running sum": lambda a, b: abs(pt.cumsum(a.astype("int8") if a.dtype == "bool" else a)),
     "dot": lambda a, b: pt.dot(a, b) + a,
     "join": lambda a, b: pt.concatenate([a[:1], b[1:] * 1]),
     "sort": lambda a, b: pt.sort(a)[::-1],
@@ -115,6 +115,13 @@ def test_generated_graphs_give_what_pytensor_gives(dtype):
         rounding = rounding_of(tensor)
         assert mine == pytest.approx(theirs, rel=rounding, abs=rounding), label
         assert mine.dtype.kind == theirs.dtype.kind.replace("u", "i"), label
+
+
+def test_a_running_sum_of_booleans_counts_them():
+    """As NumPy's does. PyTensor's own would stop at one."""
+    x = pt.dvector()
+    (found,) = Program([x], [pt.cumsum(x > 0) * 1.0]).bind()(np.array([1.0, -1.0, 2.0, 3.0]))
+    assert found.tolist() == [1, 1, 2, 3]
 
 
 FORMULAS = {

@@ -157,13 +157,18 @@ def test_every_redraw_of_a_sequence_counts():
     life, above = quietly(tv.lifetime, model), norm.sf(3)
     assert life.mean == pytest.approx(2 * (1 - above) / above, rel=0.02)
     assert life.cdf(199) == pytest.approx(1 - (1 - above) ** 100, rel=0.02)
-    assert warned(life, "redraws, 2 apart")
+    t = np.array([0, 1, 2, 2.01, 4, 4.5, 41])
+    assert life.cdf(t) == pytest.approx(1 - (1 - above) ** np.ceil(t / 2).clip(1), rel=0.05)
+    assert life.hazard(30) == pytest.approx(above / 2, rel=0.08)
+    assert not life.warnings
+    assert warned(quietly(tv.lifetime, model, method="outcrossing"), "redraws, 2 apart")
 
 
 def test_a_life_that_could_not_be_followed_to_its_end_says_what_to_trust(monkeypatch):
     monkeypatch.setattr("tvreliab.analysis.lifetime._BUDGET", 1e4)
-    life = quietly(tv.lifetime, model_of(degrading), rtol=0.04)
-    assert warned(life, "far too optimistic. Rely on cdf up to")
+    for margin in (degrading, lambda: degrading() - tv.FerryBorges("f", pm.Normal.dist(), 1)):
+        life = quietly(tv.lifetime, model_of(margin), rtol=0.04)
+        assert warned(life, "far too optimistic. Rely on cdf up to")
 
 
 def test_what_never_fails_is_worth_nothing():
@@ -190,8 +195,9 @@ def test_renewals_of_a_life_with_little_scatter_stay_in_step(std):
 
 
 def test_an_unbounded_mean_and_clumped_crossings_are_pointed_out():
-    life = quietly(tv.lifetime, LIFETIME["W6"].model())
-    assert warned(life, "clumps")
+    life = quietly(tv.lifetime, LIFETIME["W6"].model(), method="outcrossing")
+    assert warned(life, "Crossings come in clumps")
+    assert warned(life, "Use method='auto'")
     never = quietly(
         tv.lifetime,
         model_of(lambda: pm.Normal("r", 5) - tv.RectangularWave("s", pm.Uniform.dist(0, 4), 1)),

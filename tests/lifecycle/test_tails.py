@@ -44,7 +44,10 @@ def test_a_noisy_value_warns_and_still_does_after_loading(tmp_path):
         parts = sum(tv.LogNormal(f"r{k}", mean=10, cov=0.3) for k in range(10))
         return parts - 40 - 0.4 * tv.time()
 
-    life, t = tv.lifetime(model_of(margin), rtol=0.2), np.linspace(10, 150, 30)
+    t = np.linspace(10, 150, 30)
+    with pytest.warns(tv.ReliabilityWarning, match="cdf is uncertain.*rtol"):
+        tv.lifetime(model_of(margin), rtol=0.3).cdf(t)
+    life = tv.lifetime(model_of(margin), method="outcrossing", rtol=0.2)
     life.save(tmp_path / "life.nc")
     for own in (life, tv.load_result(tmp_path / "life.nc")):
         for name in ("cdf", "pdf", "hazard"):
@@ -67,7 +70,7 @@ def test_early_failures_behind_a_random_initiation(seed):
 def test_early_failures_that_no_sample_reaches_are_pointed_out(monkeypatch):
     monkeypatch.setattr("tvreliab.lifecycle.detail._MOST_CENTRES", 0)
     with pytest.warns(tv.ReliabilityWarning, match="miss the early failures"):
-        tv.lifetime(wearing(0.05, 0.1), rtol=0.1)
+        tv.lifetime(wearing(0.05, 0.1), method="outcrossing", rtol=0.1)
 
 
 def test_the_cdf_just_after_a_step_in_the_load():

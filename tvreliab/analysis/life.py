@@ -187,6 +187,9 @@ def _spliced(
 def by_histories(problem: Problem, today: float, run: Run) -> Lifetime:
     """The time from `today` to failure, in a problem whose service history begins at zero."""
     check = partial(guards.check_model, problem)
+    check(0.0, 0.0)
+    if not today and clumps.is_exact(problem):  # it is then the sharper, and far the quicker
+        return by_formula(problem, 0.0, "auto", replace(run, rtol=run.rtol / 2))[0]
     alive = chance_of_surviving(problem, today, run)
     life = sampled.follow(problem, today, alive, run, check)
     doubts, hazards = [*alive.warnings, *life.doubts], life.hazards

@@ -211,6 +211,7 @@ def kernel_of(node: Any) -> Kernel:
         return partial(without_overflow, kernel)
     if is_integer(output) and "IncSubtensor" in name and is_integer(node.inputs[1]):
         return partial(_into_wide_enough, kernel)
-    if name in _GROWING and output.dtype == "bool":  # NumPy may answer in integers
+    # NumPy may answer in integers. For a running sum that is wanted: it counts the true ones.
+    if name in _GROWING and name != "CumOp" and output.dtype == "bool":
         return lambda *inputs: np.asarray(kernel(*inputs), dtype=bool)
     return kernel

@@ -16,16 +16,21 @@ from tvreliab.crossing.conditional import Conditional
 from tvreliab.graph.problem import Problem, Update
 from tvreliab.instant.estimate import Run
 from tvreliab.lifecycle.ageing import Life
+from tvreliab.lifecycle.distributions import RAREST
 from tvreliab.lifecycle.lives import Lives
 from tvreliab.numeric.arrays import Array
 from tvreliab.paths.grid import first_plan, obstacle, points_in
 from tvreliab.paths.step_fitting import grid_density, plan_for, prepared_block
 from tvreliab.paths.strata import sample_strata, strata_of
+from tvreliab.period.knots import margin_in_time
 from tvreliab.period.scenario import Scenario, scenario
 
 _LIVES_IN_A_WINDOW = 16  # of the slowest load: half to forget the start, and half to count in
 _FEWEST_LIVES = 5  # in a window that holds a whole clump
 _LONGEST = 12_000  # check points in a window
+_LEAST_EFFECTIVE = 30  # samples behind a ratio
+_BRIEF = 0.005  # a share of the time for which a wave is on, up to which its pulses are spikes
+_STATES = 24  # at which g is followed through time
 _AGES = 5  # at which the ratio is measured
 _WORK = 8e6  # evaluations for each
 
@@ -56,6 +61,34 @@ class Ratio(NamedTuple):
     value: float
     error: float  # relative
     whole: bool
+
+
+def is_exact(problem: Problem) -> bool:
+    """Whether the formula is exact: for one wave, where a state that has failed never recovers.
+
+    Each renewal is then a trial of its own, given R, and there are no clumps.
+    """
+    layout, rng = problem.layout, np.random.default_rng(0)
+    if len(layout.processes) != 1 or not layout.indices("poisson"):
+        return False
+    times = np.append(0.0, layout.axis.year * np.geomspace(1e-4, 1e5, 8000))
+    for u in 2 * rng.standard_normal((_STATES, problem.size)):
+        on_fraction = problem.rates(np.tile(u, (80, 1)), times[1::100]).on_fraction
+        if not (on_fraction <= _BRIEF).all():
+            return False
+        if "t" not in layout.g_sources:
+            continue
+        for on in layout.combinations():
+            margins = margin_in_time(problem, u, on, times)
+            lowest = np.minimum.accumulate(margins)
+            if (
+                np.isnan(margins).any()
+                or (margins - lowest > 1e-9 * np.abs(lowest))[lowest > 0].any()
+            ):
+                return False
+            if (margins > 0)[lowest <= 0].any():
+                return False
+    return True
 
 
 def _given(problem: Problem, r: Array) -> Problem:
@@ -97,7 +130,7 @@ def _ratio(problem: Problem, age: float, run: Run) -> Ratio | None:
     tally = strata[0].tally
     run = replace(run, max_evaluations=problem.evaluations + _WORK, progress=lambda done: None)
     sample_strata(strata, lambda: [(tally.std_error / (run.rtol * tally.mean or 1.0)) ** 2], run)
-    if not tally.mean > 0:
+    if tally.effective < _LEAST_EFFECTIVE:
         return None
     value = 1.0
     for _ in range(4):  # the histories also had to survive the first half
@@ -111,13 +144,18 @@ def measured(
     """At ages from `since` until most have failed. There are none where the formula is exact."""
     problem, weights = life.scene.problem, life.cohort.weights
     layout = problem.layout
-    if not layout.processes or (
-        layout.stationary and layout.indices("poisson") == [0] and len(layout.processes) == 1
-    ):
+    if not layout.processes or is_exact(problem):
         return []
     times, counts = life.lives.counts()
     failed = weights @ -np.expm1(-counts)
-    first = max(int(times.searchsorted(since)), int(np.argmax(failed > failed[0] + 1e-12)), 1)
+    # Before a load has jumped a few times, and beside failure at the start, little can be seen.
+    pace = problem.rates(np.zeros((1, problem.size)), 0.0).rate.max()
+    some = min(
+        int(np.argmax(failed > 1.5 * failed[0])), int(times.searchsorted(2 / max(pace, 1e-100)))
+    )
+    first = max(
+        int(times.searchsorted(since)), int(np.argmax(failed > failed[0] + RAREST)), some, 1
+    )
     first = min(first, len(times) - 1)
     last = max(int(failed.searchsorted(0.9 * failed[-1])), first)
     # Half of the ages are even in the log of time, for the low tail, and half in the cdf.

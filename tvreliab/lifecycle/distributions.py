@@ -117,7 +117,9 @@ class Tabulated:
         cdf = np.interp(t, np.append(0.0, self.times), self.cdf_errors)
         cdf = np.where((before < 1e-6 * steps[k]) & (k > 0) & (t < self.times[k]), 1.0, cdf)
         of_pdf = self.step_errors[k] * (steps[k] > RAREST)
-        cdf = cdf * (before + steps[k] > RAREST)
+        # A value of zero may have an error that is far larger than itself.
+        possible = np.maximum(before + steps[k], 1e-200) * np.maximum(self.cdf_errors[k + 1], 1.0)
+        cdf = np.minimum(cdf, 1.0) * (possible > RAREST)
         return cdf, of_pdf if self.slopes is None else self.slopes.errors(t)[1]
 
     def cumulative_hazard(self, t: Array) -> Array:

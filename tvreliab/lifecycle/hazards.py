@@ -81,7 +81,7 @@ def _table(hazards: Hazards, kept: Array, corners: Array | None = None) -> Tabul
         np.sqrt(np.diff(np.cumsum(np.append(0.0, hazards.variances[1:]))[kept]).clip(0)),
         np.diff(np.cumsum(hazards.biases)[kept]),
     )
-    of_cdf = ratio(errors, np.expm1(total))
+    of_cdf = errors / np.maximum(np.expm1(total), 1e-200)
     return Tabulated(
         hazards.times[kept[1:]],
         float(total[0]),
@@ -100,7 +100,7 @@ def _first_choice(hazards: Hazards, marks: Marks, free: Array) -> Array:
     kept = [0]
     for k in np.union1d(free[nearest], np.flatnonzero(fixed)).tolist():
         step, noise = added[k] - added[kept[-1]], np.sqrt(variances[k] - variances[kept[-1]])
-        if k and (fixed[k] or noise <= _NOISIEST * step or added[k] < RAREST):
+        if k and (fixed[k] or noise < _NOISIEST * step or hazards.steps[0] + added[k] < RAREST):
             kept.append(k)
     return (
         np.union1d(kept, [free[len(free) // 2], len(times) - 1])

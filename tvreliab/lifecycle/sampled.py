@@ -5,9 +5,9 @@ each is found by path sampling. Once many do, free histories serve. It ends when
 when nothing can fail any more, or when histories have grown too long.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -26,7 +26,14 @@ from tvreliab.paths.histories import Plan
 from tvreliab.paths.step_fitting import grid_density, plan_for, prepared_block
 from tvreliab.paths.step_seeds import Outlook
 from tvreliab.paths.steps import StepSlots
-from tvreliab.paths.strata import Stratum, doubts_of, sample_strata, strata_of
+from tvreliab.paths.strata import (
+    ANY_ERROR,
+    Stratum,
+    doubts_of,
+    sample_roughly,
+    sample_strata,
+    strata_of,
+)
 from tvreliab.period.knots import SCAN
 from tvreliab.period.scenario import Scenario, Window, scenario
 
@@ -36,6 +43,8 @@ LONGEST = 25_000  # check points in a history of a life that ends by then
 _SHORT = 1500  # and of one that the formula must finish anyway
 _MANY = 0.12  # the share that has failed, from which free histories are the cheaper
 _GROWTH = 1.0  # of the log of the cdf, over a stratum
+_STEEP = 8.0  # times the cdf before it: a stratum with more than that is cut
+_NARROWEST, _MOST_CUTS = 1e-4, 30  # the least share of its stage that it then has; cuts in a stage
 _STRATA_IN_A_BLOCK = 6
 _BINS, _FREE_BINS = 12, 120  # times of the table in a stratum, and in a stage of free histories
 _MOST_REDRAWS, _MOST_CORNERS = 2000, 24  # in a stage, that get times of their own
@@ -156,22 +165,62 @@ class SampledLife:
         allowed *= 2 if before + mass < _FAR_TAIL else 1
         shortfall = float(ratio(np.array(error), np.array(allowed), 1.0)) ** 2
         affordable = counted * _WORK / stratum.work
-        return max(shortfall, min(shortfall / _SHARPEST**2, affordable), 1e-9)
+        return max(shortfall, min(shortfall / _SHARPEST**2, affordable), ANY_ERROR)
 
-    def _add_anchored(self, scene: Scenario, edges: Array) -> None:
-        cuts = np.linspace(
-            0, len(edges) - 1, 1 + int(np.ceil((len(edges) - 1) / _STRATA_IN_A_BLOCK))
-        )
-        for first, last in pairwise(cuts.round().astype(int)):
+    def _too_steep(self, strata: list[Stratum], narrowest: float) -> float | None:
+        """A time at which to cut the first stratum over which the cdf grows far too much."""
+        before = self.failed * self.alive.value
+        for stratum in strata:
+            mass, own = stratum.tally.mean, stratum.account()
+            wide = len(own.times) > 1 and np.ptp(own.times) > narrowest
+            if wide and mass > max(_STEEP * before, 10 * RAREST):
+                early = int(own.failed.searchsorted(mass / _STEEP**1.5))
+                return float(own.times[min(early, len(own.times) - 2)])
+            before += mass
+        return None
+
+    def _add_blocks(self, scene: Scenario, edges: Array, narrowest: float) -> float | None:
+        """It stops before a block that has to be cut, and returns where."""
+        blocks = int(np.ceil((len(edges) - 1) / _STRATA_IN_A_BLOCK))
+        for first, last in itertools.pairwise(
+            np.linspace(0, len(edges) - 1, blocks + 1).round().astype(int)
+        ):
             own, at_start = edges[first : last + 1], not len(self.hazards.times)
             plan = self._plan(scene, own)
             times = self._table_times(plan, subdivided(own, _BINS))
             block = prepared_block(scene, plan, self.run, at_start and not self.today, times)
             strata = strata_of([block])
+            sample_roughly(strata, self._quiet_run)
+            if (cut := self._too_steep(strata, narrowest)) is not None:
+                return cut
             self._sample(strata)
             self._append(times, strata, at_start)
             self._strata += strata
-        self._edges += edges.tolist()
+            self._edges += own.tolist()
+        return None
+
+    def _add_anchored(self, scene: Scenario, first_order: tuple[Array, Array], end: float) -> None:
+        """Up to `end`. Where the design points misled, a part is searched on its own."""
+        ends, narrowest = [end], _NARROWEST * scene.span
+        for attempt in itertools.count():
+            before, (times, chances) = self.failed, first_order
+            edges = self._strata_edges(times, chances, ends[-1])
+            cut = self._add_blocks(scene, edges, narrowest if attempt < _MOST_CUTS else np.inf)
+            if cut is not None:
+                ends.append(cut)
+            elif not attempt and self.failed - before > RAREST:
+                excess = (
+                    self._first_order_excess * chances[times <= end].sum() / (self.failed - before)
+                )
+                self._first_order_excess = float(np.clip(excess, 0.1, 100))
+            if cut is None and ends.pop() == end:
+                return
+            scene = scenario(self.problem, self.end, ends[-1], only_crossings=True)
+            first_order = self._first_order(scene)
+
+    @property
+    def _quiet_run(self) -> Run:
+        return replace(self.run, progress=lambda done: None)
 
     def _sample(self, strata: list[Stratum]) -> None:
         def shortfalls() -> list[float]:
@@ -181,7 +230,7 @@ class SampledLife:
             counted = np.where(before + masses > _USUAL, 1.0, 0.15) * (RTOL / self.run.rtol) ** 2
             return list(map(self._shortfall, strata, before, counted))
 
-        sample_strata(strata, shortfalls, replace(self.run, progress=lambda done: None))
+        sample_strata(strata, shortfalls, self._quiet_run)
 
     def _append(self, times: Array, strata: list[Stratum], at_start: bool) -> None:
         """The strata's probabilities are of surviving to today and then failing."""
@@ -189,6 +238,8 @@ class SampledLife:
         for stratum in strata:
             own, place = stratum.tally.account(times), times.searchsorted(stratum.times)
             steps[place], errors[place] = own.steps[place], own.known_errors[0][place]
+            # The first step stands for those before the first sample, which may hide as much.
+            errors[place[0]] = max(errors[place[0]], stratum.one_sample * (stratum.tally.mean > 0))
             biases[place] = stratum.relative_grid_error * steps[place]
         standing = self.alive.value * self.left
         of_standing = np.hypot((self.alive.std_error or 0.0) / self.alive.value, self._left_error)
@@ -247,7 +298,7 @@ class SampledLife:
                 needed = min(needed, _WORK / block.points / tally.count)
             return [max(needed, min(affordable, 100 * needed))]
 
-        sample_strata([stratum], shortfalls, replace(self.run, progress=lambda done: None))
+        sample_strata([stratum], shortfalls, self._quiet_run)
         own, times = stratum.tally.account(block.times), block.times[:-1]
         if not (total := own.steps.sum()) > 0:
             self.ending = "over"
@@ -282,13 +333,7 @@ class SampledLife:
             rare_until = max(rare_until, times[1])
         rare_until = min(rare_until, scene.end)
         if rare_until > scene.start:
-            before = self.failed
-            self._add_anchored(scene, self._strata_edges(times, chances, rare_until))
-            if self.failed - before > RAREST:
-                excess = chances[times <= rare_until].sum() / (self.failed - before)
-                self._first_order_excess = float(
-                    np.clip(self._first_order_excess * excess, 0.1, 100)
-                )
+            self._add_anchored(scene, (times, chances), rare_until)
         if block is not None and rare_until < end:
             self._add_free(
                 replace(self._free_block(scene, rare_until, end), proposal=block.proposal)
@@ -364,7 +409,9 @@ def follow(
     if today:
         life._knots = scenario(problem, 0.0, today).knots
     end = today + length
-    while len(life.scenes) < MOST_STAGES and problem.evaluations < run.max_evaluations:
+    while len(life.scenes) < MOST_STAGES:
+        if life.scenes and problem.evaluations >= run.max_evaluations:
+            break
         try:
             check(0.0, end)
             scene = scenario(problem, life.end, end, only_crossings=True)

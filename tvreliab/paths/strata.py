@@ -15,6 +15,7 @@ from tvreliab.paths.grid import grid_doubts, grid_error
 from tvreliab.paths.histories import TOO_LONG, Plan
 from tvreliab.paths.thinning import ANCHOR_POINTS
 
+ANY_ERROR = 1e-9  # a shortfall that asks only for enough failures to give a standard error
 _FIRST = 400  # samples for each stratum, before anything is known of its error
 _LEAST_EFFECTIVE = 50  # failures, below which a stratum's standard error is itself unreliable
 _LARGEST_SHARE = 0.05  # of a stratum's estimate, that a single sample may carry
@@ -121,7 +122,7 @@ def shortfall_of_steps(stratum: Stratum, allowed: Array) -> float:
     if (own.steps + 3 * own.known_errors[0] < allowed).all():
         return 0.0
     errors = own.known_errors[0] * (own.steps > 0)
-    return max(float(ratio(errors, allowed).max()) ** 2, 1e-9)
+    return max(float(ratio(errors, allowed).max()) ** 2, ANY_ERROR)
 
 
 def _draw(strata: list[Stratum], counts: Array, run: Run) -> None:
@@ -172,6 +173,11 @@ def sample_strata(strata: list[Stratum], shortfalls: Callable[[], list[float]], 
         if run.spent(strata[0].sampler.plan.calendar.problem) == spent:  # the calls ran out
             return
         begun = True
+
+
+def sample_roughly(strata: list[Stratum], run: Run) -> None:
+    """Until each has just enough failures for a standard error."""
+    sample_strata(strata, lambda: [ANY_ERROR] * len(strata), run)
 
 
 def account_of(strata: list[Stratum], times: Array) -> Account:

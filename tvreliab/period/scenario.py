@@ -18,6 +18,7 @@ from tvreliab.period.knots import beta_in_time, knots
 from tvreliab.period.scan import first_times
 
 CURVE_POINTS = 51
+_RESTARTS = 8  # of the searches along a track; each gets further from the branch's own time
 
 
 class Window(NamedTuple):
@@ -103,29 +104,56 @@ class Scenario:
                 for name in ("on", "mode", "u")
             )
             t = np.tile(times, len(own))
-            solved = nearest_points(
-                surface_of(problem, t, on, mode),
-                start,
-                tolerance=1e-4,
-                iterations=40,
-            )
-            beta = np.where(problem.g(0 * start, t, on, mode) > 0, 1.0, -1.0) * norm(solved.u)
-            # Where the surface has moved out of reach, the last iterate at least says so.
-            receded = (solved.gap > 0) & (norm(solved.u) > norm(start) + 1)
-            usable = (np.abs(solved.gap) < 0.3) | receded
-            alpha = np.where(
-                solved.converged[:, None], solved.alpha, unit(solved.u * beta[:, None])[0]
-            )
+            u, alpha, beta, usable = _tracked(problem, t, on, mode, start, len(times))
             for k, branch in enumerate(own):
                 tracks.append(
                     [
-                        _at(branch, t[i], solved.u[i], alpha[i], min(beta[i], FAR))
+                        _at(branch, t[i], u[i], alpha[i], min(beta[i], FAR))
                         if usable[i]
                         else _at(branch, t[i], branch.u, branch.alpha, branch.beta + 1.0)
                         for i in range(k * len(times), (k + 1) * len(times))
                     ]
                 )
         return [_rated(track) for track in tracks]
+
+
+def _solved(problem: Problem, t: Array, on: Array, mode: Array, start: Array) -> list[Array]:
+    """For each row: u, alpha, beta, and whether the search got anywhere."""
+    solved = nearest_points(surface_of(problem, t, on, mode), start, tolerance=1e-4, iterations=40)
+    beta = np.where(problem.g(0 * start, t, on, mode) > 0, 1.0, -1.0) * norm(solved.u)
+    # Where the surface has moved out of reach, the last iterate at least says so.
+    receded = (solved.gap > 0) & (norm(solved.u) > norm(start) + 1)
+    alpha = np.where(solved.converged[:, None], solved.alpha, unit(solved.u * beta[:, None])[0])
+    return [solved.u, alpha, beta, (np.abs(solved.gap) < 0.3) | receded]
+
+
+def _tracked(
+    problem: Problem, t: Array, on: Array, mode: Array, start: Array, count: int
+) -> list[Array]:
+    """The same for `count` times of each branch in turn.
+
+    At a distant time g may be flat about the branch's own point, as before corrosion has begun. A
+    search that is stuck there starts again from the point of the nearest time that was solved.
+    """
+    found = _solved(problem, t, on, mode, start)
+    u, _, beta, usable = found
+    for _ in range(_RESTARTS):
+        rows, sources = [], []
+        for first in range(0, len(t), count):
+            own = np.arange(first, first + count)
+            stuck, known = own[~usable[own]], own[usable[own] & (beta[own] < FAR / 2)]
+            if len(stuck) and len(known):
+                rows.append(stuck)
+                sources.append(known[np.abs(t[stuck, None] - t[known]).argmin(axis=1)])
+        if not rows:
+            break
+        i = np.concatenate(rows)
+        again = _solved(problem, t[i], on[i], mode[i], u[np.concatenate(sources)])
+        for whole, part in zip(found, again, strict=True):
+            whole[i] = part
+        if not again[-1].any():
+            break
+    return found
 
 
 def _at(branch: Point, t: float, u: Array, alpha: Array, beta: float) -> Point:
