@@ -4,13 +4,16 @@ VENV ?= .venv
 MODEL ?= models/snow_and_wind.py
 BIN := $(VENV)/bin
 
-.PHONY: run test lint benchmark accuracy validation
+.PHONY: run test test-long lint benchmark accuracy validation
 
 run: $(VENV)/.installed
 	@$(BIN)/tvreliab run $(MODEL) $(ARGS)
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 -m "not long" $(ARGS)
+
+test-long: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -n 2 -m long $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -19,6 +22,7 @@ lint: $(VENV)/.installed-dev
 
 benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+	$(if $(ARGS),,$(BIN)/python -m benchmarks.years)
 
 accuracy: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.accuracy

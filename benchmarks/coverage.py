@@ -4,6 +4,7 @@ import argparse
 import warnings
 
 import tvreliab as tv
+from tests.problems import ageing
 from tests.problems.lifetime import LIFETIME
 from tests.problems.static import STATIC
 
@@ -24,6 +25,8 @@ def main() -> None:
         print(f"{name:24}{covered:4} of {seeds}   mean error {bias}", flush=True)
         total += covered
     print(f"covered in {total} of {seeds * len(cases)} runs: {total / seeds / len(cases):.1%}")
+    for name, (covered, count) in ageing.coverage(max(seeds // 5, 2)).items():
+        print(f"{name}, year by year: covered {covered} of {count} values: {covered / count:.1%}")
 
 
 if __name__ == "__main__":

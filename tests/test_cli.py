@@ -279,3 +279,25 @@ def test_the_wheel_ships_the_models_and_runs_outside_the_checkout(tmp_path):
         command = [sys.executable, "-m", "tvreliab", *arguments]
         done = subprocess.run(command, check=True, capture_output=True, text=True)
     assert done.stdout.startswith("Failure probability from 0 to 1")
+
+
+def test_yearly_figures_with_a_verdict_that_names_the_worst_year(capsys):
+    Path("model.py").write_text(SCRIPT.replace("4.0) - load", "4.0) - 0.1 * tv.time() - load"))
+    words = ["run", "model.py", "--annual", "--seed", "1", "--target-beta", "3.45"]
+    assert main([*words, "--save", "years.nc", "--report", "years.html"]) == 1
+    text = capsys.readouterr().out
+    assert "Target beta 3.45 a year is missed. The worst year ends at 10, with beta 2.9" in text
+    assert tv.load_result("years.nc").worst.time == 10
+    assert "--annual" in Path("years.html").read_text("utf-8")
+    found = run_json(capsys, "model.py", "--annual", "--step", "5", "--seed", "1")
+    assert found["curve"]["time"] == [5, 10]
+    assert main(["run", "model.py", "--annual", "--target-beta", "2.5"]) == 0
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [(["--step", "2"], "without --annual"), (["--annual", "--at", "2"], "--at cannot be used")],
+)
+def test_flags_that_do_not_go_with_yearly_figures_are_refused(capsys, words, message):
+    assert main(["run", "model.py", *words]) == 2
+    assert message in capsys.readouterr().err

@@ -61,3 +61,32 @@ def calibrate(model, pf=1e-2):
         failed = tv.simulate(model, PERIOD, 1500, points=2, seed=0).failure_time.notnull().mean()
         low, high = (middle, high) if failed > pf else (low, middle)
     return model
+
+
+UNITS = {"year": 1.0, "month": 12.0, "day": 365.25, "second": 365.25 * 86_400}
+
+
+def ageing_model(seed, unit="year", start=0.0):
+    """A member that fails within some decades: the same one in any `unit` and from any `start`."""
+    rng, year = np.random.default_rng(seed), UNITS[unit]
+    with pm.Model() as model:
+        age = (tv.time(unit, start) - start) / year
+        initial = tv.LogNormal("r", 1, rng.uniform(0.05, 0.15))
+        loss = tv.LogNormal("loss", rng.uniform(0.015, 0.03), cov=0.25)
+        interval = rng.choice([0.5, 1.0, 1.5])
+        load = tv.FerryBorges("snow", tv.Gumbel.dist(0.15, 0.05), interval * year)
+        if seed % 4 != 3:  # crossings clump while the slow wave is high
+            load = load + tv.RectangularWave("slow", tv.Gumbel.dist(0.2, 0.08), 0.2 / year)
+            duration = 0.05 * year if seed % 2 else None
+            load = load + tv.RectangularWave("fast", tv.Gumbel.dist(0.08, 0.04), 2 / year, duration)
+        else:
+            load = load + tv.GaussianProcess("gust", 0.25, 0.08, omega0=2 / year)
+        margin = initial * pt.exp(-loss * age) - load
+        if seed % 3 == 1:
+            margin = tv.parallel(margin, tv.Normal("spare", 0.55, 0.1) - 0.01 * age - load)
+        tv.limit_state("strength", margin)
+        if seed % 3 == 2:
+            tv.limit_state("wear", tv.LogNormal("life", 30, cov=0.4) - age)
+        if seed % 2:
+            pm.Normal("tests", initial, 0.1, observed=[0.95, 1.02])
+    return model

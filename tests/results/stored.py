@@ -55,6 +55,13 @@ def wave():
     )
 
 
+@cache
+def worn():
+    with pm.Model() as model:
+        tv.limit_state("g", tv.LogNormal("life", 30, 8) - (tv.time("year", 2025) - 2025))
+    return model
+
+
 def thinned(result):
     """With few draws, for a small file."""
 
@@ -104,6 +111,8 @@ MAKERS = {
     "life_scipy": lambda: tv.lifetime(stats.lognorm(0.5, scale=40)),
     "life_model": lambda: tv.lifetime(wave(), rtol=0.1),
     "life_laplace": lambda: tv.lifetime(wave(), rtol=0.1, method="laplace"),
+    "annual": lambda: tv.annual_reliability(floor(), 4, rtol=0.2, seed=1),
+    "life_sampled": lambda: tv.lifetime(worn(), survived=2040, rtol=0.2),
     "simulation": lambda: tv.simulate(floor(), 10, 2, points=60, seed=1),
     "comparison": lambda: tv.compare(member(), methods=["form"], seed=1),
     "grid": grid,

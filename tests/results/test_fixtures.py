@@ -36,6 +36,15 @@ def test_probabilities():
     assert result.posterior.observed_data["tests"].sel(bar="a/b") == 4.5
 
 
+def test_yearly_figures_and_the_life_of_a_structure_that_stands():
+    years, life = load("annual"), load("life_sampled")
+    assert (type(years), years.curve.time.values.tolist()) == (tv.AnnualResult, [1, 2, 3, 4])
+    assert years.worst.time == 1
+    assert (life.start, life.survived, life.time_unit) == (2040, (2025, 2040), "year")
+    assert life.cdf(2055) == pytest.approx(0.548, rel=0.05)
+    assert life.pdf(2055) == pytest.approx(0.051, rel=0.1)
+
+
 def test_a_design_point_with_the_user_s_draws():
     result = load("design_point_result")
     assert type(result) is tv.DesignPointResult

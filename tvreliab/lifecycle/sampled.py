@@ -53,6 +53,7 @@ _FAR_TAIL = 1e-8  # a cdf below which twice the error is allowed
 _OF_A_STRATUM = 2.0  # its own relative error, over rtol: that sets the noise of the pdf
 RTOL = 0.04
 _WORK = 5e6  # evaluations that a stratum may spend on getting below that error
+_MOST_WORK = 4e7  # and on reaching it
 _SHARPEST = 0.4  # of its allowed error
 _LEVELS = np.array([0.2, 0.5, 0.9, 1.4, 2.0, 2.8, 3.8, 5.0, 6.5])  # of hazard, for its slope
 _LAST_FEW = 15
@@ -123,7 +124,7 @@ class SampledLife:
     def _first_order(self, scene: Scenario) -> tuple[Array, Array]:
         """Times through the stage, and about how likely a first failure is in each step to them."""
         shares = np.linspace(0, 1, 49)
-        if scene.start == self.today:
+        if not scene.start:
             shares = np.union1d(shares, np.geomspace(1e-5, 0.1, 25))
         knots = scene.knots[:: 1 + len(scene.knots) // 200]
         times = np.union1d(scene.start + scene.span * shares[:-1], [*knots, scene.end])
@@ -135,6 +136,7 @@ class SampledLife:
             chances = Outlook(scene, slots).chances.sum(axis=0)[:-1]
             chances /= self.alive.value * self._first_order_excess
             logs = np.log(np.maximum(self.failed + np.cumsum(chances), 0.1 * RAREST))
+            logs[: times.searchsorted(scene.start + self._narrowest(scene))] = np.nan
             steep = (np.diff(logs) > _GROWTH) & (np.diff(times) > 3 * scene.span / SCAN)
             if refined or not steep.any():
                 break
@@ -147,6 +149,8 @@ class SampledLife:
         at_start = chances[0] if not len(self.hazards.times) else self.hazards.steps[0]
         added = self.hazards.steps[1:].sum() + np.append(0.0, np.cumsum(chances[1:]))
         logs = np.log(np.maximum(added, max(0.1 * RAREST, 0.05 * min(at_start, added[-1]))))
+        if self.today and not self.failed:
+            logs = logs.clip(np.interp(1.03 * self.today, times, logs))
         logs = logs[times <= end]
         count = int(np.ceil((logs[-1] - logs[0]) / _GROWTH))
         edges = times[logs.searchsorted(np.linspace(logs[0], logs[-1], count + 1)[1:-1])]
@@ -165,7 +169,15 @@ class SampledLife:
         allowed *= 2 if before + mass < _FAR_TAIL else 1
         shortfall = float(ratio(np.array(error), np.array(allowed), 1.0)) ** 2
         affordable = counted * _WORK / stratum.work
-        return max(shortfall, min(shortfall / _SHARPEST**2, affordable), ANY_ERROR)
+        # One hard stratum must not take the whole life's budget. Its error stays in the table.
+        most = _MOST_WORK * (RTOL / run.rtol) ** 2 / stratum.work
+        if most < 1:
+            return 0.0
+        return min(max(shortfall, min(shortfall / _SHARPEST**2, affordable), ANY_ERROR), most)
+
+    def _narrowest(self, scene: Scenario) -> float:
+        """Just after a service history the cdf grows from nothing, but its hazard is smooth."""
+        return max(_NARROWEST * scene.span, 0.03 * self.today * (not self.failed))
 
     def _too_steep(self, strata: list[Stratum], narrowest: float) -> float | None:
         """A time at which to cut the first stratum over which the cdf grows far too much."""
@@ -201,7 +213,7 @@ class SampledLife:
 
     def _add_anchored(self, scene: Scenario, first_order: tuple[Array, Array], end: float) -> None:
         """Up to `end`. Where the design points misled, a part is searched on its own."""
-        ends, narrowest = [end], _NARROWEST * scene.span
+        ends, narrowest = [end], self._narrowest(scene)
         for attempt in itertools.count():
             before, (times, chances) = self.failed, first_order
             edges = self._strata_edges(times, chances, ends[-1])

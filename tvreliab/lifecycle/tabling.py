@@ -118,13 +118,12 @@ def formula_moments(lives: Lives, cohort: Cohort) -> tuple[float, float, float |
 
 
 def later_hazards(table: Tabulated, since: float) -> Hazards:
-    """The part of a table after the time `since`, with a time soon after that one too."""
-    times = table.times[table.times > since * 1.01]
-    if since and len(times):
-        times = np.append(np.geomspace(since, times[0], 4)[1:-1], times)
-    if len(times) < 3:  # nothing fails that late
-        times = np.union1d(times, max(since, table.times[-1]) * np.array([2.0, 4.0, 8.0]))
+    """The part of a table after the time `since`, with many times soon after that one."""
+    times = table.times[table.times > 2 * since]
+    times = np.append(since * (1 + np.geomspace(1e-4, 1, 40))[: 40 * bool(since)], times)
     steps = np.diff(table._added(np.append(since, times))[0])
     of_cdf, of_steps = table.errors(times)
+    whole_steps = np.diff(table.added, prepend=0.0)[table.times[:-1].searchsorted(times)]
+    variances = of_steps.clip(max=1.0) ** 2 * steps * np.maximum(whole_steps, steps)
     # The same samples serve every time, so the error of the cdf is common to neighbouring steps.
-    return Hazards(times, steps, (of_steps.clip(max=1.0) * steps) ** 2, of_cdf * steps)
+    return Hazards(times, steps, variances, of_cdf * steps)

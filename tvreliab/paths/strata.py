@@ -97,7 +97,7 @@ class Stratum:
         tally = self.tally
         if not tally.count:
             return _FIRST
-        if not shortfall:
+        if not shortfall or (shortfall == ANY_ERROR and tally.count > 20 * _PATIENCE):
             return 0.0
         if tally.mean <= 0:
             return min(_PATIENCE, _GROWTH * tally.count)
