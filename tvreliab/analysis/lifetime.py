@@ -26,10 +26,10 @@ from tvreliab.instant.estimate import Run
 from tvreliab.instant.expectation import climb
 from tvreliab.lifecycle import ageing
 from tvreliab.lifecycle.distributions import Family, Fixed, moments
+from tvreliab.lifecycle.life_table import RTOL
 from tvreliab.lifecycle.lifetime import Lifetime
 from tvreliab.lifecycle.lives import Lives
 from tvreliab.lifecycle.recipes import closed_form
-from tvreliab.lifecycle.sampled import RTOL
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.normal import score_of
 
