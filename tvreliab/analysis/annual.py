@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tvreliab.analysis import costly, options, provenance, updating
-from tvreliab.analysis.probability import after_history, answered, budget_of, question_of
+from tvreliab.analysis.probability import after_history, answered, question_of, run_for
 from tvreliab.analysis.running import running
 from tvreliab.analysis.stepwise import NONE_LEFT
 from tvreliab.errors import OptionError, announce
@@ -19,7 +19,6 @@ from tvreliab.numeric.arrays import Array, ratio
 from tvreliab.results.annual import AnnualResult, steps_in_words
 from tvreliab.results.mappings import ByName
 from tvreliab.results.naming import importance_of
-from tvreliab.workers.pool import Pool
 
 RTOL = 0.05
 MAX_STEPS = 2000
@@ -143,16 +142,15 @@ def annual_reliability(
     times = steps_of(start, end, length)
     question = replace(question, steps=times)
     session = costly.session_for(problem, executor, max_evaluations)
-    budget = (None if session.frugal else max_evaluations) or budget_of(question)
     with running(progressbar, session) as progress:
-        pool = Pool() if session.frugal else session.pool
-        run = Run(rtol, np.random.default_rng(seed), budget, progress, pool, adjustable=True)
+        run = run_for(question, session, rtol, seed, max_evaluations, progress)
         updated = updating.update(problem, model, posterior, seed, rtol)
         estimate = answered(question, run, session)
         updated.widen(estimate)
     assert estimate.account is not None
     pf, errors = _figures(estimate.account)
-    doubts = [*estimate.warnings, *_doubts(times, estimate, run, problem.evaluations >= budget)]
+    spent = problem.evaluations >= run.max_evaluations
+    doubts = [*estimate.warnings, *_doubts(times, estimate, run, spent)]
     result = AnnualResult(
         period=(start, end),
         step=length,

@@ -1,5 +1,6 @@
 """`failure_probability`: the main entry."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from inspect import signature
 from typing import Any
@@ -111,10 +112,8 @@ def failure_probability(
         span = span and (max(span[0], history[1]), span[1])
     held = None if over is None else held_columns(problem, over)
     session = costly.session_for(problem, executor, max_evaluations)
-    budget = (None if session.frugal else max_evaluations) or budget_of(question)
     with running(progressbar, session) as progress:
-        pool = Pool() if session.frugal else session.pool
-        run = Run(rtol, np.random.default_rng(seed), budget, progress, pool, adjustable=True)
+        run = run_for(question, session, rtol, seed, max_evaluations, progress)
         updated = updating.update(problem, model, posterior, seed, rtol)
         estimate, draws = answered(question, run, session), None
         updated.widen(estimate)
@@ -146,6 +145,20 @@ def failure_probability(
 
 
 _OPTIONS = list(signature(failure_probability).parameters)[:-1]
+
+
+def run_for(
+    question: Question,
+    session: Session,
+    rtol: float,
+    seed: int,
+    max_evaluations: float | None,
+    progress: Callable[[float], None],
+) -> Run:
+    """With costly functions, the session limits and shares out the calls, and the run does not."""
+    budget = (None if session.frugal else max_evaluations) or budget_of(question)
+    pool = Pool() if session.frugal else session.pool
+    return Run(rtol, np.random.default_rng(seed), budget, progress, pool, adjustable=True)
 
 
 def answered(question: Question, run: Run, session: Session) -> Estimate:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tvreliab.analysis import options, updating
+from tvreliab.analysis.cost_inputs import space_of
 from tvreliab.analysis.decisions import life_cycle_cost
 from tvreliab.analysis.running import running
-from tvreliab.analysis.valuation import space_of
 from tvreliab.errors import ConvergenceError, OptionError, ReliabilityWarning
 from tvreliab.graph.build import model_of, problem_of_everything
 from tvreliab.graph.likelihood import Functions

@@ -9,8 +9,8 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from tvreliab.analysis import options
+from tvreliab.analysis.cost_inputs import space_of
 from tvreliab.analysis.probability import failure_probability
-from tvreliab.analysis.valuation import space_of
 from tvreliab.errors import InfeasibleError, ModelError, OptionError, ReliabilityWarning, announce
 from tvreliab.graph.build import model_of
 from tvreliab.graph.time_axis import axis_of
