@@ -62,6 +62,7 @@ def files_in(folder):
 
 
 @each_notebook
+@pytest.mark.long
 def test_a_notebook_runs_and_draws_and_leaves_no_files(path, tmp_path):
     clone = tmp_path / "clone"
     for name in ("examples", "models"):

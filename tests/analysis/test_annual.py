@@ -177,3 +177,83 @@ def test_bad_input_is_refused(options, message):
     model = model_of(lambda: pm.Normal("r", 3)) if static else AGEING["redrawn"].model()
     with pytest.raises(tv.OptionError, match=message):
         tv.annual_reliability(model, **({"period": 50} | options))
+
+
+def yearly_of(log_survival):
+    """From the log of survival at the end of each year. The first year includes the start."""
+    return -np.expm1(np.diff(log_survival, prepend=0.0))
+
+
+def two_modes(first):
+    with pm.Model() as model:
+        tv.limit_state("first", first())
+        tv.limit_state("ageing", tv.Normal("y", 6, 1) - 0.05 * tv.time())
+    return model
+
+
+def test_a_settlement_that_levels_off_counts_beside_an_ageing_mode():
+    model = two_modes(lambda: tv.Normal("x", 2, 1) + pm.math.exp(-tv.time()))
+    t = np.arange(1, 17)
+    expected = yearly_of(norm.logcdf(2 + np.exp(-t)) + norm.logcdf(6 - 0.05 * t))
+    assert_steps(tv.annual_reliability(model, 16, seed=2), expected)
+
+
+def test_a_mode_that_fails_at_once_or_never_does_not_hide_ageing_from_the_formula():
+    model = two_modes(lambda: tv.Normal("x", 2, 1))
+    result = quietly(
+        tv.annual_reliability, model, 8, method="outcrossing", max_evaluations=3e6, seed=1
+    )
+    assert_steps(result, yearly_of(norm.logcdf(2) + norm.logcdf(6 - 0.05 * np.arange(1, 9))))
+    assert (result.curve.std_error < 0.2 * result.curve.pf).all()
+
+
+def test_a_seasonal_demand_with_a_trend():
+    def demand(t, sin):
+        return 0.05 * t + 0.5 * sin(2 * np.pi * t)
+
+    model = model_of(lambda: tv.Normal("r", 4, 1) - demand(tv.time(), pm.math.sin))
+    worst = np.maximum.accumulate(demand(np.linspace(0, 13, 13_001), np.sin))[1000::1000]
+    assert_steps(tv.annual_reliability(model, 13, seed=1), yearly_of(norm.logcdf(4 - worst)))
+
+
+def test_damage_at_a_random_time_counts_in_the_years_when_it_is_rare():
+    def margin():
+        left = pm.math.switch(tv.time() < pm.LogNormal("when", np.log(30), 0.3), 1, 0.6)
+        return 5.2 * left - tv.FerryBorges("s", UNIT, interval=1)
+
+    # A year's load meets the damaged member if the damage comes by the end of that year.
+    years = np.arange(1, 13)
+    struck = np.diff(stats.lognorm(0.3, scale=30).cdf([0, *years, np.inf]))
+    damaged = (years[:, None] - np.arange(13)).clip(0)
+    logs = damaged * norm.logcdf(0.6 * 5.2) + (years[:, None] - damaged) * norm.logcdf(5.2)
+    model, failed = model_of(margin), -np.expm1(logs) @ struck
+    assert_steps(tv.annual_reliability(model, 12, seed=2), yearly_of(np.log1p(-failed)))
+    total = tv.failure_probability(model, 9, rtol=0.04, seed=2)
+    assert abs(total.pf - failed[8]) < 3 * total.std_error + 0.02 * failed[8]
+
+
+def test_a_drop_in_capacity_at_the_very_end_of_the_service_history_has_been_survived():
+    def margin():
+        return pm.math.switch(tv.time() < 10, 5, 3) - tv.RectangularWave("s", UNIT, rate=1)
+
+    result = tv.annual_reliability(model_of(margin), 11, survived=10, seed=1)
+    assert_steps(result, -np.expm1(-norm.sf(3)))
+
+
+def test_a_yearly_target_is_judged_by_whole_years_whatever_the_step():
+    model = model_of(lambda: 4.85 - 0.1 * tv.time() - tv.FerryBorges("s", UNIT, interval=1))
+    years, quarters = (tv.annual_reliability(model, 9, step=step, seed=1) for step in (1, 0.25))
+    assert years.remaining_life(4.2) == 6  # beta is 4.25 in the sixth year, and then 4.15
+    assert 6 <= quarters.remaining_life(4.2) < 7
+    with pytest.raises(tv.OptionError, match="looks like a probability"):
+        years.remaining_life(1e-5)
+    with pytest.raises(tv.OptionError, match="the limit is"):
+        tv.annual_reliability(model, 9, step=1e-320)
+
+
+def test_the_formula_s_hazard_has_true_errors_where_r_sets_the_life():
+    model = model_of(lambda: tv.Normal("r", 3, 1) - 0.002 * tv.time())
+    curve = tv.failure_probability(model, 50, method="outcrossing", seed=1).curve
+    expected = -np.diff(norm.logcdf(3 - 0.002 * curve.time.values))
+    misses = np.abs(curve.hazard[1:] - expected) > 3 * curve.hazard_std_error[1:]
+    assert (misses & ~curve.hazard_is_noise[1:]).sum() <= 2

@@ -1,10 +1,13 @@
 """A small version of `benchmarks/coverage.py`."""
 
+import pytest
+
 import tvreliab as tv
 from tests.problems.lifetime import LIFETIME
 from tests.problems.static import STATIC
 
 
+@pytest.mark.long
 def test_the_intervals_cover_the_truth():
     static = ["rp8", "rp25", "rp31", "rp35", "rp111", "far_lower_tail", "narrow_paraboloid"]
     cases = [(STATIC[name].model(), None, STATIC[name].pf) for name in static]

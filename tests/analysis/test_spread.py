@@ -39,6 +39,7 @@ def test_an_unnamed_parameter_is_integrated_given_the_named_one():
 
 
 @pytest.mark.parametrize("method", ["auto", "outcrossing"])
+@pytest.mark.long
 def test_other_fixed_variables_stay_random_and_survival_counts(method):
     with pm.Model() as model:
         decay, strength = tv.LogNormal("decay", 0.004, cov=0.5), tv.LogNormal("r", 190, 20)

@@ -172,6 +172,7 @@ def test_a_named_sampler_calls_the_function_itself(method):
     assert "surrogate error" not in result.details
 
 
+@pytest.mark.long
 def test_loads_and_time_may_be_inputs():
     def margin():
         strength, decay = tv.LogNormal("R", 300, 30), tv.LogNormal("a", 0.006, 0.003)

@@ -48,6 +48,7 @@ def test_a_pole_in_the_function_does_not_spoil_the_result():
     assert result.std_error < 0.05 * result.pf
 
 
+@pytest.mark.long
 def test_histories_with_ageing_are_sampled_on_the_function_itself():
     result = tv.failure_probability(ageing(verdict), 50, rtol=0.04, seed=1)
     assert_agrees(result, AGEING_PF)

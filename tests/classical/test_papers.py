@@ -10,6 +10,7 @@ from tests.support import assert_agrees, quietly
 
 
 @pytest.mark.parametrize("variant", ["A", "B"])
+@pytest.mark.long
 def test_von_mises_exact(variant):
     model, (exact, second_order) = papers.von_mises(variant), papers.VON_MISES_RATES[variant]
     assert tv.outcrossing_rate(model, 50) == pytest.approx(exact, rel=0.015)

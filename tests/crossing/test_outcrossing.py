@@ -116,6 +116,7 @@ def test_form_on_a_flat_ridge_says_that_it_is_low_and_sorm_mends_it():
     assert_agrees(quietly(outcrossing, case.model(), 50, inner="sorm"), case.formula, margin=0.1)
 
 
+@pytest.mark.long
 def test_twelve_intermittent_loads():
     def margin():
         return 5.5 - sum(tv.RectangularWave(f"s{i}", UNIT, 1, on_fraction=0.01) for i in range(12))

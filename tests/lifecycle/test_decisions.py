@@ -118,6 +118,7 @@ def test_the_exact_renewal_model_agrees_with_simulated_cash_flows(rebuild):
     assert result.failure_rate == pytest.approx(1 / lives.mean(), rel=0.02)
 
 
+@pytest.mark.long
 def test_the_optimum_of_a_degrading_member_matches_quadrature():
     z, weights = normal_grid(121, 6.0)
     t = np.linspace(0, 500, 1001)
@@ -253,6 +254,7 @@ def girder_loss(depth, flange_area, web):
     return cost + np.sum(each * (cost + np.where(bending < shear, 5e5, 1e5))) / (1 - each.sum())
 
 
+@pytest.mark.long
 def test_three_parameters_and_two_modes_match_a_brute_force_search():
     names = papers.script("welded_girder")
     result = tv.optimize(

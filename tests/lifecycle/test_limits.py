@@ -134,3 +134,56 @@ def test_a_service_history_needs_a_model_that_varies_and_the_exact_renewals():
     model = model_of(lambda: 3 - tv.RectangularWave("s", pm.Normal.dist(), 1))
     with pytest.raises(tv.OptionError, match="exact renewal model"):
         tv.life_cycle_cost(model, replace(costs, renewal="mean-rate"), survived=10)
+
+
+def test_a_rate_is_that_of_a_short_spell_of_weakness_in_a_long_period():
+    def margin():
+        weak = (tv.time() > 10.2) & (tv.time() < 10.3)
+        return 5 - 1.0 * weak - tv.RectangularWave("s", pm.Normal.dist(), 1, duration=1e-6)
+
+    costs = tv.Costs(construction=1, discount=0.04, failure=3)
+    found = tv.life_cycle_cost(model_of(margin), costs, period=50, rtol=0.04)
+    assert found.failure_rate == pytest.approx(norm.sf(4), rel=0.12)
+    assert 10.2 < found.worst_time < 10.31
+
+
+@pytest.mark.long
+def test_a_limit_that_only_a_weaker_design_meets_says_so():
+    model, costs = decaying()
+    costs = replace(costs, construction=1 + model["size"] / 400, failure=100)
+    with pytest.warns(tv.ReliabilityWarning, match="made the design weaker"):
+        tv.optimize(model, costs, {"size": (150, 400)}, 0.02, rtol=0.05)
+
+
+@pytest.mark.long
+def test_a_service_history_says_what_it_assumes_of_later_structures_and_of_repairs():
+    model, costs = decaying()
+    with model:
+        tv.evidence("proof", model["r"] - 160)
+        tv.limit_state("crack", 0.6 * model["r"] - model["s"])
+    costs = replace(costs, repair={"crack": 0.1})
+    found = quietly(tv.life_cycle_cost, model, costs, survived=(5, 15), period=20, rtol=0.05)
+    for text in (
+        "every later structure",
+        "begins as the standing one was",
+        "never needed a repair",
+    ):
+        assert any(text in warning for warning in found.warnings), text
+
+
+@pytest.mark.long
+def test_a_design_point_far_out_of_reach_does_not_spoil_a_service_history():
+    def margin():
+        strength = tv.LogNormal("r", 200, cov=0.1) * (1 - 0.012 * tv.time())
+        return strength - tv.RectangularWave("s", G(70, 14), 1, duration=1e-6)
+
+    costs = tv.Costs(construction=1, discount=0.04, failure=1)
+    found = quietly(
+        tv.life_cycle_cost, model_of(margin), costs, survived=(20, 30), period=31, seed=1
+    )
+    z, weights = normal_grid(161, 8)
+    t = np.linspace(20, 31, 221)
+    strength = lognormal(200, 20).ppf(norm.cdf(z.clip(max=7)))[:, None] * (1 - 0.012 * t)
+    above = gumbel(70, 14).sf(strength)
+    alive = weights * np.exp(-integrate.trapezoid(above, t))
+    assert found.failure_rate == pytest.approx(alive @ above[:, -1] / alive.sum(), rel=0.08)

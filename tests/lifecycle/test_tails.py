@@ -86,3 +86,9 @@ def test_the_cdf_just_after_a_step_in_the_load():
     life, k = tv.lifetime(model_of(margin)), np.array([495, 501, 504, 509])
     assert life.cdf(middles[k] + 0.025) == pytest.approx(true[k], rel=0.03)
     assert life.pdf(middles[k]) == pytest.approx((true[k] - true[k - 1]) / 0.05, rel=0.1)
+
+
+def test_a_tail_with_no_finite_std_is_said_to_be_heavy():
+    model = model_of(lambda: pm.Pareto("life", 1.5, 10) - tv.time())
+    with pytest.warns(tv.ReliabilityWarning, match=r"thin out only as t\^-1\.[3-7]"):
+        assert tv.lifetime(model, seed=1).mean == pytest.approx(30, rel=0.06)

@@ -68,6 +68,7 @@ MARGINS = {
 
 
 @pytest.mark.parametrize("name", MARGINS)
+@pytest.mark.long
 def test_path_sampling_agrees_with_plain_simulation_and_the_formula_is_no_lower(name):
     model = model_of(MARGINS[name])
     plain = tv.failure_probability(model, 10, method="monte-carlo", seed=1, rtol=0.03)

@@ -85,6 +85,7 @@ def test_processes_give_the_same_numbers_also_after_one_is_lost(serial, caplog):
     assert "a worker was lost" in caplog.text
 
 
+@pytest.mark.long
 def test_dask_gives_the_same_numbers_also_after_a_worker_is_lost(serial, capsys):
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:

@@ -30,7 +30,7 @@ _RARE = 1e-3  # of the worst step: what a surrogate's tests say little about
 
 def steps_of(start: float, end: float, step: float) -> Array:
     """The times at which the steps begin and end. The last step may be shorter."""
-    count = max(int(np.ceil((end - start) / step - _NEARLY_WHOLE)), 1)
+    count = max(int(np.ceil(min((end - start) / step, 1e18) - _NEARLY_WHOLE)), 1)
     if count > MAX_STEPS:
         raise OptionError(
             f"The period has {count:,} steps of {step:g}, and the limit is {MAX_STEPS:,}. Give a "

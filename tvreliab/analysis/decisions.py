@@ -151,7 +151,9 @@ def optimize(
         {name of a pm.Data: (low, high)}.
     max_failure_rate
         A limit on the ultimate limit states together, or limits by name. Each is a rate in the
-        model's unit of time, or a yearly `tv.target`. It holds at every time.
+        model's unit of time, or a yearly `tv.target`. It holds at every time: a target for
+        each year, and a rate over a year at most, or over any shorter spell of weakness. Without
+        a period, a structure that wears out is held to the yearly peak of its renewal density.
     period
         T, or (t1, t2): the limit holds at every time in it, and need not outside. The costs are
         still those of all time.
@@ -159,8 +161,9 @@ def optimize(
         "largest" is the default where there is a limit, a period or a service history.
         "asymptotic" is Rackwitz's 1 / E[T] for a model that ages.
     survived
-        A time, or (t1, t2): the structure stands, and nothing failed up to then. Costs are
-        discounted from that time, and each later structure is new.
+        A time, or (t1, t2): the structure stands, and has not failed up to then. Costs are
+        discounted from that time, and each later structure is new. Each limit state's figures are
+        given that it has held itself.
     constraints
         Expressions of `pm.Data` that must be zero or more: a list, or a dict by name.
     method
@@ -194,12 +197,13 @@ def optimize(
             doubts.append(
                 "Another design is a local optimum too, and nearly as good: see other_optima."
             )
+        active = _active(study, best, here.margins)
+        if all(name.startswith("max_failure_rate") for name in active):
+            doubts += study.weakening_doubts(best)
         rivals = tuple(
             ByName({**space.values(x), "objective": objective(study.valuation(x)[0])})
             for x in others
         )
-        result = study.result(
-            best, doubts, active=_active(study, best, here.margins), other_optima=rivals
-        )
+        result = study.result(best, doubts, active=active, other_optima=rivals)
     announce(result.warnings)
     return result

@@ -15,7 +15,7 @@ from tvreliab.lifecycle.designs import Space
 from tvreliab.lifecycle.economy import objective
 from tvreliab.lifecycle.measures import Measure
 from tvreliab.lifecycle.optimiser import Value
-from tvreliab.numeric.arrays import Array
+from tvreliab.numeric.arrays import Array, norm, unit
 from tvreliab.results.decisions import CostResult
 from tvreliab.results.mappings import ByName
 
@@ -23,6 +23,7 @@ _RTOL, _BUDGET = 0.01, 2e8
 _STILL_RIGHT = 0.25  # the change in the log of a measure, over which its calibration holds
 _VERIFIED = 0.05  # the same for a rate at its limit, whose slope is known to first order only
 _LARGE_START = 2.5  # years' worth of the allowed failures, at the very start, that warn
+_HELD_BACK = 0.2  # of the cost of failure: a net gain from more safety that is not noise
 WEARS_OUT = (
     " The structure wears out, and the limit holds at every time, however late. For a limit within "
     "a service life, give period=."
@@ -173,6 +174,27 @@ class DesignStudy:
         ]
         return None if whole is None else found.get(whole), doubts
 
+    def weakening_doubts(self, x: Array) -> list[str]:
+        """For an optimum that nothing but a limit on the renewal density can be holding back.
+
+        Stronger structures wear out later, but closer together, so their peak may be the higher.
+        """
+        valuation = self.valuation
+        terms, gains, _ = valuation(x)
+        for key, limit in self.limits.items():
+            own = valuation.rates[key]
+            if own.kind != "largest rate" or np.isfinite(own.span.end):
+                continue
+            log_slope = valuation.measures[key](x)[1]
+            for_safety = -float(gains @ unit(log_slope)[0] / max(norm(log_slope), 1e-300))
+            near = own(x)[0] > np.log(limit) - _STILL_RIGHT
+            if near and for_safety > _HELD_BACK * terms["failure"]:
+                return [
+                    "The limit has made the design weaker than the cheapest one: stronger "
+                    "structures fail later, but closer together." + WEARS_OUT
+                ]
+        return []
+
     def choose_rates(self, rate: str | None, period: Any, limits: Any) -> None:
         """Set the limits, and which rate each limit state has."""
         valuation, axis = self.valuation, self.valuation.axis
@@ -208,6 +230,7 @@ class DesignStudy:
             *valuation.damage_doubts(x, logs, self._run(), self.sampled),
             *doubts,
         ]
+        doubts += valuation.history_doubts()
         initial, more_doubts = self._at_the_start(x)
         doubts += more_doubts
         if terms["benefit"] > 0 > objective(terms) and not valuation.history:

@@ -20,15 +20,14 @@ from tvreliab.lifecycle.distributions import Tabulated, quantiles
 from tvreliab.lifecycle.lifetime import Lifetime
 from tvreliab.lifecycle.scope import Scope, Span
 from tvreliab.numeric.arrays import Array, ratio
+from tvreliab.period.exposure import log_rates
+from tvreliab.period.knots import SCAN
 from tvreliab.period.scenario import Window, scenario
 
 LIFE_RTOL = 0.06  # of a life's cdf: its mean is then good to about 1%
 _MOST_STEPS = 60  # in one look over the period
-_LOOK, _COMPARE, _SHARPEST = (
-    0.1,
-    0.035,
-    0.012,
-)  # the errors of that look, of candidates, and at last
+_LOOK, _COMPARE, _SHARPEST = 0.1, 0.035, 0.012  # errors: of that look, of candidates, and at last
+_STANDS_OUT = 1.1  # times the rate of the step around it: a spell that is sampled for itself
 _RIVALS = 2.5  # standard errors within which a step may be the largest
 _NEIGHBOURS = 7  # steps whose mean shows a broad peak through the noise
 
@@ -68,9 +67,30 @@ def _candidates(problem: Problem, span: Span, run: Run) -> list[Array]:
     return [times[k : k + 2] for k in sorted(chosen) if rates[k] >= least[k]]
 
 
-def _among_survivors(problem: Problem, span: Span, run: Run) -> Estimate:
+def _weak_spell(problem: Problem, span: Span) -> list[Array]:
+    """The stretch between knots with the largest first-order rate, if a step would hide it."""
+    if problem.layout.stationary or problem.layout.indices("regular"):
+        return []
+    guards.check_model(problem, 0.0, span.end)
+    scene = scenario(problem, span.start, span.end, only_crossings=True)
+    widths = np.diff(scene.knots)
+    pieces = np.flatnonzero(widths > 1.5 * scene.span / SCAN)  # the others hold a jump
+    if not (widths[pieces] < span.length).any():
+        return []
+    middles = scene.knots[pieces] + widths[pieces] / 2
+    tracks = replace(scene, branches=scene.branches[:4]).follow(middles)
+    rates = np.exp([log_rates(track)[1] for track in tracks]).sum(axis=0)
+    k = int(rates.argmax())
+    near = np.abs(middles - middles[k]) < (span.length + widths[pieces]) / 2
+    around = np.average(rates[near], weights=np.minimum(widths[pieces], span.length)[near])
+    if widths[pieces[k]] >= span.length or rates[k] < _STANDS_OUT * around:
+        return []
+    return [scene.knots[pieces[k] : pieces[k] + 2]]
+
+
+def _among_survivors(problem: Problem, span: Span, yearly: bool, run: Run) -> Estimate:
     """The chosen step is sampled afresh, since the largest of several noisy rates is too high."""
-    steps = _candidates(problem, span, run)
+    steps = _candidates(problem, span, run) + ([] if yearly else _weak_spell(problem, span))
     if len(steps) > 1:
         steps = [max(steps, key=lambda own: _rates(problem, own, _COMPARE, run)[0][0])]
     (rate,), (error,), found = _rates(problem, steps[0], max(run.rtol, _SHARPEST), run)
@@ -117,7 +137,7 @@ def largest_rate(problem: Problem, scope: Scope, span: Span, run: Run) -> Estima
         first = by_histories(problem, scope.today, run) if scope.today else later
         peak = renewal_peak(first, later, span.length)
         return replace(peak, details={name: scope.today + t for name, t in peak.details.items()})
-    found = _among_survivors(problem, span, run)
+    found = _among_survivors(problem, span, scope.yearly, run)
     if scope.yearly or span.start or not problem.layout.indices("poisson", "pulses", "smooth"):
         return found
     # At the very start every crossing is the first of its clump. That is a stationary model's rate.

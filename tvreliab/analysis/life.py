@@ -24,6 +24,9 @@ from tvreliab.period.scenario import Scenario, scenario
 _ROUGH_MEAN = 0.05  # the relative error of a mean life that warns
 _MINOR = 0.02  # a share of the crossings whose timing does not matter
 _OFF = 0.1  # by which a named formula may miss the sampled hazard without a warning
+_MANY_AT_ONCE = 0.05  # failing at the start, from which the formula's time nodes are too coarse
+_TAIL_HAZARDS = np.log([1e3, 1e5])  # where the tail's power is read: 1e-3 and 1e-5 are left
+_HEAVY = 2.7  # a power that sampling cannot tell from 2
 _ENDLESS = (
     "The mean lifetime is infinite, or set by the very strongest structures, so failure_rate is "
     "given as 0. Judge the design by cdf, laplace or tv.annual_reliability."
@@ -77,6 +80,20 @@ def _cut_short(problem: Problem, end: float, left: float) -> list[str]:
         f"may be far too optimistic. Rely on cdf up to {end:.6g} only, and use "
         "tv.failure_probability for a longer period. If evaluations ran out, a larger rtol follows "
         "the life further."
+    ]
+
+
+def _heavy_tail(hazards: Hazards) -> list[str]:
+    """If survival falls as t^-a, the std is infinite up to a = 2, and the mean up to a = 1."""
+    since, total = hazards.times - hazards.times[0], hazards.total - hazards.total[0]
+    early, late = np.interp(_TAIL_HAZARDS, total, since)
+    power = float(np.ptp(_TAIL_HAZARDS) / np.log(late / early)) if late > early > 0 else np.inf
+    if power > _HEAVY:
+        return []
+    what = "The mean and the std rest" if power < _HEAVY / 2 else "The std rests"
+    return [
+        f"The longest lives thin out only as t^-{power:.1f}. {what} on the last few of them, and "
+        "may be far off, or infinite in truth."
     ]
 
 
@@ -189,7 +206,9 @@ def by_histories(problem: Problem, today: float, run: Run) -> Lifetime:
     check = partial(guards.check_model, problem)
     check(0.0, 0.0)
     if not today and clumps.is_exact(problem):  # it is then the sharper, and far the quicker
-        return by_formula(problem, 0.0, "auto", replace(run, rtol=run.rtol / 2))[0]
+        exact = by_formula(problem, 0.0, "auto", replace(run, rtol=run.rtol / 2))[0]
+        if exact.cdf(problem.origin) < _MANY_AT_ONCE:
+            return exact
     alive = chance_of_surviving(problem, today, run)
     life = sampled.follow(problem, today, alive, run, check)
     doubts, hazards = [*alive.warnings, *life.doubts], life.hazards
@@ -219,4 +238,5 @@ def by_histories(problem: Problem, today: float, run: Run) -> Lifetime:
     times, chances = (own[:-1] for own in table.atoms)
     mean = float(chances @ times)
     std = float(np.sqrt(chances @ (times - mean) ** 2))
+    doubts += _heavy_tail(hazards)
     return _result(table, mean, std, hazards.mean_error(), "path-sampling", doubts)

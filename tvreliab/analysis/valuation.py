@@ -140,7 +140,11 @@ class Valuation:
             for own, _ in economy.layers(space.overrides(x))
         }
         groups |= {key: Several(sorted(key)) for key in self.keys.values() if key not in groups}
-        self.axis, self.history = axis_of(model), history
+        self.axis, self.history, self._informed = (
+            axis_of(model),
+            history,
+            not prior and bool(terms_of(model)),
+        )
         self.origin, today = history or (self.axis.start, self.axis.start)
         self.today = today - self.origin
         self.problems = {
@@ -211,6 +215,38 @@ class Valuation:
             for key, own in self.measures.items()
             if own.kind == "transform"
         }
+
+    def history_doubts(self) -> list[str]:
+        """What is known of the standing structure, and is used for more or less than it."""
+        if not self.history:
+            return []
+        doubts = []
+        if self.economy.rebuild and self._informed:
+            doubts.append(
+                "The data are taken to hold for every later structure too. If they tell of the "
+                "standing one alone, as a proof load does, the cost of later failures is wrong, "
+                "and may be far too low. The standing structure's own figures are not affected."
+            )
+        ages = not all(own.layout.stationary for own in self.problems.values())
+        if self.economy.rebuild and ages and self.origin > self.axis.start:
+            doubts.append(
+                f"Each later structure begins as the standing one was at time {self.origin:g}, "
+                "where survived begins. If service began then, say so with tv.time(start=...)."
+            )
+        failed = {
+            key: 1 - own.estimate.details.get("survival", 1.0)
+            for key, own in self.standing.items()
+            if own.estimate is not None
+        }
+        repaired = [
+            key for key in failed if key in self.rates and key not in ("", *self.economy.ultimate)
+        ]
+        if self.whole in failed and any(failed[key] > failed[self.whole] for key in repaired):
+            doubts.append(
+                "The standing structure's failure is given only that it has not failed. That it "
+                "never needed a repair is not used, so its failure rate may be much too high."
+            )
+        return doubts
 
     def take_largest_rate(self, key: str, period: tuple[float, float] | None, yearly: bool) -> None:
         """In place of the asymptotic one. `period` is on the model's clock."""

@@ -62,7 +62,8 @@ class Conditional:
         nodes = scene.knots
         if not layout.stationary:
             # Where beta falls steeply, no pilot sample can vouch for the early part of the curve.
-            steep = nested and scene.steepness > 2.5
+            # Nor for the time between two nodes, where R all but fixes the life.
+            steep = nested and (scene.steepness > 2.5 or scene.set_by_r)
             nodes = np.union1d(nodes, scene.curve_times[:: 1 if steep else 10])
             nodes = np.union1d(nodes, scene.window or [])
             nodes = nodes if scene.steps is None else np.union1d(nodes, scene.steps)

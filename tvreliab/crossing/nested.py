@@ -15,9 +15,10 @@ from tvreliab.instant.stages import sample_until
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.mixture import Component, Mixture, States, broad, scaled
 from tvreliab.period.exposure import exposures
-from tvreliab.period.scenario import Scenario
+from tvreliab.period.scenario import Scenario, scenario
 
 _MOST_DRAWS = 512
+_LEADING = 6  # branches: the first are the total's, and the last were added for the steps
 
 
 def seeds_over_r(scene: Scenario) -> tuple[list[Component], list[Component]]:
@@ -38,6 +39,9 @@ def seeds_over_r(scene: Scenario) -> tuple[list[Component], list[Component]]:
         for c in scene.found.explored
     ]
     start = scaled(components[0], 0.8) + scaled(explored, 0.2)
+    if scene.steps is not None:  # any branch may govern a step, whatever its share of the total
+        for part in (scene.branches[:_LEADING], scene.branches[-_LEADING:]):
+            components.append([Component.plain(1.0, r) for r in exposures(part, scene.span).r])
     return start, start + [c for group in components[1:] for c in scaled(group, 0.5)]
 
 
@@ -68,8 +72,12 @@ def prepared(conditional: Conditional, run: Run, adapted: bool = True) -> tuple[
         start, seeds = seeds_over_r(scene)
         wide = broad(fixed, abs(scene.branches[0].beta))
 
+        # Failure at the start may outweigh every later step, and the seeds serve it well enough.
+        ends = end if scene.steps is None else np.unique(scene.steps[[1, -1]])
+
         def integrand(states: States) -> Array:
-            values = conditional(states.u, end, noise_seed(run.rng)).curve[:, 0]
+            curve = conditional(states.u, ends, noise_seed(run.rng)).curve
+            values = curve[:, -1] - curve[:, :-1].sum(axis=1)
             return values * scene.problem.weight(states.u)
 
         proposal = defended(start, seeds, wide)
@@ -86,7 +94,9 @@ def prepared(conditional: Conditional, run: Run, adapted: bool = True) -> tuple[
                 spent=lambda: scene.problem.evaluations > 0.15 * run.max_evaluations,
             )
     sampler = Sampler(conditional, proposal)
-    r, weights = sampler.draw(256 if fixed else 1 if conditional.level != "auto" else 16, run.rng)
+    # Where R sets the life, each sample vouches for the nodes at one time only.
+    pilot = 1024 if scene.set_by_r else 256
+    r, weights = sampler.draw(pilot if fixed else 1 if conditional.level != "auto" else 16, run.rng)
     conditional, doubts = conditional.resolved(r, weights, run)
     while conditional.level == "auto" and conditional.draws < _MOST_DRAWS:
         r, weights = sampler.draw(128 if fixed else 32, run.rng)
@@ -197,7 +207,13 @@ def _estimated(conditional: Conditional, method: str, run: Run) -> tuple[Estimat
 
 
 def outcrossing(scene: Scenario, level: str, run: Run) -> Estimate:
+    if scene.steps is not None and not scene.problem.layout.stationary and not run.costly:
+        # A way to fail that adds little to the total may govern every step but the first.
+        crossing = scenario(scene.problem, scene.start, scene.end, only_crossings=True)
+        scene = scene.with_points(crossing.branches)
     result, sampler, _ = _estimated(Conditional.of(scene, level, nested=True), "outcrossing", run)
+    if scene.set_by_r and result.account is not None and result.std_error:
+        result.account = result.account.with_counting_errors()
     if level != "auto":
         result.warnings += _approximation_doubts(sampler, result.value, f"inner={level!r}")
     return result

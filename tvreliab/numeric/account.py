@@ -55,6 +55,16 @@ class Account:
         late = np.hypot((1 - pf) * step_errors, pf * errors)
         return pf, ratio(np.where(pf < 0.5, early, late), before, np.nan)
 
+    def with_counting_errors(self) -> "Account":
+        """Where each sample fails in a single step, a step that none fell in may hide one."""
+        (step_errors, errors), steps = self.known_errors, self.steps.clip(0)
+        seen = steps > 1e-9 * self.failed
+        one_sample = ratio(errors**2, self.failed)
+        if (later := np.flatnonzero(seen[1:]) + 1).size:
+            own = step_errors[later] ** 2 / steps[later]
+            one_sample = np.interp(self.times, self.times[later], own)
+        return replace(self, step_errors=np.where(seen, step_errors, one_sample))
+
     def without_errors(self) -> "Account":
         return replace(self, step_errors=None, errors=None)
 

@@ -194,6 +194,7 @@ class Mixture:
             k, u = own[order[first[i] + rank]], states.u[i]
             z = (u - table["mean"][k]) / table["rest"][k, None]
             logs = 0.5 * (dot(u, u) - dot(z, z)) - self.size * np.log(table["rest"][k])
+            logs = np.minimum(logs, 700.0)  # an overflow, times a slot of zero, would be NaN
             density[i] += table["weight"][k] * table["slots"][k, states.slot[i]] * np.exp(logs)
         return density
 

@@ -5,7 +5,7 @@ they include the state before each jump, and a grid of times.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -78,6 +78,12 @@ class Plan:
             redrawn &= times > self.window.opens
         return np.where(redrawn, times - instant, times + instant)
 
+    @cached_property
+    def survived_until(self) -> float:
+        """The last check time of the service history. A redraw at its very end is still to come."""
+        assert self.window is not None
+        return float(replace(self, window=None).closing(np.array([self.window.survived]))[0])
+
     def step_of(self, times: Array, failure_times: Array) -> Array:
         """The step of an account over `times` that each of `failure_times` falls in."""
         return np.minimum(self.closing(times).searchsorted(failure_times), len(times) - 1)
@@ -100,9 +106,8 @@ class Plan:
         if self.window is not None:
             curve = np.linspace(self.window.opens, calendar.end, CURVE_POINTS)
             essential.append(curve if self.moving and self.steps is None else curve[:1])
-            essential.append(
-                np.array([max(self.window.survived - 100 * self.instant, calendar.start)])
-            )
+            last = self.window.survived - np.array([100 * self.instant, 0.0])
+            essential.append(last.clip(calendar.start))
         times, first = np.unique(np.concatenate([*essential, grid]), return_index=True)
         return times, np.maximum(first - sum(map(len, essential)), ESSENTIAL)
 
@@ -299,8 +304,8 @@ def _assembled(
             columns, switches = columns + values, switches + on
     margins = problem.histories(timing.r, columns, times, switches)
     failed = failing(margins) & (marks != PADDING)
-    if plan.window is not None:  # a redraw at the very end of the service history is still to come
-        alive = ~(failed & (times < plan.window.survived - plan.instant)).any(axis=1)
+    if plan.window is not None:
+        alive = ~(failed & (times <= plan.survived_until)).any(axis=1)
         failed &= alive[:, None] & (times >= plan.window.opens - plan.instant)
         weights *= alive
     return Histories(times, marks, margins, failed, weights, columns, switches)

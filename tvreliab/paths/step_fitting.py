@@ -183,7 +183,8 @@ def _unfitted(
     seeds, times = outlook.seeds(stratum_of_slot), steps if times is None else times
     proposal = defended(seeds.start, seeds.wide, seeds.anywhere)
     last = times.searchsorted(steps[ends])
-    return Block(estimator, times, last, stratum_of_slot, proposal, np.zeros(len(ends))), seeds
+    block = Block(estimator, times, last, stratum_of_slot, proposal, np.zeros(len(ends)))
+    return replace(block, slivers=outlook.slivers(stratum_of_slot)[1]), seeds
 
 
 def prepared_block(

@@ -25,6 +25,7 @@ _DETAILED, _MOST_GROUPS = 6, 14  # branches that get more than one component; an
 _BETA_IN_A_GROUP = 0.6  # a normal of unit scale serves design points this far apart
 _SAFETY = 1.5  # on the first-order scatter of the critical R: too narrow is far worse than too wide
 _NARROWEST = 0.02
+_SLIVER, _ROUNDING = 2e-3, 1e-10  # falls of beta: too thin for that scale to hit, and none at all
 _NEGLIGIBLE = 1e-4  # of a step's failures
 _ALMOST_ALL_R = 1 - 1e-8  # the largest share of alpha for R: the loads must keep some scatter
 _EVEN = np.linspace(0, 1, 48)  # nodes over all of z
@@ -58,8 +59,10 @@ def _trials(points: list[Point], widths: Array, redraw_widths: Array) -> Array:
     return np.asarray((rates.sum(axis=1) - regular) * widths + regular * redraw_widths)
 
 
-def _critical(track: list[Point], trials: Array, first: Array) -> _Critical:
+def _critical(track: list[Point], trials: Array, first: Array, opens: Array) -> _Critical:
     """For one branch, at the ends of intervals of so many `trials`. `first` ones have no past.
+
+    The past of each interval ends where the interval `opens` begins.
 
     R is reduced to one standard normal z along the branch's alpha. Given z, each trial fails with
     the chance P(z) = Phi((a z - beta) / sqrt(1 - a^2)), where a is the length of alpha over R.
@@ -73,7 +76,7 @@ def _critical(track: list[Point], trials: Array, first: Array) -> _Critical:
     lowest = np.where(first, np.inf, np.append(np.inf, np.minimum.accumulate(beta)[:-1]))
     logs = np.logaddexp.accumulate(np.log(trials + 1e-300) + log_ndtr(-beta))
     past_trials = np.exp(np.append(-np.inf, logs[:-1]) - log_ndtr(-np.minimum(lowest, 1e3)))
-    past_trials = np.where(first, 0.0, past_trials)
+    lowest, past_trials = lowest[opens], np.where(first, 0.0, past_trials)[opens]
 
     low, high = np.minimum(beta, 0.0)[:, None] - 7, np.maximum(beta, 0.0)[:, None] + 5
     edge = beta[:, None] / np.maximum(a, 0.5)
@@ -90,8 +93,39 @@ def _critical(track: list[Point], trials: Array, first: Array) -> _Critical:
     return _Critical(total, mean, np.sqrt((shares * (z - mean[:, None]) ** 2).sum(axis=1)))
 
 
-def _followed(scene: Scenario, slots: Slots) -> list[tuple[list[Point], _Critical]]:
-    """For each branch: its design point and its critical R in each slot."""
+class _Track(NamedTuple):
+    """A branch at `_PAST_TIMES` times before the slots, and then in each slot."""
+
+    points: list[Point]
+    trials: Array
+    first: Array
+
+    def critical(self, opens: Array) -> _Critical:
+        """In each slot, for structures that were safe until the slot `opens` began."""
+        opens = np.append(np.arange(_PAST_TIMES), _PAST_TIMES + opens)
+        found = _critical(self.points, self.trials, self.first, opens)
+        return _Critical(*(own[_PAST_TIMES:] for own in found))
+
+    def of_anchors(self, stratum_of_slot: Array) -> _Critical:
+        """A structure that has just failed also has anchors in later slots, as after a peak."""
+        own = self.critical(np.arange(len(stratum_of_slot)))
+        since = self.critical(stratum_of_slot.searchsorted(stratum_of_slot))
+        since = since._replace(chance=since.chance / np.bincount(stratum_of_slot)[stratum_of_slot])
+        return _Critical(*np.where(own.chance < 0.25 * since.chance, since, own))
+
+    def slivers(self) -> Array:
+        """(slots,): how far beta falls to a new low, where that is too thin for the usual seeds.
+
+        Only a way to fail that no load has a part in can be so sharp.
+        """
+        r_size, beta = self.points[0].problem.layout.r_size, np.array([p.beta for p in self.points])
+        falls = np.append(0.0, -np.diff(np.minimum.accumulate(beta)))
+        sharp = [p.converged and norm(p.alpha[:r_size]) > _ALMOST_ALL_R for p in self.points]
+        thin = (falls > _ROUNDING) & (falls < _SLIVER) & np.array(sharp)
+        return np.asarray((falls * thin)[_PAST_TIMES:])
+
+
+def _followed(scene: Scenario, slots: Slots) -> list[_Track]:
     start = slots.plan.calendar.start
     past = np.linspace(start, slots.edges[0], _PAST_TIMES)
     ends, count = slots.low + slots.width, len(slots.low)
@@ -106,8 +140,7 @@ def _followed(scene: Scenario, slots: Slots) -> list[tuple[list[Point], _Critica
         later = track[_PAST_TIMES:]
         worse = [min(later[j::count], key=lambda point: point.beta) for j in range(count)]
         points = track[:_PAST_TIMES] + worse
-        critical = _critical(points, _trials(points, widths, redraw_widths), first)
-        found.append((worse, _Critical(*(own[_PAST_TIMES:] for own in critical))))
+        found.append(_Track(points, _trials(points, widths, redraw_widths), first))
     return found
 
 
@@ -162,9 +195,35 @@ class Outlook:
         layout = scene.problem.layout
         jumps = (slots.width > 0) & bool(layout.indices("poisson", "pulses"))
         self.possible = jumps | (np.diff(slots.bounds) > 0)  # the slots that have a check point
-        self._branches = _followed(scene, slots)
-        chances = np.array([critical.chance for _, critical in self._branches])
-        self.chances = (np.nan_to_num(chances) + 1e-300) * self.possible  # (branches, slots)
+        self._tracks = _followed(scene, slots)
+        each = np.arange(len(slots.low))
+        self.chances = self._chances([track.critical(each) for track in self._tracks])
+
+    def _chances(self, criticals: list[_Critical]) -> Array:
+        """(branches, slots)."""
+        chances = np.nan_to_num([own.chance for own in criticals])
+        return np.asarray((chances + 1e-300) * self.possible)
+
+    def slivers(self, stratum_of_slot: Array) -> tuple[list[Component], Array]:
+        """A component for each sliver of R that fails in a stratum, and each stratum's chance."""
+        parts, chances = [], np.zeros(stratum_of_slot.max() + 1)
+        for track in self._tracks[:_DETAILED]:
+            falls = track.slivers()
+            for k in np.unique(stratum_of_slot[(falls > 0) & self.possible]):
+                own = (stratum_of_slot == k) & self.possible
+                width = float(falls[own].sum())
+                point = min(
+                    (track.points[_PAST_TIMES + j] for j in np.flatnonzero(own)),
+                    key=lambda point: point.beta,
+                )
+                chance = float(density(np.array(point.beta))) * width * point.chance
+                if width < _SLIVER and chance > _NEGLIGIBLE * self.chances[:, own].sum():
+                    chances[k] += chance
+                    centre = (point.beta + width / 2) * point.alpha + point.tilt
+                    shape = replace(seed_at(point, 1.0, curved=False), slots=own / own.sum())
+                    axes, scales = point.alpha[None], np.array([width])
+                    parts.append(replace(shape, mean=centre, axes=axes, scales=scales))
+        return parts, chances
 
     def seeds(self, stratum_of_slot: Array) -> Seeds:
         """Components that give each stratum about the same share of the samples."""
@@ -174,9 +233,11 @@ class Outlook:
             totals = np.bincount(stratum_of_slot, np.atleast_2d(chances).sum(axis=0))
             return ratio(chances, totals[stratum_of_slot])
 
-        shares, start, wide = within_strata(self.chances), [], []
+        criticals = [track.of_anchors(stratum_of_slot) for track in self._tracks]
+        shares, start, wide = within_strata(self._chances(criticals)), [], []
         for rank, k in enumerate(np.argsort(-shares.sum(axis=1))):
-            (track, critical), detailed = self._branches[k], rank < _DETAILED
+            track, critical = self._tracks[k].points[_PAST_TIMES:], criticals[k]
+            detailed = rank < _DETAILED
             shape = seed_at(scene.branches[k], 1.0, curved=detailed)
             for group in _groups(track, critical, shares[k], _MOST_GROUPS if detailed else 1):
                 narrow, usual = _components(track, critical, shares[k], group, shape)
@@ -190,8 +251,15 @@ class Outlook:
             leading = sorted(wide, key=lambda c: -c.weight)[:_MOST_GROUPS]
             others += scaled([replace(c, slots=even / even.sum()) for c in leading], 1.0)
         on = scene.problem.rates(np.zeros((1, layout.size)), slots.edges[0]).explored()
+        # The tracks slide off a point that lies on a jump of g.
+        held = [
+            Component.plain(1.0, b.u * (b.beta > 0), b.on, even / even.sum())
+            for b in scene.branches[:_DETAILED]
+            if not b.converged
+        ]
+        slivers = self.slivers(stratum_of_slot)[0]
         return Seeds(
-            scaled(start, 1.0) + scaled(wide, 0.2) + scaled(others, 0.1),
-            scaled(wide, 1.0) + scaled(others, 0.2),
+            scaled(start, 1.0) + scaled(wide, 0.2) + scaled(others, 0.1) + scaled(held, 0.5),
+            scaled(wide, 1.0) + scaled(others, 0.2) + scaled(slivers, 3.0) + scaled(held, 1.0),
             broad(layout.size, abs(scene.branches[0].beta), on, everywhere),
         )

@@ -41,8 +41,6 @@ class StepSlots(Slots):
         closing = plan.closing(self.edges)
         if self.at_start:
             return np.append(first - plan.instant, closing)
-        if plan.window is not None and first == plan.window.survived:
-            closing[0] = first - plan.instant  # whatever fails just then has survived
         return np.append(closing[0], closing)
 
     @cached_property
@@ -93,6 +91,7 @@ class Block:
     proposal: Mixture
     typical: Array
     guess: Guess | None = None
+    slivers: Array | None = None  # (strata,): see `Outlook.slivers`
 
     @property
     def plan(self) -> Plan:
@@ -161,6 +160,7 @@ class Block:
             own.note("lost", weights @ drawn.samples.lost[rows, 0])
             own.note("skipped", (weights * failures.alone[rows]) @ drawn.samples.skipped[rows])
             own.note("anchors", len(rows))
+            own.note("slivers", 0.0 if self.slivers is None else self.slivers[k] * drawn.counts[k])
             own.note("anchor weights", weights @ failures.alone[rows])
             own.note_states(states.u[rows], states.on[rows], failures.margins[rows], values[rows])
             self._note_steps(own, drawn, rows, k)

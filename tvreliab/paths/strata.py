@@ -22,6 +22,7 @@ _LARGEST_SHARE = 0.05  # of a stratum's estimate, that a single sample may carry
 _PATIENCE = 6000  # samples, after which a stratum with no first failure is given up
 _GROWTH = 4.0  # the most by which a round multiplies a stratum's samples
 _POINTS_IN_A_BATCH = 4e6
+_SEEN = 0.4  # of what first order expects: less than that is not its usual error
 
 
 class Sampler(Protocol):
@@ -73,6 +74,12 @@ class Stratum:
         return tally.sums["anchor weights"] / anchors / tally.count if anchors else 0.0
 
     @property
+    def unseen(self) -> float:
+        """What first order expects of slivers of R, if the samples have plainly missed them."""
+        expected = self.tally.sums.get("slivers", 0.0) / max(self.tally.count, 1)
+        return float(expected) * (self.tally.mean < _SEEN * expected)
+
+    @property
     def work(self) -> float:
         """Of its samples so far, in check points."""
         built = self.tally.sums.get("anchors", self.tally.count)
@@ -85,7 +92,8 @@ class Stratum:
 
     def account(self) -> Account:
         """Over its own `times`. The first of its steps begins where the stratum does."""
-        whole, own, least = self.tally.account(self.sampler.times), self._steps, self.one_sample
+        whole, own = self.tally.account(self.sampler.times), self._steps
+        least = max(self.one_sample, self.unseen)
         step_errors, errors = (np.maximum(x[own], least) for x in whole.known_errors)
         return Account(self.times, whole.steps[own], step_errors, errors)
 
@@ -122,6 +130,8 @@ def shortfall_of_steps(stratum: Stratum, allowed: Array) -> float:
     if (own.steps + 3 * own.known_errors[0] < allowed).all():
         return 0.0
     errors = own.known_errors[0] * (own.steps > 0)
+    if stratum.unseen and stratum.tally.count > 10 * _PATIENCE:
+        return 0.0
     return max(float(ratio(errors, allowed).max()) ** 2, ANY_ERROR)
 
 

@@ -12,12 +12,15 @@ from tvreliab.instant.points import Point, rated
 from tvreliab.instant.search import Survey, Weigh, survey
 from tvreliab.instant.solver import nearest_points, surface_of
 from tvreliab.numeric.arrays import Array, chunks, norm, unit
+from tvreliab.numeric.mixture import Component
 from tvreliab.numeric.normal import FAR
 from tvreliab.period.exposure import Exposure, arrival_rates, exposures, log_rates
 from tvreliab.period.knots import beta_in_time, knots
 from tvreliab.period.scan import first_times
 
 CURVE_POINTS = 51
+_MOST_ON_JUMPS = 6
+_MOSTLY_R = 0.98  # the length of alpha over R: the loads then have a fifth of the scatter
 _RESTARTS = 8  # of the searches along a track; each gets further from the branch's own time
 
 
@@ -80,6 +83,13 @@ class Scenario:
         track = replace(self, branches=self.branches[:1]).follow(self.curve_times[::5])[0]
         return float(np.ptp([point.beta for point in track]))
 
+    @property
+    def set_by_r(self) -> bool:
+        """Whether a structure's R all but fixes when it fails, in one of the leading ways."""
+        layout = self.problem.layout
+        shares = [norm(branch.alpha[: layout.r_size]) for branch in self.branches[:4]]
+        return "t" in layout.g_sources and bool(max(shares) > _MOSTLY_R)
+
     @cached_property
     def knots(self) -> Array:
         if self.problem.layout.stationary or not self.span:
@@ -123,6 +133,7 @@ def _solved(problem: Problem, t: Array, on: Array, mode: Array, start: Array) ->
     beta = np.where(problem.g(0 * start, t, on, mode) > 0, 1.0, -1.0) * norm(solved.u)
     # Where the surface has moved out of reach, the last iterate at least says so.
     receded = (solved.gap > 0) & (norm(solved.u) > norm(start) + 1)
+    beta += np.where(solved.converged, solved.gap, 0.0)  # beta may move by less than the tolerance
     alpha = np.where(solved.converged[:, None], solved.alpha, unit(solved.u * beta[:, None])[0])
     return [solved.u, alpha, beta, (np.abs(solved.gap) < 0.3) | receded]
 
@@ -245,6 +256,11 @@ def scenario(problem: Problem, start: float, end: float, only_crossings: bool = 
         ranked = (found.points[i] for i in np.argsort(-weigh(found.points)[0]))
         worse += list(dict.fromkeys(busiest[point.on.tobytes()] for point in ranked))[:6]
     found = explored_survey(problem, times, weigh, found, worse)
+    if "t" in problem.layout.g_sources:
+        # A point on a jump of g, as at a random time of damage, cannot be followed through time.
+        on_jumps = [p for p in _distinct(found.points)[:_MOST_ON_JUMPS] if not p.converged]
+        held = [Component.plain(1.0, p.u * (p.beta > 0), p.on) for p in on_jumps]
+        found = replace(found, explored=found.explored + held)
     return Scenario(
         problem, start, end, found, _distinct(found.points) + _stand_ins(problem, found)
     )

@@ -17,7 +17,7 @@ from tvreliab.results.mappings import ByName, Importance, plain
 from tvreliab.results.plots import annual, bars
 from tvreliab.results.plots.kinds import Kinds, draw
 from tvreliab.results.types import Updated
-from tvreliab.results.verdict import allowed_in_steps
+from tvreliab.results.verdict import share_of_target
 
 _SHOWN = 6  # steps in the printed summary
 _UNCERTAIN_LIFE = 0.2  # of a remaining life: a range wider than this, and than two steps, warns
@@ -115,7 +115,7 @@ class AnnualResult(Updated):
 
     def _met_until(self, pf: Array, target: Any) -> float | None:
         """The start of the first step in which `pf` misses the target, if it ever does."""
-        missed = ~(pf <= allowed_in_steps(target, self._years))
+        missed = ~(share_of_target(pf, self._years, target) <= 1)
         starts = np.append(self.period[0], self._curve["time"])
         return float(starts[missed.argmax()]) if missed.any() else None
 

@@ -10,6 +10,8 @@ import numpy as np
 from tvreliab.errors import OptionError
 from tvreliab.numeric.time_axis import ASSUMED_UNIT, year_in
 
+_LEAST_BETA = 0.1  # nobody aims at a yearly pf of 46%
+
 
 class Goal(NamedTuple):
     """`beta` is for the result's own period, unless there is a yearly `rate`."""
@@ -32,6 +34,28 @@ def allowed_in_steps(target: Any, years: Any) -> Any:
     return -np.expm1(years * math.log1p(-yearly))
 
 
+def share_of_target(pf: Any, years: Any, target: Any) -> Any:
+    """How much of a yearly target each step uses up. Above 1, it misses the target.
+
+    A step shorter than a year is judged by the whole year that ends with it, so that failure at
+    the start, or a yearly load, is not held against a month's allowance.
+    """
+    if 0 < (beta := target_of(target).beta) < _LEAST_BETA:
+        raise OptionError(
+            f"The target {beta:g} looks like a probability. Give a beta, or a tv.target."
+        )
+    hazards, ends = -np.log1p(-np.minimum(np.nan_to_num(pf), 1 - 1e-16)), np.cumsum(years)
+    lengths = np.maximum(years, 1.0)
+    # Each step's own sum, and not a difference of totals, keeps a small hazard after a large one.
+    within = [
+        ((ends[: k + 1] - (ends[k] - lengths[k])) / years[: k + 1]).clip(0, 1).round(9)
+        @ hazards[: k + 1]
+        for k in range(len(ends))
+    ]
+    allowed = -np.log1p(-allowed_in_steps(target, np.minimum(lengths, max(ends[-1], years[0]))))
+    return np.where(np.isnan(pf), np.nan, within / np.maximum(allowed, 1e-300))
+
+
 def _closing_words(result: Any, yearly: bool) -> str:
     doubt = " Read the warnings before you rely on that." * bool(result.warnings)
     return doubt + f" Time is {ASSUMED_UNIT}." * (yearly and result.time_unit is None)
@@ -39,18 +63,23 @@ def _closing_words(result: Any, yearly: bool) -> str:
 
 def _yearly_verdict(result: Any, target: Any) -> tuple[str, bool]:
     """The worst year is the one that is furthest above what its length allows."""
-    curve, allowed = result.curve, allowed_in_steps(target, result._years)
-    pf, noun = curve["pf"].values, result._noun
-    k = int(np.nanargmax(pf / allowed))
+    curve, noun, pf = result.curve, result._noun, result.curve["pf"].values
+    used, most, least = (
+        share_of_target(curve[name].values, result._years, target)
+        for name in ("pf", "upper", "lower")
+    )
+    k = int(np.nanargmax(used))
     until, worst = result._met_until(pf, target), result._year(k)
     # Where no failure was seen at all, nothing shows that the target is met.
     met = until is None and worst.pf > 0
-    unsure = (curve["upper"].values > allowed).any() and not (curve["lower"].values > allowed).any()
+    unsure = (most > 1).any() and not (least > 1).any()
     sentence = (
         f"Target beta {target_of(target).beta:g} a year is {'met' if met else 'missed'}"
         f"{', within the sampling error' * bool(unsure)}. The worst {noun} ends at {worst.time:g}, "
         f"with beta {worst.beta:.2f}."
     )
+    if result._years[k] < 1 - 1e-9:
+        sentence += f" The year up to then has {used[k]:.2g} times what the target allows."
     if until is not None and until > result.period[0]:
         sentence += f" The target is met until {until:g}."
     return sentence + _closing_words(result, True), met
