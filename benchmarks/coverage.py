@@ -25,7 +25,7 @@ def main() -> None:
         print(f"{name:24}{covered:4} of {seeds}   mean error {bias}", flush=True)
         total += covered
     print(f"covered in {total} of {seeds * len(cases)} runs: {total / seeds / len(cases):.1%}")
-    for name, (covered, count) in ageing.coverage(max(seeds // 5, 2)).items():
+    for name, (covered, count) in ageing.coverage(max(seeds // 12, 2)).items():
         print(f"{name}, year by year: covered {covered} of {count} values: {covered / count:.1%}")
 
 
