@@ -178,7 +178,8 @@ def test_what_never_fails_is_worth_nothing():
     life = quietly(tv.lifetime, model_of(margin), rtol=0.04)
     assert life.laplace([0, 1e-6]) == pytest.approx([1, norm.cdf(1)], rel=0.01)
     assert life.renewal_peak().time < 5
-    assert life.pdf([0, 1e-4]) == pytest.approx(2 * norm.pdf(1), rel=0.1)
+    t = np.append(0, np.geomspace(1e-6, 1, 25))  # over which the cdf hardly grows, so few times do
+    assert life.pdf(t) == pytest.approx(2 * np.exp(-t) * norm.pdf(1 - 2 * np.exp(-t)), rel=0.1)
 
 
 @pytest.mark.parametrize("std", [0.0005, 0.05, 1.0])

@@ -15,6 +15,7 @@ from tvreliab.numeric.normal import between, density
 
 Function = Callable[[Array], Array]
 _FAR = 37.0
+_BEND = 1.5  # in ln t: how far into a wide interval the slope of its neighbour still tells
 RAREST = 1e-12  # the least probability that a sampled table answers for
 NEVER = 1e300  # the time of the atom that holds what does not fail
 
@@ -74,6 +75,18 @@ class Family:
         return self.quantile(u).clip(0), (widths * weights).ravel() * density(u) / ndtr(-self.least)
 
 
+def _held_straight(x: Array, y: Array) -> tuple[Array, Array]:
+    """Add a point on the chord near each end of every wide interval of `x`.
+
+    A cubic that meets its neighbours' slopes would swing far off the chord of a wide interval.
+    With these points it bends only beside the ends.
+    """
+    wide = np.diff(x) > 3 * _BEND
+    more = np.concatenate([x[:-1][wide] + _BEND, x[1:][wide] - _BEND])
+    order = np.argsort(np.append(x, more), kind="stable")
+    return np.append(x, more)[order], np.append(y, np.interp(more, x, y))[order]
+
+
 @dataclass(frozen=True)
 class Tabulated:
     """The cumulative hazard is `first` at time zero, and `added` more at the positive `times`.
@@ -94,9 +107,10 @@ class Tabulated:
     @cached_property
     def _spline(self) -> Any:
         logs = np.log(np.maximum.accumulate(self.added).clip(1e-300, 1e300))
-        x, last = np.log(self.times), len(self.times) - 1
-        corners = np.zeros(0) if self.corners is None else self.corners
-        cuts = np.union1d([0, last], self.times.searchsorted(corners).clip(0, last))
+        x, logs = _held_straight(np.log(self.times), logs)
+        corners = np.zeros(0) if self.corners is None else self.corners.clip(self.times[0])
+        last = len(x) - 1
+        cuts = np.union1d([0, last], x.searchsorted(np.log(corners)).clip(0, last))
         pieces = [PchipInterpolator(x[a : b + 1], logs[a : b + 1]).c for a, b in pairwise(cuts)]
         return PPoly(np.hstack(pieces), x)
 
