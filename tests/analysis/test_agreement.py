@@ -19,9 +19,10 @@ def test_totals_curves_years_lifetimes_and_plain_simulation_agree(seed):
     period, times = (start, start + YEARS * year), start + years * year
 
     # Plain simulation is of the same member in years from zero, so it checks the clock too.
-    plain = tv.failure_probability(
-        ageing_model(seed), YEARS, method="monte-carlo", rtol=0.01, seed=seed
-    )
+    # Its budget may end short of this rtol, but the comparison uses the error that it reached.
+    options = {"method": "monte-carlo", "rtol": 0.005, "seed": seed}
+    plain = quietly(tv.failure_probability, ageing_model(seed), YEARS, **options)
+    assert plain.std_error < 0.02 * plain.pf
     expected = plain.curve.isel(time=5 * years)
 
     def assert_agrees(name, values, errors):
