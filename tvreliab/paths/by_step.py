@@ -58,20 +58,22 @@ def _cuts(history: Scenario, times: Array) -> list[tuple[int, int, bool]]:
     return cuts + [(first, last, False) for first, last in pairwise(edges)]
 
 
-def step_strata(history: Scenario, times: Array, run: Run) -> list[Stratum]:
+def step_strata(history: Scenario, times: Array, run: Run, search: bool = True) -> list[Stratum]:
     """Strata for failure at the first of `times`, and for the steps between them.
 
     The histories are those of `history`. A step that has no check point gets no stratum.
+    Without a `search` of their own, the steps make do with the design points of `history`.
     """
     window, stationary = history.window, history.problem.layout.stationary
     at_start = window is None or window.opens > window.survived
     density = grid_density(history, run)
     blocks: list[Block | None] = []
+    scene = history
     for first, last, slides in _cuts(history, times):
         own = times[first : last + 1]
-        if not (blocks and stationary):
-            # With a costly function, further searches would rest on a surrogate that has failed.
-            scene = history if run.costly else searched(history, own[0], own[-1])
+        # With a costly function, further searches would rest on a surrogate that has failed.
+        if search and not run.costly and not (blocks and stationary):
+            scene = searched(history, own[0], own[-1])
         plan = plan_for(history, own, history.knots, density)
         if slides:
             blocks.append(sliding_block(scene, plan, run))

@@ -74,7 +74,9 @@ def with_early_times(estimate: Estimate, scene: Scenario, run: Run) -> Estimate:
     times = scene.curve_times[: max(count, 2)]
     budget = min(problem.evaluations + max(problem.evaluations, _LEAST_BUDGET), run.max_evaluations)
     run = replace(run, rng=run.rng.spawn(1)[0], max_evaluations=budget, progress=lambda done: None)
-    strata = step_strata(scene, times, replace(run, rtol=_OF_A_STEP * run.rtol))
+    # Where nothing ages, each step has at least its share of the total, and so the same causes.
+    search = not problem.layout.stationary
+    strata = step_strata(scene, times, replace(run, rtol=_OF_A_STEP * run.rtol), search)
 
     def shortfall(stratum: Stratum, failed: float) -> float:
         own = stratum.account()

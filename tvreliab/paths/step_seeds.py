@@ -6,6 +6,7 @@ got this far, and that moves its R to the values that fail just now.
 """
 
 from dataclasses import replace
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy.special import log_ndtr, ndtr
 
 from tvreliab.instant.adaptive import seed_at
 from tvreliab.instant.points import Point
-from tvreliab.numeric.arrays import Array, norm, ratio, unit
+from tvreliab.numeric.arrays import Array, chunks, norm, ratio, unit
 from tvreliab.numeric.mixture import Component, broad, scaled
 from tvreliab.numeric.normal import density
 from tvreliab.paths.anchors import Slots
@@ -25,6 +26,9 @@ _DETAILED, _MOST_GROUPS = 6, 14  # branches that get more than one component; an
 _BETA_IN_A_GROUP = 0.6  # a normal of unit scale serves design points this far apart
 _SAFETY = 1.5  # on the first-order scatter of the critical R: too narrow is far worse than too wide
 _NARROWEST = 0.02
+_POINTS_AT_ONCE = (
+    1000  # whose rates are found in one batch: twelve loads give thousands of branches
+)
 _SLIVER, _ROUNDING = 2e-3, 1e-10  # falls of beta: too thin for that scale to hit, and none at all
 _NEGLIGIBLE = 1e-4  # of a step's failures
 _ALMOST_ALL_R = 1 - 1e-8  # the largest share of alpha for R: the loads must keep some scatter
@@ -106,9 +110,11 @@ class _Track(NamedTuple):
         found = _critical(self.points, self.trials, self.first, opens)
         return _Critical(*(own[_PAST_TIMES:] for own in found))
 
-    def of_anchors(self, stratum_of_slot: Array) -> _Critical:
-        """A structure that has just failed also has anchors in later slots, as after a peak."""
-        own = self.critical(np.arange(len(stratum_of_slot)))
+    def of_anchors(self, own: _Critical, stratum_of_slot: Array) -> _Critical:
+        """A structure that has just failed also has anchors in later slots, as after a peak.
+
+        `own` is for those that were safe until each slot began.
+        """
         since = self.critical(stratum_of_slot.searchsorted(stratum_of_slot))
         since = since._replace(chance=since.chance / np.bincount(stratum_of_slot)[stratum_of_slot])
         return _Critical(*np.where(own.chance < 0.25 * since.chance, since, own))
@@ -134,13 +140,18 @@ def _followed(scene: Scenario, slots: Slots) -> list[_Track]:
     passed = redraws.searchsorted(slots.plan.closing(np.concatenate([past, ends])))
     spacing = (ends[-1] - start) / (len(redraws) + 1)
     redraw_widths = spacing * np.diff(passed, prepend=0)
-    found = []
+    tracks = []
     for track in scene.follow(np.concatenate([past, ends, ends - 0.5 * slots.width])):
         # A slot may hold a step of g, so it is judged by the worse of its end and its middle.
         later = track[_PAST_TIMES:]
         worse = [min(later[j::count], key=lambda point: point.beta) for j in range(count)]
-        points = track[:_PAST_TIMES] + worse
-        found.append(_Track(points, _trials(points, widths, redraw_widths), first))
+        tracks.append(track[:_PAST_TIMES] + worse)
+    found: list[_Track] = []
+    for part in chunks(len(tracks), _POINTS_AT_ONCE // len(widths) + 1):
+        own = tracks[part]
+        points = [point for track in own for point in track]
+        trials = _trials(points, np.tile(widths, len(own)), np.tile(redraw_widths, len(own)))
+        found += map(_Track, own, trials.reshape(len(own), -1), repeat(first))
     return found
 
 
@@ -197,7 +208,8 @@ class Outlook:
         self.possible = jumps | (np.diff(slots.bounds) > 0)  # the slots that have a check point
         self._tracks = _followed(scene, slots)
         each = np.arange(len(slots.low))
-        self.chances = self._chances([track.critical(each) for track in self._tracks])
+        self._criticals = [track.critical(each) for track in self._tracks]
+        self.chances = self._chances(self._criticals)
 
     def _chances(self, criticals: list[_Critical]) -> Array:
         """(branches, slots)."""
@@ -233,7 +245,10 @@ class Outlook:
             totals = np.bincount(stratum_of_slot, np.atleast_2d(chances).sum(axis=0))
             return ratio(chances, totals[stratum_of_slot])
 
-        criticals = [track.of_anchors(stratum_of_slot) for track in self._tracks]
+        criticals = [
+            track.of_anchors(own, stratum_of_slot)
+            for track, own in zip(self._tracks, self._criticals, strict=True)
+        ]
         shares, start, wide = within_strata(self._chances(criticals)), [], []
         for rank, k in enumerate(np.argsort(-shares.sum(axis=1))):
             track, critical = self._tracks[k].points[_PAST_TIMES:], criticals[k]

@@ -6,7 +6,7 @@ which its history first fails. The strata share one proposal, one batch, and his
 with the block.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from tvreliab.instant.estimate import Tally
 from tvreliab.numeric.arrays import Array, ratio
-from tvreliab.numeric.mixture import Mixture, States
+from tvreliab.numeric.mixture import Component, Mixture, States
 from tvreliab.paths.anchors import Slots
 from tvreliab.paths.estimator import Estimator, Failures, Samples
 from tvreliab.paths.grid import points_in
@@ -55,12 +55,16 @@ def shares_of_strata(proposal: Mixture, stratum_of_slot: Array) -> Array:
 def tilted(proposal: Mixture, stratum_of_slot: Array, wanted: Array) -> Mixture:
     """The same within each stratum, with the `wanted` shares of the strata."""
     factors = ratio(wanted, shares_of_strata(proposal, stratum_of_slot))[stratum_of_slot]
-    parts = []
-    for component in proposal.components:
-        slots = component.slots * factors
-        if (total := slots.sum()) > 0:
-            parts.append(replace(component, weight=component.weight * total, slots=slots / total))
-    return Mixture(parts)
+    slots = np.array([c.slots for c in proposal.components]) * factors  # (components, slots)
+    totals = slots.sum(axis=1)
+    shares = ratio(slots, totals[:, None])
+    return Mixture(
+        [
+            Component(c.weight * total, c.mean, c.axes, c.scales, c.rest, c.on, own)
+            for c, total, own in zip(proposal.components, totals.tolist(), shares, strict=True)
+            if total > 0
+        ]
+    )
 
 
 class Drawn(NamedTuple):

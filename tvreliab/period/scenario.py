@@ -1,5 +1,6 @@
 """The design points of a period, each followed through time."""
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -63,12 +64,13 @@ class Scenario:
 
     def with_points(self, points: list[Point]) -> "Scenario":
         """With those of `points` as further branches that point elsewhere than its own."""
+        directions: defaultdict[bytes, list[Array]] = defaultdict(list)  # for each combination
+        for branch in self.branches:
+            directions[branch.on.tobytes()].append(branch.alpha)
         new = [
             point
             for point in points
-            if not any(
-                (b.on == point.on).all() and b.alpha @ point.alpha > 0.9 for b in self.branches
-            )
+            if not any(alpha @ point.alpha > 0.9 for alpha in directions[point.on.tobytes()])
         ]
         return replace(self, branches=self.branches + new)
 
