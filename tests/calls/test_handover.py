@@ -42,6 +42,7 @@ def survival(years):
     return weights @ ((1 - beyond) * np.exp(-years * beyond))
 
 
+@pytest.mark.long
 def test_a_pole_in_the_function_does_not_spoil_the_result():
     result = tv.failure_probability(ageing(utilisation), 50, rtol=0.04, seed=1)
     assert_agrees(result, AGEING_PF)
@@ -56,6 +57,7 @@ def test_histories_with_ageing_are_sampled_on_the_function_itself():
     assert 2000 < result.n_evaluations <= 20_000
 
 
+@pytest.mark.long
 def test_a_service_history_is_sampled_on_the_function_itself():
     result = tv.failure_probability(overloaded(), (30, 50), survived=30, rtol=0.04, seed=1)
     assert_agrees(result, 1 - survival(50) / survival(30))

@@ -40,6 +40,7 @@ def test_the_formula_and_its_curve_where_they_are_exact(name):
 
 @settings(max_examples=12)
 @given(st.floats(1.6, 4), st.floats(0, 0.01), st.floats(-3, 2), st.sampled_from(["auto", "form"]))
+@pytest.mark.long
 def test_one_wave_under_a_falling_resistance(ratio, decay, log_rate, inner):
     def margin():
         resistance = tv.Normal("r", ratio, cov=0.08) * pt.exp(-decay * tv.time())
@@ -144,6 +145,7 @@ def test_laplace_over_r(name):
     assert result.curve.pf[25] == pytest.approx(result.pf / 2, rel=0.1)
 
 
+@pytest.mark.long
 def test_laplace_says_when_it_is_off_and_keeps_the_shape_of_the_curve():
     def margin():
         wear = tv.LogNormal("k", 0.02, cov=1) * tv.time()

@@ -217,6 +217,7 @@ def test_fatigue_inspection_and_rebuilding_time_in_the_mean_rate_form():
 
 
 @pytest.mark.parametrize("renewal", ["exact", "mean-rate", "ageing"])
+@pytest.mark.long
 def test_gradients_through_the_design_points_match_finite_differences(renewal):
     with pm.Model() as model:
         a, b, often = pm.Data("a", 200.0), pm.Data("b", 0.12), pm.Data("often", 2.0)

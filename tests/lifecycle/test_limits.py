@@ -49,6 +49,7 @@ def test_a_yearly_target_gives_the_same_design_in_days():
 
 
 @pytest.mark.parametrize("survived", [None, pytest.param(30, marks=pytest.mark.long)])
+@pytest.mark.long
 def test_a_target_holds_in_every_year_of_a_period(survived):
     def excess(size):
         alive = surviving(size, np.linspace(0, 50, 501))

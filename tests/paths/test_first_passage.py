@@ -87,6 +87,7 @@ def test_failure_just_before_a_repair_is_seen():
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.long
 def test_path_sampling_agrees_with_plain_simulation_on_random_models(seed):
     model = calibrate(random_model(seed))
     plain = tv.failure_probability(model, PERIOD, method="monte-carlo", rtol=0.05, seed=seed)

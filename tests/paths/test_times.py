@@ -81,6 +81,7 @@ def test_too_many_times_of_their_own_are_refused(hidden):
         tv.failure_probability(model, 50, seed=1)
 
 
+@pytest.mark.long
 def test_a_lifetime_sees_ageing_that_begins_late():
     def margin():
         anchor = 3 * pt.exp(0.1 * pm.Normal("x") - 0.03 * pt.maximum(tv.time() - 20, 0)) - 1

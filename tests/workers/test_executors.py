@@ -78,6 +78,7 @@ def test_threads_give_the_same_numbers(serial):
     assert one.to_dict() == other.to_dict()
 
 
+@pytest.mark.long
 def test_processes_give_the_same_numbers_also_after_one_is_lost(serial, caplog):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         assert figures(pool) == serial
