@@ -160,18 +160,22 @@ class Histories(NamedTuple):
         """(paths,): when each first fails. Each path's R leads its row of `u`.
 
         Where g moves between check points, failure came before the first failed one: that step is
-        halved a few times, and the margins are interpolated over what is left.
+        halved a few times, and the margins are interpolated over what is left. A failure at
+        a jump needs no search.
         """
         when, problem = self.first_failed(), plan.calendar.problem
         times, first = np.broadcast_to(self.times, self.failed.shape), self.failed.argmax(axis=1)
         at_a_redraw = np.isin(when, plan.calendar.redraw_times)
         opening = plan.window is not None and when <= plan.window.opens
-        rows = np.flatnonzero((first > 0) & ~(at_a_redraw | opening))
+        marks = np.broadcast_to(self.marks, times.shape)
+        previous = np.arange(len(first)), first - 1
+        at_a_jump = (marks[previous] != PADDING) & (times[previous] == when)
+        rows = np.flatnonzero((first > 0) & ~(at_a_redraw | opening | at_a_jump))
         if not (plan.moving and len(rows)):
             return when
-        real = np.where(self.marks != PADDING, np.arange(times.shape[1]), 0)
-        latest = np.broadcast_to(np.maximum.accumulate(real, axis=1), times.shape)
-        ends = latest[rows, first[rows] - 1], first[rows]
+        real = np.where(marks[rows] != PADDING, np.arange(times.shape[1]), 0)
+        latest = np.maximum.accumulate(real, axis=1)
+        ends = latest[np.arange(len(rows)), first[rows] - 1], first[rows]
         r = u[rows, : problem.layout.r_size]
         (before, _), (after, on) = (self.state(rows, end, r) for end in ends)
         opens, step = times[rows, ends[0]], times[rows, ends[1]] - times[rows, ends[0]]
