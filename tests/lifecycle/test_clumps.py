@@ -24,6 +24,14 @@ def test_an_ageing_floor_under_a_slow_load_and_spikes():
     assert life.hazard(49.5) == pytest.approx(6.21e-6, rel=0.15)
 
 
+@pytest.mark.long
+def test_the_last_few_survivors_do_not_take_the_whole_budget():
+    """With this seed, a thousandth outlast the main stage, and few histories get that far."""
+    life = tv.lifetime(AGEING["floor"].model(), seed=7)
+    assert_cdf(life, list(FLOOR_CDF), list(FLOOR_CDF.values()), 0.01)
+    assert life.n_evaluations < 2.5e8
+
+
 def test_a_clumped_mode_beside_one_that_wears_out():
     life = tv.lifetime(ageing.loaded_and_wearing())
     assert_cdf(life, [10, 20, 30], [1.03e-3, 1.83e-3, 2.68e-3], 0.03)

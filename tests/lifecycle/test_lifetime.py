@@ -155,7 +155,8 @@ def test_a_life_with_little_scatter_gets_a_finer_table():
 def test_every_redraw_of_a_sequence_counts():
     model = model_of(lambda: 3 - tv.FerryBorges("s", pm.Normal.dist(), 2))
     life, above = quietly(tv.lifetime, model), norm.sf(3)
-    assert life.mean == pytest.approx(2 * (1 - above) / above, rel=0.02)
+    sharper = quietly(tv.lifetime, model, rtol=0.015)  # the default's mean has an error of 1.7%
+    assert sharper.mean == pytest.approx(2 * (1 - above) / above, rel=0.02)
     assert life.cdf(199) == pytest.approx(1 - (1 - above) ** 100, rel=0.02)
     t = np.array([0, 1, 2, 2.01, 4, 4.5, 41])
     assert life.cdf(t) == pytest.approx(1 - (1 - above) ** np.ceil(t / 2).clip(1), rel=0.05)

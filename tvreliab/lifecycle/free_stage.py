@@ -19,6 +19,7 @@ _BINS = 120  # times of the table in a stage
 _FEW_LEFT = 0.3  # below this share, structures are drawn from those likely to have survived
 _LEVELS = np.array([0.2, 0.5, 0.9, 1.4, 2.0, 2.8, 3.8, 5.0, 6.5])  # of hazard, for its slope
 _LAST_FEW = 15  # effective histories, fewer than which say nothing of the hazard
+_MOST_IN_THE_TAIL = 2e7  # evaluations for a stage there, however few survivors they have found
 
 
 def free_block(life: SampledLife, scene: Scenario, start: float, end: float) -> FreeBlock:
@@ -57,6 +58,8 @@ def add_free(life: SampledLife, block: FreeBlock) -> None:
         needed = wanted / max(tally.effective, 1.0)
         affordable = 2 * left * WORK * (RTOL / rtol) ** 2 / (block.points + 20) / tally.count
         if left < TAIL:  # it cannot change the cdf by much, so it gets limited work
+            if stratum.work > _MOST_IN_THE_TAIL * (RTOL / rtol) ** 2:
+                return [0.0]  # its error stays in the table
             needed = min(needed, WORK / block.points / tally.count)
         return [max(needed, min(affordable, 100 * needed))]
 

@@ -30,6 +30,9 @@ _SHORT = 1500  # and of one that the formula must finish anyway
 _MOST_CORNERS = 24  # jumps in a stage that get times of their own
 _WORTH_A_PILOT = 0.3 * MANY  # failed by first order, which may be that much too low
 _STILL_MANY = 0.03  # failing in a later stage: enough for free histories
+# How far a stage goes past the pilot's last failure, as a share of that one's lead over the median.
+# A longer stage costs little, but the few that outlast it would need a costly one of their own.
+_PAST_THE_PILOT = 0.5
 
 
 def _add_stage(life: SampledLife, scene: Scenario) -> None:
@@ -48,7 +51,8 @@ def _add_stage(life: SampledLife, scene: Scenario) -> None:
         if share[when < np.inf].max(initial=0.0) > (_STILL_MANY if life.failed > MANY else MANY):
             rare_until = scene.start if life.failed > MANY else when[np.argmax(failed > MANY)]
         if np.isfinite(when[-1]) and life.failed < 0.9:  # no history need be longer
-            end = min(end, max(when[-1] + 0.25 * (when[-1] - when[PILOT // 2]), times[1]))
+            margin = _PAST_THE_PILOT * (when[-1] - when[PILOT // 2])
+            end = min(end, max(when[-1] + margin, times[1]))
     if not len(life.hazards.times):
         rare_until = max(rare_until, times[1])
     rare_until = min(rare_until, scene.end)
