@@ -8,6 +8,10 @@ from tests.problems import ageing
 from tests.problems.lifetime import LIFETIME
 from tests.problems.static import STATIC
 
+# The years of one run share their samples and often miss together, so it is the number of runs
+# that settles their coverage. Thirty of each problem take a few minutes.
+_MOST_YEARLY_SEEDS = 30
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
@@ -25,7 +29,7 @@ def main() -> None:
         print(f"{name:24}{covered:4} of {seeds}   mean error {bias}", flush=True)
         total += covered
     print(f"covered in {total} of {seeds * len(cases)} runs: {total / seeds / len(cases):.1%}")
-    for name, (covered, count) in ageing.coverage(max(seeds // 12, 2)).items():
+    for name, (covered, count) in ageing.coverage(min(seeds, _MOST_YEARLY_SEEDS)).items():
         print(f"{name}, year by year: covered {covered} of {count} values: {covered / count:.1%}")
 
 
