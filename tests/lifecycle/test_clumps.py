@@ -55,7 +55,43 @@ def test_a_life_too_long_for_histories_is_corrected_for_its_clumps():
     assert_cdf(life, t, -np.expm1(-hazard * t))
     assert life.mean == pytest.approx(1 / hazard, abs=3 * life.std_error)
     assert life.std_error < 0.06 * life.mean
+    with pytest.warns(tv.ReliabilityWarning, match="pdf is uncertain"):
+        life.pdf(6 / hazard)  # the hazard's error counts six times in the survivors
     assert life.method == "path-sampling, then outcrossing"
+
+
+def inverse_laplace(transform, t, nodes=14):
+    """On Talbot's fixed contour."""
+    angle, radius = np.arange(1, nodes) * np.pi / nodes, 2 * nodes / (5 * t)
+    cot = 1 / np.tan(angle)
+    s = np.append(radius, radius * angle * (cot + 1j))
+    weights = np.append(0.5, 1 + 1j * (angle + (angle * cot - 1) * cot))
+    return radius / nodes * (weights @ (np.exp(t * s) * [transform(own) for own in s])).real
+
+
+@pytest.mark.filterwarnings("ignore:The mean lifetime has", "ignore:The lifetime's .* uncertain")
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.long)])
+def test_weaker_structures_have_larger_clumps(seed):
+    """Given R, each level of the slow load is a trial, so the life's transform is a series."""
+
+    def margin():
+        slow = tv.RectangularWave("l", pm.Normal.dist(), 0.05)
+        spikes = tv.RectangularWave("s", pm.Exponential.dist(scale=0.2), 50, 1e-7)
+        return pm.Normal("R", 4.5, 0.5) - slow - spikes
+
+    (level, of_level), (u, of_r) = normal_grid(801), normal_grid(81)
+    spare = 4.5 + 0.5 * u[:, None] - level
+    killing = np.where(spare > 0, 50 * stats.expon.sf(spare, scale=0.2), 1e12)
+
+    def transform(s):
+        ending = s + 0.05 + killing
+        return of_r @ ((killing / ending) @ of_level / (((s + killing) / ending) @ of_level))
+
+    life, t = tv.lifetime(model_of(margin), seed=seed), [40, 150, 300, 1000, 1e4, 5e4]
+    assert life.method == "path-sampling, then outcrossing"
+    assert_cdf(life, t, [inverse_laplace(lambda s: transform(s) / s, own) for own in t])
+    # Three times the 5% error of a measured clump.
+    assert life.pdf(t) == pytest.approx([inverse_laplace(transform, own) for own in t], rel=0.15)
 
 
 @pytest.fixture(scope="module")

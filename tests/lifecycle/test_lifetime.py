@@ -23,7 +23,8 @@ def test_appendix_d(case):
     found = life.laplace(0.05), life.mean, life.std, life.pdf(mode), 1 / life.failure_rate
     assert found == pytest.approx((transform, mean, std, density, mean), rel=0.005)
     t = np.linspace(400, 600, 201)
-    assert t[life.pdf(t).argmax()] == pytest.approx(mode, abs=5)
+    densities = quietly(life.pdf, t)  # the far tail, where few survive, may be uncertain
+    assert t[densities.argmax()] == pytest.approx(mode, abs=5)
 
 
 @pytest.mark.parametrize("name", papers.TRANSFORMS)

@@ -33,6 +33,11 @@ _BRIEF = 0.005  # a share of the time for which a wave is on, up to which its pu
 _STATES = 24  # at which g is followed through time
 _AGES = 5  # at which the ratio is measured
 _WORK = 8e6  # evaluations for each
+# More ages, in lives of the slowest load. Until it is redrawn, its first value makes clumps larger.
+_SETTLING = np.array([1.5, 5.0])
+_STEEPEST = -0.5  # log ratio over log hazard; more is noise, or a change of the failure mode
+_ALIKE = 0.3  # a difference in log hazard that moves the ratio by less than its error
+_FURTHEST = 4.0  # in log hazard from a measured structure: nearly all that fail are within it
 
 
 @dataclass(frozen=True)
@@ -55,12 +60,16 @@ class _Held:
 
 
 class Ratio(NamedTuple):
-    """The true hazard over the formula's, at an `age`. `whole`: the window held a clump."""
+    """The true hazard over the formula's, at an `age`. `whole`: the window held a clump.
+
+    `hazard` is the formula's, at that age, for the structure that was measured.
+    """
 
     age: float
     value: float
     error: float  # relative
     whole: bool
+    hazard: float = 0.0
 
 
 def is_exact(problem: Problem) -> bool:
@@ -135,21 +144,17 @@ def _ratio(problem: Problem, age: float, run: Run) -> Ratio | None:
     value = 1.0
     for _ in range(4):  # the histories also had to survive the first half
         value = float(-np.log1p(-min(tally.mean * np.exp(value * before), 0.9)) / within)
-    return Ratio(age, value, tally.std_error / tally.mean, whole)
+    return Ratio(float(times.mean()), value, tally.std_error / tally.mean, whole)
 
 
-def measured(
-    life: Life, since: float, run: Run, check: Callable[[float, float], None]
-) -> list[Ratio]:
-    """At ages from `since` until most have failed. There are none where the formula is exact."""
-    problem, weights = life.scene.problem, life.cohort.weights
-    layout = problem.layout
-    if not layout.processes or is_exact(problem):
-        return []
-    times, counts = life.lives.counts()
-    failed = weights @ -np.expm1(-counts)
+def _ages(life: Life, lives: Lives, since: float) -> Array:
+    """The ages at which to measure, from `since` until most of `lives` have ended."""
+    problem = life.scene.problem
+    times, counts = lives.counts()
+    failed = life.cohort.weights @ -np.expm1(-counts)
     # Before a load has jumped a few times, and beside failure at the start, little can be seen.
-    pace = problem.rates(np.zeros((1, problem.size)), 0.0).rate.max()
+    rates = problem.rates(np.zeros((1, problem.size)), 0.0).rate[0]
+    pace = rates.max()
     some = min(
         int(np.argmax(failed > 1.5 * failed[0])), int(times.searchsorted(2 / max(pace, 1e-100)))
     )
@@ -161,24 +166,72 @@ def measured(
     # Half of the ages are even in the log of time, for the low tail, and half in the cdf.
     places = times.searchsorted(np.geomspace(times[first], times[last], _AGES - 1) * (1 - 1e-9))
     places = np.union1d(places, np.clip(failed.searchsorted(0.3 * failed[-1]), first, last))
-    ratios = []
-    for k in places.tolist():
-        added = counts[:, k] - counts[:, k - 1]
-        failing = weights * np.exp(-counts[:, k - 1]) * -np.expm1(-added) * (added < 5)
-        if not failing.sum() > 0:
+    ages = times[places]
+    settling = _SETTLING / rates[rates > 0].min(initial=np.inf)
+    between = (settling > 1.5 * ages[0]) & (settling < ages[:2][-1] / 1.5)
+    return np.union1d(ages, settling[between])
+
+
+def _formula_hazard(lives: Lives, sample: int, age: float) -> float:
+    times, counts = lives.counts()
+    return float(np.interp(age, *_hazards(times, counts[sample])))
+
+
+def _hazards(times: Array, counts: Array) -> tuple[Array, Array]:
+    """The middles of the intervals between `times`, and the hazard in each."""
+    return (times[1:] + times[:-1]) / 2, np.diff(counts) / np.diff(times).clip(1e-300)
+
+
+def _typical(lives: Lives, weights: Array, age: float) -> int | None:
+    """The sample with the median hazard among those that fail just before `age`, if any do."""
+    times, counts = lives.counts()
+    k = min(int(times.searchsorted(age * (1 - 1e-9))), len(times) - 1)
+    added = counts[:, k] - counts[:, k - 1]
+    failing = weights * np.exp(-counts[:, k - 1]) * -np.expm1(-added) * (added < 5)
+    if not failing.sum() > 0:
+        return None
+    order = np.argsort(added)
+    return int(order[np.cumsum(failing[order]).searchsorted(failing.sum() / 2)])
+
+
+def measured(
+    life: Life, since: float, run: Run, check: Callable[[float, float], None]
+) -> list[Ratio]:
+    """At ages from `since` until most have failed. There are none where the formula is exact.
+
+    Those that fail at an age are weaker than the formula says, and so have larger clumps. Each
+    structure is therefore chosen from the lives as the earlier ratios have corrected them.
+    """
+    problem = life.scene.problem
+    layout = problem.layout
+    if not layout.processes or is_exact(problem):
+        return []
+    ratios: list[Ratio] = []
+    lives, ages = life.lives, _ages(life, life.lives, since)
+    while len(ages):
+        age, ages = float(ages[0]), ages[1:]
+        typical = _typical(lives, life.cohort.weights, age)
+        if typical is None:
             continue
-        order = np.argsort(added)
-        typical = order[np.cumsum(failing[order]).searchsorted(failing.sum() / 2)]
         # Once the model has stopped changing, any later age is the same as the last one followed.
-        age = float(times[k]) if layout.stationary else min(float(times[k]), life.lives.times[-1])
-        check(0.0, age)
+        end = age if layout.stationary else min(age, life.lives.times[-1])
+        check(0.0, end)
         held = _given(problem, life.cohort.r[typical])
         if layout.stationary:
             slowest = held.rates(np.zeros((1, held.size)), 0.0).rate.min()
-            age = min(age, _LIVES_IN_A_WINDOW / max(slowest, 1e-300))
-        found = _ratio(held, age, run)
+            end = min(end, _LIVES_IN_A_WINDOW / max(slowest, 1e-300))
+        found = _ratio(held, end, run)
         problem.evaluations = held.evaluations
-        ratios += [] if found is None else [found._replace(age=float(times[k]))]
+        if found is None:
+            continue
+        counted_at = found.age + age - end
+        hazard = _formula_hazard(life.lives, typical, counted_at)
+        ratios.append(found._replace(age=counted_at, hazard=hazard))
+        ratios.sort()
+        lives = corrected(life.lives, ratios)
+        if len(ratios) == 1:  # it shows how much longer the life is than the formula's
+            ages = _ages(life, lives, since)
+            ages = ages[ages > age]
     return ratios
 
 
@@ -190,7 +243,7 @@ def factors(ratios: list[Ratio], times: Array) -> tuple[Array, Array]:
     """
     if not ratios:
         return np.ones(len(times)), np.zeros(len(times))
-    ages, values, errors, _ = np.array(ratios, dtype=float).T
+    ages, values, errors = np.array([(own.age, own.value, own.error) for own in ratios]).T
     logs = np.log(values)
     same = np.abs(logs) < 2.5 * errors
     logs, errors = (
@@ -204,13 +257,36 @@ def factors(ratios: list[Ratio], times: Array) -> tuple[Array, Array]:
     return np.exp(np.interp(at, x, logs)), np.hypot(np.interp(at, x, errors), between)
 
 
+def _by_strength(ratios: list[Ratio], times: Array, hazards: Array) -> Array:
+    """(samples, times): what more multiplies the formula's `hazards` than `factors` does.
+
+    A structure that is weaker than the measured one has larger clumps. So the ratio goes as a power
+    of the hazard, which is read from its change between the ages.
+    """
+    if len(ratios) < 2:
+        return np.ones(hazards.shape)
+    ages = np.array([own.age for own in ratios])
+    logs = np.log(factors(ratios, ages)[0])
+    levels = np.log(np.array([own.hazard for own in ratios]).clip(1e-300))
+    rise, run = np.gradient(logs), np.gradient(levels)
+    # Between structures of nearly one strength the slope is noise, so it is damped to zero there.
+    powers = (rise * run / (run**2 + _ALIKE**2)).clip(_STEEPEST, 0.0)
+    at = np.log(times.clip(1e-300))
+    level, power = (np.interp(at, np.log(ages), own) for own in (levels, powers))
+    weaker = (np.log(hazards.clip(1e-300)) - level).clip(-_FURTHEST, _FURTHEST)
+    return np.asarray(np.exp(power * weaker))
+
+
 def corrected(lives: Lives, ratios: list[Ratio]) -> Lives:
+    """The `lives` with their hazards multiplied by the ratios."""
     times, counts = lives.counts()
-    factor = factors(ratios, times)[0]
-    if (factor == 1).all():
+    middles, hazards = _hazards(times, counts)
+    typical = factors(ratios, middles)[0]
+    if (typical == 1).all():
         return lives
+    factor = np.minimum(typical * _by_strength(ratios, middles, hazards), np.maximum(typical, 1.0))
     added = np.diff(counts, axis=1)
     # A structure that R alone brings down does so whatever the loads do.
-    added = np.where(added > 25, added, added * factor[1:])
+    added = np.where(added > 25, added, added * factor)
     counts = counts[:, :1] + np.hstack([0 * counts[:, :1], np.cumsum(added, axis=1)])
-    return Lives(times, -np.expm1(-counts), np.exp(-counts), lives.hazard * factor[-1])
+    return Lives(times, -np.expm1(-counts), np.exp(-counts), lives.hazard * factor[:, -1])

@@ -136,6 +136,13 @@ class Tabulated:
         cdf = np.minimum(cdf, 1.0) * (possible > RAREST)
         return cdf, of_pdf if self.slopes is None else self.slopes.errors(t)[1]
 
+    def survival_errors(self, t: Array) -> Array:
+        """The relative standard error of 1 - cdf, up to 100%."""
+        if self.cdf_errors is None:
+            return np.zeros(t.shape)
+        odds = np.expm1((self.first + np.append(0.0, self.added)).clip(max=700))  # no overflow
+        return np.interp(t, np.append(0.0, self.times), np.fmin(self.cdf_errors * odds, 1.0))
+
     def cumulative_hazard(self, t: Array) -> Array:
         return np.asarray(self.first + self._added(t)[0])
 

@@ -103,7 +103,9 @@ class Lifetime(Displayed):
             errors, most = (of_cdf, _ROUGH_CDF) if name == "cdf" else (of_pdf, _ROUGH_PDF)
             if name == "hazard":  # after the table has ended, nothing is left to have one
                 errors = np.where(own.cumulative_hazard(t) > _NONE_LEFT, 1.0, errors)
-            if name == "pdf":  # that little is left is known well enough
+            if name == "pdf":  # the hazard times the survivors, and each has its error
+                errors = np.hypot(errors, own.survival_errors(t))
+                # That little is left is known well enough.
                 errors = np.where(own.cumulative_hazard(t) > _NONE_LEFT, 0.0, errors)
             if name == "renewal_density":  # later failures add to it, and their noise averages out
                 errors = errors * np.fmin(own.pdf(t) / values, 1.0)
