@@ -12,7 +12,7 @@ from tvreliab.analysis.survival import refuse_contradiction
 from tvreliab.errors import OptionError
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.estimate import Estimate, Run
-from tvreliab.lifecycle import ageing, clumps, sampled
+from tvreliab.lifecycle import ageing, clumps, correction, sampled
 from tvreliab.lifecycle.detail import detailed
 from tvreliab.lifecycle.distributions import Tabulated
 from tvreliab.lifecycle.hazards import Hazards, Marks, tables_of
@@ -110,7 +110,7 @@ def _followed(problem: Problem, level: str, run: Run) -> tuple[ageing.Life, list
     return life, doubts + lagging_doubts(problem, 0.0, life.scene.end)
 
 
-def _unmeasured(problem: Problem, ratios: list[clumps.Ratio]) -> list[str]:
+def _unmeasured(problem: Problem, ratios: list[correction.Ratio]) -> list[str]:
     """Where a clump is too long for a window, the formula's premises are checked instead."""
     for ratio in ratios:
         if not ratio.whole:
@@ -178,14 +178,14 @@ def _spliced(
     early: Hazards,
     marks: Marks,
     life: ageing.Life,
-    ratios: list[clumps.Ratio],
+    ratios: list[correction.Ratio],
     method: str,
     doubts: list[str],
 ) -> Lifetime:
     """The `early` part of a life, and after it the hazard of the formula's survivors."""
-    lives, today, switch = clumps.corrected(life.lives, ratios), early.times[0], early.times[-1]
+    lives, today, switch = correction.corrected(life.lives, ratios), early.times[0], early.times[-1]
     later = later_hazards(tabulated(lives, life.cohort.weights), switch)
-    of_ratio = clumps.factors(ratios, later.times)[1] * later.steps
+    of_ratio = correction.factors(ratios, later.times)[1] * later.steps
     later = later._replace(biases=np.hypot(later.biases, of_ratio))
     hazards = _since_the_first(early.joined(later))
     table = tables_of(hazards, marks._replace(edges=np.append(marks.edges, later.times - today)))
@@ -195,7 +195,7 @@ def _spliced(
     std = float(np.sqrt(chances @ (times - mean) ** 2)) if np.isfinite(whole_std) else np.inf
     # An error in the hazard of every structure stretches all their lives by as much.
     of_ratios = np.average(
-        clumps.factors(ratios, today + times)[1], weights=chances * times + 1e-300
+        correction.factors(ratios, today + times)[1], weights=chances * times + 1e-300
     )
     relative = np.linalg.norm([(of_formula or 0.0) / whole_mean, of_ratios, early.errors[-1]])
     return _result(table, mean, std, mean * float(relative), method, doubts)

@@ -1,4 +1,4 @@
-"""Measure by how much the outcrossing formula overcounts, at several ages, and correct it.
+"""Measure by how much the outcrossing formula overcounts, at several ages.
 
 The formula counts every crossing, and a life ends at the first of a clump. For the R that is
 typical of the structures failing at some age, a short window of histories gives the true hazard,
@@ -8,7 +8,6 @@ and the formula gives its own. Their ratio is one over the size of a clump.
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from tvreliab.crossing.conditional import Conditional
 from tvreliab.graph.problem import Problem, Update
 from tvreliab.instant.estimate import Run
 from tvreliab.lifecycle.ageing import Life
+from tvreliab.lifecycle.correction import Ratio, corrected, interval_hazards
 from tvreliab.lifecycle.distributions import RAREST
 from tvreliab.lifecycle.lives import Lives
 from tvreliab.numeric.arrays import Array
@@ -35,9 +35,7 @@ _AGES = 5  # at which the ratio is measured
 _WORK = 8e6  # evaluations for each
 # More ages, in lives of the slowest load. Until it is redrawn, its first value makes clumps larger.
 _SETTLING = np.array([1.5, 5.0])
-_STEEPEST = -0.5  # log ratio over log hazard; more is noise, or a change of the failure mode
-_ALIKE = 0.3  # a difference in log hazard that moves the ratio by less than its error
-_FURTHEST = 4.0  # in log hazard from a measured structure: nearly all that fail are within it
+_APART = 1.5  # the factor from its neighbours at which such an age tells something new
 
 
 @dataclass(frozen=True)
@@ -57,19 +55,6 @@ class _Held:
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         return rng.standard_normal((count, len(self.r)))
-
-
-class Ratio(NamedTuple):
-    """The true hazard over the formula's, at an `age`. `whole`: the window held a clump.
-
-    `hazard` is the formula's, at that age, for the structure that was measured.
-    """
-
-    age: float
-    value: float
-    error: float  # relative
-    whole: bool
-    hazard: float = 0.0
 
 
 def is_exact(problem: Problem) -> bool:
@@ -168,18 +153,9 @@ def _ages(life: Life, lives: Lives, since: float) -> Array:
     places = np.union1d(places, np.clip(failed.searchsorted(0.3 * failed[-1]), first, last))
     ages = times[places]
     settling = _SETTLING / rates[rates > 0].min(initial=np.inf)
-    between = (settling > 1.5 * ages[0]) & (settling < ages[:2][-1] / 1.5)
+    second = ages[min(1, len(ages) - 1)]
+    between = (settling > _APART * ages[0]) & (settling < second / _APART)
     return np.union1d(ages, settling[between])
-
-
-def _formula_hazard(lives: Lives, sample: int, age: float) -> float:
-    times, counts = lives.counts()
-    return float(np.interp(age, *_hazards(times, counts[sample])))
-
-
-def _hazards(times: Array, counts: Array) -> tuple[Array, Array]:
-    """The middles of the intervals between `times`, and the hazard in each."""
-    return (times[1:] + times[:-1]) / 2, np.diff(counts) / np.diff(times).clip(1e-300)
 
 
 def _typical(lives: Lives, weights: Array, age: float) -> int | None:
@@ -206,6 +182,7 @@ def measured(
     layout = problem.layout
     if not layout.processes or is_exact(problem):
         return []
+    middles, formula_hazards = interval_hazards(*life.lives.counts())
     ratios: list[Ratio] = []
     lives, ages = life.lives, _ages(life, life.lives, since)
     while len(ages):
@@ -225,7 +202,7 @@ def measured(
         if found is None:
             continue
         counted_at = found.age + age - end
-        hazard = _formula_hazard(life.lives, typical, counted_at)
+        hazard = float(np.interp(counted_at, middles, formula_hazards[typical]))
         ratios.append(found._replace(age=counted_at, hazard=hazard))
         ratios.sort()
         lives = corrected(life.lives, ratios)
@@ -233,60 +210,3 @@ def measured(
             ages = _ages(life, lives, since)
             ages = ages[ages > age]
     return ratios
-
-
-def factors(ratios: list[Ratio], times: Array) -> tuple[Array, Array]:
-    """What multiplies the formula's hazard at `times`, and its relative error.
-
-    A ratio that cannot be told from one is taken as one. Between two ages the error grows by a
-    quarter of their difference.
-    """
-    if not ratios:
-        return np.ones(len(times)), np.zeros(len(times))
-    ages, values, errors = np.array([(own.age, own.value, own.error) for own in ratios]).T
-    logs = np.log(values)
-    same = np.abs(logs) < 2.5 * errors
-    logs, errors = (
-        np.where(same, 0.0, logs),
-        np.where(same, np.maximum(errors, np.abs(logs)), errors),
-    )
-    x, at = np.log(ages), np.log(times.clip(1e-300))
-    place = np.interp(at, x, np.arange(len(x)))
-    gaps = np.abs(np.append(np.diff(logs), 0.0))[place.astype(int)]
-    between = gaps * (place % 1) * (1 - place % 1)
-    return np.exp(np.interp(at, x, logs)), np.hypot(np.interp(at, x, errors), between)
-
-
-def _by_strength(ratios: list[Ratio], times: Array, hazards: Array) -> Array:
-    """(samples, times): what more multiplies the formula's `hazards` than `factors` does.
-
-    A structure that is weaker than the measured one has larger clumps. So the ratio goes as a power
-    of the hazard, which is read from its change between the ages.
-    """
-    if len(ratios) < 2:
-        return np.ones(hazards.shape)
-    ages = np.array([own.age for own in ratios])
-    logs = np.log(factors(ratios, ages)[0])
-    levels = np.log(np.array([own.hazard for own in ratios]).clip(1e-300))
-    rise, run = np.gradient(logs), np.gradient(levels)
-    # Between structures of nearly one strength the slope is noise, so it is damped to zero there.
-    powers = (rise * run / (run**2 + _ALIKE**2)).clip(_STEEPEST, 0.0)
-    at = np.log(times.clip(1e-300))
-    level, power = (np.interp(at, np.log(ages), own) for own in (levels, powers))
-    weaker = (np.log(hazards.clip(1e-300)) - level).clip(-_FURTHEST, _FURTHEST)
-    return np.asarray(np.exp(power * weaker))
-
-
-def corrected(lives: Lives, ratios: list[Ratio]) -> Lives:
-    """The `lives` with their hazards multiplied by the ratios."""
-    times, counts = lives.counts()
-    middles, hazards = _hazards(times, counts)
-    typical = factors(ratios, middles)[0]
-    if (typical == 1).all():
-        return lives
-    factor = np.minimum(typical * _by_strength(ratios, middles, hazards), np.maximum(typical, 1.0))
-    added = np.diff(counts, axis=1)
-    # A structure that R alone brings down does so whatever the loads do.
-    added = np.where(added > 25, added, added * factor)
-    counts = counts[:, :1] + np.hstack([0 * counts[:, :1], np.cumsum(added, axis=1)])
-    return Lives(times, -np.expm1(-counts), np.exp(-counts), lives.hazard * factor[:, -1])
