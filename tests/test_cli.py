@@ -188,8 +188,8 @@ def test_a_report_holds_what_repeats_the_run_and_no_folder(capsys, tmp_path):
     source = (
         SCRIPT
         + """    pm.Normal("seen", pm.Normal("m"), 1, observed=0.5)
-from tvreliab.errors import announce
-announce(["A <doubtful> record."])  # </pre><script>
+from tvreliab.diagnostics import announce
+announce([tv.Diagnostic("record-irregular", "A <doubtful> record.")])  # </pre><script>
 """
     )
     Path("my model.py").write_text(source)

@@ -7,11 +7,14 @@ import pytest
 import tvreliab as tv
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["errors", "records", "numeric", "workers", "calls"]
+LAYERS = ["errors", "diagnostics", "hints", "records", "numeric", "workers", "calls"]
 LAYERS += ["graph", "declare", "bayes", "instant", "period"]
 LAYERS += ["crossing", "paths", "classical"]
-LAYERS += ["results", "lifecycle", "analysis", "sweeps", "storage", "views"]
+LAYERS += ["results", "lifecycle", "checks", "methods", "surrogates", "decisions", "analysis"]
+LAYERS += ["figures", "sweeps", "storage", "views"]
 LAYERS += ["_public", "__init__", "scripts", "cli", "__main__"]
+SEE_THE_MODEL = ("hints", "graph", "declare", "checks", "methods", "surrogates", "decisions")
+SEE_THE_MODEL += ("analysis", "figures", "sweeps", "views", "scripts")
 NUMERIC_GRAPH = ("problem", "layout", "likelihood")
 
 
@@ -30,7 +33,7 @@ def test_imports_run_one_way_and_the_numerics_never_see_pymc():
             package, *parts = module.split(".")
             if package == "tvreliab" and parts:
                 assert LAYERS.index(parts[0]) <= LAYERS.index(layer), (path, module)
-            if layer not in ("graph", "declare", "analysis", "sweeps", "scripts"):
+            if layer not in SEE_THE_MODEL:
                 assert package not in ("pymc", "pytensor"), (path, module)
                 assert parts[:1] != ["graph"] or parts[1] in NUMERIC_GRAPH, (path, module)
 

@@ -13,7 +13,7 @@ if _typing.TYPE_CHECKING:
 __version__ = "0.1.0"
 
 
-def __getattr__(name: str) -> _typing.Any:
+def _public_name(name: str) -> _typing.Any:
     if name == "__all__" or not name.startswith("_"):
         public = _importlib.import_module("tvreliab._public")
         if name == "__all__" or name in public.__all__:
@@ -22,4 +22,8 @@ def __getattr__(name: str) -> _typing.Any:
 
 
 def __dir__() -> list[str]:
-    return sorted(__getattr__("__all__"))
+    return sorted(_public_name("__all__"))
+
+
+if not _typing.TYPE_CHECKING:  # a type checker would otherwise accept any misspelt name
+    __getattr__ = _public_name

@@ -5,14 +5,15 @@ from tvreliab.analysis.bounds import bounds
 from tvreliab.analysis.comparison import compare
 from tvreliab.analysis.crossings import expected_crossings, outcrossing_rate
 from tvreliab.analysis.decisions import life_cycle_cost, optimize
+from tvreliab.analysis.design_for import design_for
 from tvreliab.analysis.design_point import form, sorm
 from tvreliab.analysis.expectation import expectation
 from tvreliab.analysis.factors import partial_factors
 from tvreliab.analysis.lifetime import lifetime
 from tvreliab.analysis.probability import failure_probability
 from tvreliab.analysis.simulation import simulate
-from tvreliab.analysis.targets import design_for, target
 from tvreliab.classical.closed_forms import box_rate, plane_rate, sphere_rate
+from tvreliab.decisions.targets import target
 from tvreliab.declare.correlated import Correlated
 from tvreliab.declare.costs import Costs
 from tvreliab.declare.external import external
@@ -38,6 +39,7 @@ from tvreliab.declare.variables import (
     Uniform,
     Weibull,
 )
+from tvreliab.diagnostics import Code, Diagnostic, ignore_warnings
 from tvreliab.errors import (
     ConvergenceError,
     ExternalError,
@@ -73,6 +75,7 @@ __all__ = [
     "AnnualResult",
     "Beta",
     "BoundsResult",
+    "Code",
     "ConvergenceError",
     "Correlated",
     "CostResult",
@@ -80,6 +83,7 @@ __all__ = [
     "DesignPoint",
     "DesignPointResult",
     "DesignResult",
+    "Diagnostic",
     "ErgodicSequence",
     "ExpectationResult",
     "Exponential",
@@ -120,6 +124,7 @@ __all__ = [
     "external",
     "failure_probability",
     "form",
+    "ignore_warnings",
     "life_cycle_cost",
     "lifetime",
     "limit_state",

@@ -1,11 +1,5 @@
 """The errors and the warning that tvreliab raises."""
 
-import sys
-import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-
 
 class ReliabilityError(Exception):
     """Base of every error that tvreliab raises on purpose."""
@@ -32,7 +26,12 @@ class ConvergenceError(ReliabilityError, RuntimeError):
 
 
 class ReliabilityWarning(UserWarning):
-    """A result needs a second look before anyone relies on it."""
+    """A result needs a second look before anyone relies on it.
+
+    Its `code` is a `tv.Code`, which `tv.ignore_warnings` takes.
+    """
+
+    code: str = "unclassified"
 
 
 class InfeasibleError(ReliabilityError, ValueError):
@@ -45,35 +44,3 @@ class RecordError(ReliabilityError, ValueError):
 
 class StorageError(ReliabilityError):
     """A result cannot be saved, or a file cannot give back what was saved."""
-
-
-_HEARD: ContextVar[list[str] | None] = ContextVar("heard", default=None)
-
-
-@contextmanager
-def quietly() -> Iterator[list[str]]:
-    """Collect the warnings in place of raising them. Unlike a filter, this is safe in threads."""
-    heard: list[str] = []
-    token = _HEARD.set(heard)
-    try:
-        yield heard
-    finally:
-        _HEARD.reset(token)
-
-
-def announce(sentences: Iterable[str]) -> None:
-    """Raise each warning at the user's own line, every time: Python would skip a repeat."""
-    if (heard := _HEARD.get()) is not None:
-        heard += sentences
-        return
-    frame = sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("tvreliab."):
-        frame = frame.f_back
-    for sentence in dict.fromkeys(sentences):
-        warnings.warn_explicit(
-            sentence,
-            ReliabilityWarning,
-            frame.f_code.co_filename,
-            frame.f_lineno,
-            frame.f_globals.get("__name__", "<unknown>"),
-        )

@@ -10,7 +10,7 @@ import tvreliab as tv
 from tests.problems.lifetime import LIFETIME
 from tests.problems.static import STATIC
 from tests.support import assert_agrees, model_of
-from tvreliab.analysis import running
+from tvreliab.methods import running
 
 
 @pytest.fixture(scope="module")

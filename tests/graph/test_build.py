@@ -146,7 +146,7 @@ def test_values_and_gradients_of_other_operations_match_numpy(name):
     with pm.Model() as model:
         problem = problem_for(symbolic(pm.Normal("x", shape=3)), model)
     u = np.random.default_rng(1).standard_normal((6, 3))
-    g, gradient, _ = problem.slope(u, 0.0, problem.all_on)
+    g, gradient, _ = problem.gradient(u, 0.0, problem.all_on)
     np.testing.assert_allclose(g, [numeric(x) for x in u], rtol=1e-12)
     slopes = [[(numeric(x + h) - numeric(x - h)) / 2e-6 for h in 1e-6 * np.eye(3)] for x in u]
     np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-7)

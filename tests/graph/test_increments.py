@@ -8,8 +8,8 @@ from scipy import stats
 
 import tvreliab as tv
 from tests.support import assert_agrees, model_of, quietly, warned
-from tvreliab.analysis.updating import model_doubts
 from tvreliab.graph.build import problem_of
+from tvreliab.methods.updating import model_diagnostics
 
 
 def gauged(declare):
@@ -23,8 +23,8 @@ def gauged(declare):
     return model_of(margin)
 
 
-def doubts_of(model):
-    return model_doubts(problem_of(model), model)
+def diagnostics_of(model):
+    return model_diagnostics(problem_of(model), model)
 
 
 def test_a_gauged_gamma_variable_is_not_passed_off_as_a_process():
@@ -67,9 +67,9 @@ MEANT = {
 @pytest.mark.parametrize("name", MEANT)
 def test_the_warning_names_the_process(name):
     declare, process = MEANT[name]
-    (doubt,) = doubts_of(model_of(lambda: 45 - declare(tv.time())))
-    assert "'X' keeps its quantile" in doubt
-    assert f"{process} process" in doubt
+    (diagnostic,) = diagnostics_of(model_of(lambda: 45 - declare(tv.time())))
+    assert "'X' keeps its quantile" in diagnostic.message
+    assert f"{process} process" in diagnostic.message
 
 
 AGEING = {
@@ -87,12 +87,12 @@ AGEING = {
 
 @pytest.mark.parametrize("name", AGEING)
 def test_ordinary_ageing_is_quiet(name):
-    assert not doubts_of(model_of(lambda: 45 - AGEING[name](tv.time())))
+    assert not diagnostics_of(model_of(lambda: 45 - AGEING[name](tv.time())))
 
 
 def test_a_variance_from_nothing_is_doubted_once_it_is_gauged():
-    assert doubts_of(gauged(AGEING["growth with a fixed cov"]))
-    assert not doubts_of(gauged(AGEING["lognormal"]))
+    assert diagnostics_of(gauged(AGEING["growth with a fixed cov"]))
+    assert not diagnostics_of(gauged(AGEING["lognormal"]))
 
 
 def added_up(steps, t, dt, n):

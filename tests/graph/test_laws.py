@@ -106,7 +106,7 @@ def test_quantiles_leave_the_right_mass_in_each_tail(family):
     declare, lower, upper = FAMILIES[family]
     rv, problem = mapped(declare)
     u = np.array([-37, -20, -8.5, -3, -0.4, 0.3, 3, 8.5, 20, 37.0])
-    x, slope, _ = problem.slope(u[:, None], 0.0, problem.all_on)
+    x, slope, _ = problem.gradient(u[:, None], 0.0, problem.all_on)
     log_pdf, checked = DENSITIES.get(family) or log_density(rv), 0
     assert np.all(np.diff(x) >= 0)
     for ui, xi, width in zip(u, x, slope[:, 0], strict=True):
@@ -139,8 +139,10 @@ def test_derivatives_through_a_random_parameter_match_differences(declare):
     u, on = np.array([[0.5, 2.5], [-1.0, -1.5]]), problem.all_on
     steps = 1e-4 * np.eye(2)
     slope = np.array([problem.g(u + h, 0, on) - problem.g(u - h, 0, on) for h in steps]).T / 2e-4
-    np.testing.assert_allclose(problem.slope(u, 0, on).du, slope, rtol=1e-5)
-    bend = [problem.slope(u + h, 0, on).du - problem.slope(u - h, 0, on).du for h in 10 * steps]
+    np.testing.assert_allclose(problem.gradient(u, 0, on).du, slope, rtol=1e-5)
+    bend = [
+        problem.gradient(u + h, 0, on).du - problem.gradient(u - h, 0, on).du for h in 10 * steps
+    ]
     hessian = problem.hessian(u, 0, on, 0, np.eye(2))
     np.testing.assert_allclose(hessian, np.stack(bend, 1) / 2e-3, rtol=1e-3, atol=1e-5)
 
@@ -156,7 +158,7 @@ def test_a_family_with_only_a_log_cdf_is_inverted():
 
     _, problem = mapped(lambda: pm.CustomDist("x", 3.0, 2.0, logcdf=logcdf))
     u, oracle = np.array([-30.0, 0.5, 30.0]), stats.gumbel_r(3, 2)
-    x, slope, _ = problem.slope(u[:, None], 0, problem.all_on)
+    x, slope, _ = problem.gradient(u[:, None], 0, problem.all_on)
     np.testing.assert_allclose(x, 3 - 2 * np.log(-stats.norm.logcdf(u)))
     np.testing.assert_allclose(slope[:, 0], stats.norm.pdf(u) / oracle.pdf(x), rtol=1e-6)
 

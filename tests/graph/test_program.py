@@ -11,9 +11,9 @@ from scipy import stats
 
 import tvreliab as tv
 from tests.support import assert_agrees, model_of
-from tvreliab.analysis.updating import model_doubts
 from tvreliab.graph.build import problem_of
 from tvreliab.graph.program import Program, evaluate
+from tvreliab.methods.updating import model_diagnostics
 
 DTYPES = [
     "bool",
@@ -206,5 +206,5 @@ def test_a_scan_that_multiplies_narrow_integers_gets_a_warning():
         return pm.Normal("capacity", 200, 20) - moments.sum()
 
     model = model_of(margin)
-    (doubt,) = model_doubts(problem_of(model), model)
-    assert "multiplies int32 integers" in doubt
+    (diagnostic,) = model_diagnostics(problem_of(model), model)
+    assert "multiplies int32 integers" in diagnostic.message

@@ -9,7 +9,7 @@ from scipy import stats
 
 import tvreliab as tv
 from tests.support import model_of
-from tvreliab.analysis.inventory import inventory
+from tvreliab.figures.inventory import inventory
 from tvreliab.graph.build import problem_for
 
 # name in pt.random -> (its parameters, the same distribution in SciPy)

@@ -8,8 +8,8 @@ from scipy import stats
 
 import tvreliab as tv
 from tests.support import assert_agrees, model_of
-from tvreliab.analysis.inventory import inventory
-from tvreliab.analysis.profiles import prior_draws
+from tvreliab.figures.inventory import inventory
+from tvreliab.figures.profiles import prior_draws
 from tvreliab.graph.build import problem_of
 
 X = np.linspace(5, 40, 7001)  # the values of a capacity, for quadrature

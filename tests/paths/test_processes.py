@@ -10,7 +10,7 @@ from scipy.stats import norm
 import tvreliab as tv
 from tests.problems import papers
 from tests.support import assert_agrees, gumbel, model_of, normal_grid, quietly, warned
-from tvreliab.analysis import guards
+from tvreliab.checks import guards
 from tvreliab.graph.build import problem_of
 
 UNIT, COV = pm.Normal.dist(), pm.gp.cov

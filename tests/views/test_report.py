@@ -12,7 +12,7 @@ from matplotlib import pyplot
 import tvreliab as tv
 from tests.drawing import ODD, texts_in
 from tests.support import model_of
-from tvreliab.analysis.inventory import inventory
+from tvreliab.figures.inventory import inventory
 from tvreliab.graph.wording import Wording
 from tvreliab.results.plots import bars
 

@@ -6,19 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from tvreliab.analysis import costly, options, provenance, updating
 from tvreliab.analysis.probability import after_history, answered, question_of, run_for
-from tvreliab.analysis.running import running
-from tvreliab.analysis.stepwise import NONE_LEFT
-from tvreliab.errors import OptionError, announce
+from tvreliab.checks import options, provenance
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+    announce,
+)
+from tvreliab.errors import OptionError
 from tvreliab.graph.build import model_of, problem_of
-from tvreliab.graph.time_axis import axis_of, calendar_doubts
+from tvreliab.graph.time_axis import axis_of, calendar_diagnostics
 from tvreliab.instant.estimate import Estimate, Run
+from tvreliab.methods import updating
+from tvreliab.methods.running import running
+from tvreliab.methods.stepwise import NONE_LEFT
 from tvreliab.numeric.account import Account
 from tvreliab.numeric.arrays import Array, ratio
 from tvreliab.results.annual import AnnualResult, steps_in_words
+from tvreliab.results.display import diagnostic_fields
 from tvreliab.results.mappings import ByName
 from tvreliab.results.naming import importance_of
+from tvreliab.surrogates import costly
 
 RTOL = 0.05
 MAX_STEPS = 2000
@@ -47,35 +55,47 @@ def _figures(account: Account) -> tuple[Array, Array]:
     return np.where(gone, np.nan, pf), np.where(gone, np.nan, errors)
 
 
-def _doubts(times: Array, estimate: Estimate, run: Run, spent: bool) -> list[str]:
+def _diagnostics(times: Array, estimate: Estimate, run: Run, spent: bool) -> list[Diagnostic]:
     """`spent` says that the budget ran out."""
     assert estimate.account is not None
-    (pf, errors), doubts = _figures(estimate.account), []
+    (pf, errors), diagnostics = _figures(estimate.account), []
     if (gone := np.isnan(pf)).any():
-        doubts.append(
-            f"The structure is all but certain to have failed by time {times[gone.argmax()]:g}, "
-            "so the later steps have no figure."
+        diagnostics.append(
+            Diagnostic(
+                Code.ALL_FAILED,
+                f"The structure is all but certain to have failed by time {times[gone.argmax()]:g}, "
+                "so the later steps have no figure.",
+            )
         )
     # Path sampling gives a zero no error where no state that it tried was failed at all.
     unseen = (pf == 0) & ((errors > 0) | (estimate.method != "path-sampling") | ~np.any(pf > 0))
     if unseen.any():
-        doubts.append(
-            f"No first failure was seen in {steps_in_words(times[1:], unseen)}. pf is given as 0 "
-            "there, which may be too low."
+        diagnostics.append(
+            Diagnostic(
+                Code.NO_FAILURE_SEEN,
+                f"No first failure was seen in {steps_in_words(times[1:], unseen)}. pf is given as 0 "
+                "there, which may be too low.",
+            )
         )
     relative = ratio(errors, pf)
     if (rough := relative > _TOLERATED * run.rtol).any():
         cure = " Raise max_evaluations to go on." * bool(spent)
-        doubts.append(
-            f"In {steps_in_words(times[1:], rough)}, the relative error is up to "
-            f"{relative[rough].max():.2g}, above rtol={run.rtol:g}.{cure}"
+        diagnostics.append(
+            Diagnostic(
+                Code.RTOL_MISSED,
+                f"In {steps_in_words(times[1:], rough)}, the relative error is up to "
+                f"{relative[rough].max():.2g}, above rtol={run.rtol:g}.{cure}",
+            )
         )
     if "surrogate error" in estimate.details and (rare := pf < _RARE * np.nanmax(pf)).any():
-        doubts.append(
-            "The surrogates were tested where the period's failures lie, so their error in "
-            f"{steps_in_words(times[1:], rare)} is not known. Analyse those on their own."
+        diagnostics.append(
+            Diagnostic(
+                Code.SURROGATE_UNTESTED,
+                "The surrogates were tested where the period's failures lie, so their error in "
+                f"{steps_in_words(times[1:], rare)} is not known. Analyse those on their own.",
+            )
         )
-    return doubts
+    return diagnostics
 
 
 def annual_reliability(
@@ -150,7 +170,7 @@ def annual_reliability(
     assert estimate.account is not None
     pf, errors = _figures(estimate.account)
     spent = problem.evaluations >= run.max_evaluations
-    doubts = [*estimate.warnings, *_doubts(times, estimate, run, spent)]
+    diagnostics = [*estimate.diagnostics, *_diagnostics(times, estimate, run, spent)]
     result = AnnualResult(
         period=(start, end),
         step=length,
@@ -161,15 +181,15 @@ def annual_reliability(
         initial_pf=float(estimate.account.steps[0]),
         importance=importance_of(problem.layout, estimate),
         method=estimate.method,
-        warnings=tuple(dict.fromkeys([*doubts, *calendar_doubts(model, start)])),
-        n_evaluations=session.calls if session.frugal else problem.evaluations,
+        **diagnostic_fields([*diagnostics, *calendar_diagnostics(model, start)]),
+        n_evaluations=session.calls if session.counts_every_call else problem.evaluations,
         seed=seed,
         data=updated.data,
         _posterior=updated.draws,
         _curve=ByName({"time": times[1:], "pf": pf, "std_error": errors}),
     )
     provenance.note(result, model)
-    announce(result.warnings)
+    announce(result.diagnostics)
     return result
 
 

@@ -5,42 +5,54 @@ from typing import Any
 
 import numpy as np
 
-from tvreliab.analysis import guards, options, updating
-from tvreliab.analysis.methods import Question
-from tvreliab.analysis.running import running
+from tvreliab.checks import guards, options
 from tvreliab.classical import sykora
 from tvreliab.crossing.nested import unclipped_bound
-from tvreliab.errors import OptionError, announce
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+    announce,
+)
+from tvreliab.errors import OptionError
 from tvreliab.graph.build import model_of, problem_of
 from tvreliab.graph.problem import Problem
 from tvreliab.graph.time_axis import axis_of
 from tvreliab.instant.estimate import Estimate, Run
-from tvreliab.period.scenario import Scenario
+from tvreliab.methods import updating
+from tvreliab.methods.choice import Question
+from tvreliab.methods.running import running
+from tvreliab.period.search import SearchedPeriod
 from tvreliab.results.bounds import BoundsResult
+from tvreliab.results.display import diagnostic_fields
 from tvreliab.results.mappings import ByName
 
 _RTOL, _BUDGET = 0.007, 5e7
 
 
-def _worst_time(scene: Scenario) -> float:
-    times = np.union1d(scene.curve_times, scene.knots[:: 1 + len(scene.knots) // 200])
-    tracks = replace(scene, branches=scene.branches[:8]).follow(times)
+def _worst_time(period: SearchedPeriod) -> float:
+    times = np.union1d(period.curve_times, period.knots[:: 1 + len(period.knots) // 200])
+    tracks = replace(period, branches=period.branches[:8]).follow(times)
     logs = [[point.log_probability for point in track] for track in tracks]
     return float(times[np.logaddexp.reduce(logs).argmax()])
 
 
-def _sykora(scene: Scenario, run: Run) -> Estimate | None:
-    layout = scene.problem.layout
+def _sykora(period: SearchedPeriod, run: Run) -> Estimate | None:
+    layout = period.problem.layout
     if not layout.stationary or layout.indices("smooth") or not layout.size:
         return None
-    tally, missed, doubts = sykora.renewals(scene, run)
+    tally, missed, diagnostics = sykora.renewals(period, run)
     if missed > 0.01 * tally.mean:
-        doubts.append(
-            "Sykora's upper bound assumes that no load is favourable, and so is no bound here: it "
-            f"leaves out {missed:.2g} crossings that happen when a pulse ends."
+        diagnostics.append(
+            Diagnostic(
+                Code.BOUND_INVALID,
+                "Sykora's upper bound assumes that no load is favourable, and so is no bound here: it "
+                f"leaves out {missed:.2g} crossings that happen when a pulse ends.",
+            )
         )
     shares = {key: x for key, x in tally.sums.items() if isinstance(key, bytes)}
-    return Estimate(tally.mean, "sykora", tally.std_error, warnings=doubts, combinations=shares)
+    return Estimate(
+        tally.mean, "sykora", tally.std_error, diagnostics=diagnostics, combinations=shares
+    )
 
 
 def _spikes(actual: Question, spiked: Problem, run: Run) -> tuple[Estimate | None, bool]:
@@ -58,20 +70,23 @@ def _spikes(actual: Question, spiked: Problem, run: Run) -> tuple[Estimate | Non
     result = question.answer(run)
     if result.method == "outcrossing" and not exact:
         return None, False
-    share = sykora.helped(actual.problem, question.scene) if result.value else 0.0
-    result.warnings = result.warnings if result.value else []
+    share = sykora.helped(actual.problem, question.period) if result.value else 0.0
+    result.diagnostics = result.diagnostics if result.value else []
     if share > 0.05:
-        result.warnings.append(
-            "The lower bound from spikes assumes that no load is favourable, and so is no bound "
-            f"here: the other loads would prevent {share:.0%} of its failures. `lower` leaves "
-            "it out."
+        result.diagnostics.append(
+            Diagnostic(
+                Code.BOUND_INVALID,
+                "The lower bound from spikes assumes that no load is favourable, and so is no bound "
+                f"here: the other loads would prevent {share:.0%} of its failures. `lower` leaves "
+                "it out.",
+            )
         )
     return result, share <= 0.05
 
 
-def _table(scene: Scenario, found: dict[str, Estimate | None]) -> ByName:
+def _table(period: SearchedPeriod, found: dict[str, Estimate | None]) -> ByName:
     """For each combination of loads: its chance, and what it adds to each bound."""
-    problem, parts = scene.problem, {}
+    problem, parts = period.problem, {}
     for name in ("instantaneous", "crossings", "sykora"):
         if (own := found[name]) is not None:
             shares = own.combinations if problem.layout.switches else {b"": 1.0}
@@ -85,7 +100,7 @@ def _table(scene: Scenario, found: dict[str, Estimate | None]) -> ByName:
     on = np.array([np.frombuffer(key, dtype=bool) for key in keys]).reshape(
         len(keys), problem.layout.switches
     )
-    chance = problem.rates(np.zeros((len(on), problem.size)), scene.branches[0].t).chance(on)
+    chance = problem.rates(np.zeros((len(on), problem.size)), period.branches[0].t).chance(on)
     columns = {name: np.array([own.get(key, 0.0) for key in keys]) for name, own in parts.items()}
     return ByName(
         {"loads on": tuple(map(problem.layout.combination, on)), "chance": chance} | columns
@@ -125,22 +140,25 @@ def bounds(
 
         updated = updating.update(problem, model, posterior, seed, rtol)
         guards.check_model(problem, start, end)
-        scene = question.scene
+        searched = question.period
         found: dict[str, Estimate | None] = {}
         crossings = found["crossings"] = question.vetted(
-            lambda: unclipped_bound(scene, "auto", run())[0]
+            lambda: unclipped_bound(searched, "auto", run())[0]
         )
-        t = start if problem.layout.stationary else _worst_time(scene)
+        t = start if problem.layout.stationary else _worst_time(searched)
         instant = found["instantaneous"] = Question(problem, t, t, False, "auto", "auto").answer(
             run()
         )
-        found["sykora"] = _sykora(scene, run())
+        found["sykora"] = _sykora(searched, run())
         spikes, valid = _spikes(question, spiked, run())
         found["spikes"] = spikes
-        table, beyond = _table(scene, found), sum(guards.overflow(problem, start, end).values())
+        table, beyond = _table(searched, found), sum(guards.overflow(problem, start, end).values())
     known = {name: own for name, own in found.items() if own is not None}
     lower = max(instant.value, spikes.value if spikes and valid else 0.0)
-    doubts = [*updated.warnings, *(text for own in known.values() for text in own.warnings)]
+    diagnostics = [
+        *updated.diagnostics,
+        *(text for own in known.values() for text in own.diagnostics),
+    ]
     result = BoundsResult(
         lower=lower,
         upper=min(max(crossings.value, lower) + beyond, 1.0),
@@ -150,12 +168,12 @@ def bounds(
         sykora=known["sykora"].value if "sykora" in known else None,
         std_errors=ByName({name: own.std_error for name, own in known.items()}),
         period=(start, end),
-        warnings=tuple(dict.fromkeys(doubts)),
+        **diagnostic_fields(diagnostics),
         n_evaluations=problem.evaluations + spiked.evaluations,
         seed=seed,
         data=updated.data,
         _posterior=updated.draws,
         _combinations=table,
     )
-    announce(result.warnings)
+    announce(result.diagnostics)
     return result

@@ -7,11 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tvreliab.analysis import options
-from tvreliab.analysis.methods import AT_AN_INSTANT, BY_OUTCROSSING, OVER_A_PERIOD, SAMPLED
 from tvreliab.analysis.probability import failure_probability
-from tvreliab.errors import ConvergenceError, OptionError, announce, quietly
+from tvreliab.checks import options
+from tvreliab.diagnostics import (
+    about,
+    announce,
+    collecting,
+    table_cells,
+)
+from tvreliab.errors import ConvergenceError, OptionError
 from tvreliab.graph.build import model_of, problem_of
+from tvreliab.methods.choice import AT_AN_INSTANT, BY_OUTCROSSING, OVER_A_PERIOD, SAMPLED
 from tvreliab.results.types import ProbabilityResult
 
 _PLAIN_BUDGET = 5e7
@@ -32,7 +38,7 @@ def _run(model: Any, period: Any, own: dict[str, Any]) -> tuple[ProbabilityResul
     if own["method"] not in (*SAMPLED, *BY_OUTCROSSING):
         own.pop("rtol", None)
     begun = perf_counter()
-    with quietly():  # the table shows the warnings
+    with collecting():  # the table shows the warnings
         result = failure_probability(model, period, **own)
     return result, perf_counter() - begun
 
@@ -75,11 +81,11 @@ def compare(
             "ratio": result.pf / best.pf if best.pf else np.nan,
             "evaluations": result.n_evaluations,
             "seconds": seconds,
-            "warnings": " ".join(result.warnings),
+            **table_cells(result.diagnostics),
         }
         for result, seconds in done.values()
     )
     table.index = pd.Index(done, name="method")
     table.attrs = {"best": best.method, "seed": common["seed"], "skipped": skipped}
-    announce(f"For the best estimate: {text}" for text in best.warnings)
+    announce(about("the best estimate", best.diagnostics))
     return table

@@ -5,17 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from tvreliab.analysis import guards, options, updating
-from tvreliab.analysis.premises import lagging_doubts
-from tvreliab.analysis.running import running
+from tvreliab.checks import guards, options
+from tvreliab.checks.premises import lagging_diagnostics
 from tvreliab.classical import counting
 from tvreliab.crossing.rates import mean_crossings, mean_rate
-from tvreliab.errors import OptionError, announce
+from tvreliab.diagnostics import (
+    Diagnostic,
+    announce,
+    one_of_each,
+)
+from tvreliab.errors import OptionError
 from tvreliab.graph.build import model_of, problem_of
 from tvreliab.graph.problem import Problem
 from tvreliab.graph.time_axis import axis_of
 from tvreliab.instant.estimate import Run
-from tvreliab.period.scenario import Scenario, scenario
+from tvreliab.methods import updating
+from tvreliab.methods.running import running
+from tvreliab.period.search import SearchedPeriod, search_period
 
 _RTOL, _BUDGET = 0.005, 5e7
 _MOST_TIMES, _GROUPS = 10_000, 24
@@ -33,12 +39,14 @@ def _problem(model: Any, limit_state: str | None, given: Any, posterior: Any) ->
     return problem_of(model, limit_state, given, updating.is_prior(model, posterior))
 
 
-def _scene(problem: Problem, start: float, end: float) -> tuple[Scenario, list[str]]:
+def _searched_period(
+    problem: Problem, start: float, end: float
+) -> tuple[SearchedPeriod, list[Diagnostic]]:
     guards.check_model(problem, start, end)
-    scene = scenario(problem, start, end, only_crossings=True)
-    doubts = guards.nan_doubts(problem, [start, end], scene.found.points, 0.0)
-    doubts += updating.tail_doubts(scene.found.points)
-    return scene, doubts + lagging_doubts(problem, start, end)
+    period = search_period(problem, start, end, only_crossings=True)
+    diagnostics = guards.nan_diagnostics(problem, [start, end], period.found.points, 0.0)
+    diagnostics += updating.tail_diagnostics(period.found.points)
+    return period, diagnostics + lagging_diagnostics(problem, start, end)
 
 
 def outcrossing_rate(
@@ -73,19 +81,19 @@ def outcrossing_rate(
         asked = np.full(len(asked), axis.start)
     times, place = np.unique(asked, return_inverse=True)
     rates: list[Any] = []
-    doubts: list[str] = []
+    diagnostics: list[Diagnostic] = []
     with running():
-        announce(updating.update(problem, model, posterior, rtol=run.rtol).warnings)
+        announce(updating.update(problem, model, posterior, rtol=run.rtol).diagnostics)
         # Distant times can have quite different design points, so each group gets its own search.
         for group in np.array_split(times, min(len(times), _GROUPS)):
             problem.evaluations = 0  # each group has the whole budget
-            scene, own = _scene(problem, group[0], group[-1])
+            period, own = _searched_period(problem, group[0], group[-1])
             solve = counting.rate if method in counting.METHODS else mean_rate
-            rate, more = solve(scene, group, method, run)
-            more += guards.overflow_doubts(problem, group[0], group[0] + 1, float(rate.max()))
+            rate, more = solve(period, group, method, run)
+            more += guards.overflow_diagnostics(problem, group[0], group[0] + 1, float(rate.max()))
             rates.append(rate)
-            doubts += own + more
-    announce({text[:30]: text for text in reversed(doubts)}.values())  # one of each kind
+            diagnostics += own + more
+    announce(one_of_each(diagnostics))
     result = np.concatenate(rates)[place].reshape(table.shape)
     return result if table.ndim else float(result)
 
@@ -109,15 +117,15 @@ def expected_crossings(
     start, end = options.period_of(period, axis_of(model))
     problem = _problem(model, limit_state, given, posterior)
     with running():
-        announce(updating.update(problem, model, posterior, rtol=run.rtol).warnings)
-        scene, doubts = _scene(problem, start, end)
+        announce(updating.update(problem, model, posterior, rtol=run.rtol).diagnostics)
+        searched, diagnostics = _searched_period(problem, start, end)
         if end == start:
-            value, more = 0.0, list[str]()
+            value, more = 0.0, list[Diagnostic]()
         elif method in counting.METHODS:
-            estimate = counting.crossings(scene, method, run)
-            value, more = estimate.value, estimate.warnings
+            estimate = counting.crossings(searched, method, run)
+            value, more = estimate.value, estimate.diagnostics
         else:
-            value, more = mean_crossings(scene, method, run)
-        more += guards.overflow_doubts(problem, start, end, value)
-    announce(doubts + more)
+            value, more = mean_crossings(searched, method, run)
+        more += guards.overflow_diagnostics(problem, start, end, value)
+    announce(diagnostics + more)
     return value

@@ -6,26 +6,31 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from tvreliab.analysis import options
-from tvreliab.analysis.cost_inputs import space_of
-from tvreliab.analysis.design_study import (
+from tvreliab.checks import options
+from tvreliab.decisions.design_study import (
     KINK,
     WEARS_OUT,
     DesignStudy,
     design_text,
-    rounding_doubts,
+    rounding_diagnostics,
 )
-from tvreliab.analysis.running import running
-from tvreliab.analysis.valuation import Valuation
+from tvreliab.decisions.inputs import space_of
+from tvreliab.decisions.valuation import Valuation
 from tvreliab.declare import checks
 from tvreliab.declare.limit_states import margin_of
-from tvreliab.errors import InfeasibleError, OptionError, announce
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+    announce,
+)
+from tvreliab.errors import InfeasibleError, OptionError
 from tvreliab.graph.build import model_of
 from tvreliab.graph.program import Program
 from tvreliab.graph.time_axis import axis_of
 from tvreliab.lifecycle.designs import Space
 from tvreliab.lifecycle.economy import objective
 from tvreliab.lifecycle.optimiser import SLACK, Optimiser
+from tvreliab.methods.running import running
 from tvreliab.numeric.arrays import Array
 from tvreliab.results.decisions import CostResult
 from tvreliab.results.mappings import ByName
@@ -66,10 +71,12 @@ def life_cycle_cost(
         study.choose_rates(rate, period, None)
         x = np.full(study.space.size, 0.5)
         study.calibrate(x)
-        doubts = [f"{KINK}, so the gradient is rough."] * bool(study.kinked and ranges)
-        doubts += rounding_doubts(study.valuation) if ranges else []
-        result = study.result(x, doubts, active=(), other_optima=())
-    announce(result.warnings)
+        diagnostics = [Diagnostic(Code.KINK, f"{KINK}, so the gradient is rough.")] * bool(
+            study.kinked and ranges
+        )
+        diagnostics += rounding_diagnostics(study.valuation) if ranges else []
+        result = study.result(x, diagnostics, active=(), other_optima=())
+    announce(result.diagnostics)
     return result
 
 
@@ -187,23 +194,35 @@ def optimize(
         here = optimiser.at(best)
         if here.violation > SLACK:
             raise _infeasible(study, best, here.margins)
-        doubts = [
-            f"Neither a limit state nor a cost depends on {name!r}."
+        diagnostics = [
+            Diagnostic(
+                Code.DESIGN_PARAMETER_UNUSED,
+                f"Neither a limit state nor a cost depends on {name!r}.",
+                name,
+            )
             for name in study.valuation.idle
         ]
         if not settled:
-            doubts.append("The optimum kept moving as it was verified, so its figures are rough.")
+            diagnostics.append(
+                Diagnostic(
+                    Code.OPTIMUM_UNSETTLED,
+                    "The optimum kept moving as it was verified, so its figures are rough.",
+                )
+            )
         if any(optimiser.at(x).loss < here.loss + 0.05 for x in others):
-            doubts.append(
-                "Another design is a local optimum too, and nearly as good: see other_optima."
+            diagnostics.append(
+                Diagnostic(
+                    Code.SEVERAL_SOLUTIONS,
+                    "Another design is a local optimum too, and nearly as good: see other_optima.",
+                )
             )
         active = _active(study, best, here.margins)
         if all(name.startswith("max_failure_rate") for name in active):
-            doubts += study.weakening_doubts(best)
+            diagnostics += study.weakening_diagnostics(best)
         rivals = tuple(
             ByName({**space.values(x), "objective": objective(study.valuation(x)[0])})
             for x in others
         )
-        result = study.result(best, doubts, active=active, other_optima=rivals)
-    announce(result.warnings)
+        result = study.result(best, diagnostics, active=active, other_optima=rivals)
+    announce(result.diagnostics)
     return result

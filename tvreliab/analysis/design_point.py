@@ -4,19 +4,24 @@ from typing import Any
 
 import numpy as np
 
-from tvreliab.analysis import costly, guards, options, provenance, updating
-from tvreliab.analysis.premises import lagging_doubts
-from tvreliab.analysis.running import running
-from tvreliab.errors import announce
+from tvreliab.checks import guards, options, provenance
+from tvreliab.checks.premises import lagging_diagnostics
+from tvreliab.diagnostics import (
+    Diagnostic,
+    announce,
+)
 from tvreliab.graph.build import model_of, problem_of, sensitivity_of
 from tvreliab.instant.approximations import CORRECTIONS, approximate, sensitivity_terms
-from tvreliab.instant.exploration import instant_survey
-from tvreliab.instant.local import local_survey
+from tvreliab.instant.exploration import instant_design_points
+from tvreliab.instant.local import local_design_points
+from tvreliab.methods import updating
+from tvreliab.methods.running import running
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.normal import index_of
 from tvreliab.results.mappings import ByName
 from tvreliab.results.naming import design_points, probability_fields
 from tvreliab.results.types import DesignPointResult
+from tvreliab.surrogates import costly
 
 
 def form(
@@ -82,21 +87,21 @@ def _analysed(
     cure = "Give at= for one instant, or use failure_probability with a period."
     t = options.instant_of(problem.layout, at, cure)
     checked = options.choice("search", search, ("global", "local")) == "global"
-    session, doubts = costly.session_for(problem, executor), list[str]()
+    session, diagnostics = costly.session_for(problem, executor), list[Diagnostic]()
     with running(session=session):
         updated = updating.update(problem, model, posterior)
         (guards.check_model if checked else guards.check_parameters)(problem, t, t)
         if not checked:
-            found = local_survey(problem, t)
+            found = local_design_points(problem, t)
         elif costly.can_stand_in(problem, session):
-            found, doubts = costly.design_survey(problem, t, session, bool(correction))
+            found, diagnostics = costly.costly_design_points(problem, t, session, bool(correction))
         else:
-            found = instant_survey(problem, t)
+            found = instant_design_points(problem, t)
         with guards.blaming_nan(problem, [t], found.points):
             result = approximate(problem, t, found, correction, checked)
         estimate, lead = result.estimate, result.points[0]
         if checked:
-            estimate.warnings += doubts + guards.nan_doubts(
+            estimate.diagnostics += diagnostics + guards.nan_diagnostics(
                 problem, [t], result.points, estimate.value
             )
         else:
@@ -105,8 +110,10 @@ def _analysed(
         if correction or checked:
             curvatures = (lead.principal if correction else lead.cheap_principal)[0]
         session.surrogates = {}
-        estimate.warnings += lagging_doubts(problem, t, t) + updating.tail_doubts(result.points)
-        estimate.warnings += guards.overflow_doubts(problem, t, t, estimate.value)
+        estimate.diagnostics += lagging_diagnostics(problem, t, t) + updating.tail_diagnostics(
+            result.points
+        )
+        estimate.diagnostics += guards.overflow_diagnostics(problem, t, t, estimate.value)
         updated.widen(estimate)
         slopes: dict[str, Array] = {}
         differentiate = sensitivity_of(model, limit_state, prior)
@@ -116,7 +123,7 @@ def _analysed(
         if problem.occupancy is not None and problem.occupancy.lag(t).max() > 0.01:
             slopes = {name: x for name, x in slopes.items() if name not in differentiate.timing}
         points = design_points(problem, result)
-    problem.evaluations = session.calls if session.frugal else problem.evaluations
+    problem.evaluations = session.calls if session.counts_every_call else problem.evaluations
     curvatures.flags.writeable = False
     generalised = problem.layout.switches or problem.update is not None
     first_order = index_of(result.first_order) if generalised else lead.beta + 0.0
@@ -135,5 +142,5 @@ def _analysed(
         sensitivities=ByName(slopes),
     )
     provenance.note(answer, model)
-    announce(answer.warnings)
+    announce(answer.diagnostics)
     return answer

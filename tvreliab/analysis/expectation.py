@@ -4,13 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from tvreliab.analysis import guards, options, updating
-from tvreliab.analysis.running import running
-from tvreliab.errors import OptionError, announce
+from tvreliab.checks import guards, options
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+    announce,
+)
+from tvreliab.errors import OptionError
 from tvreliab.graph.build import model_of, problem_for
 from tvreliab.instant import expectation as methods
 from tvreliab.instant.approximations import differs
 from tvreliab.instant.estimate import Run
+from tvreliab.methods import updating
+from tvreliab.methods.running import running
+from tvreliab.results.display import diagnostic_fields
 from tvreliab.results.mappings import ByName
 from tvreliab.results.types import ExpectationResult
 
@@ -53,8 +60,11 @@ def expectation(
         if method == "importance":
             tally = methods.sampled(problem, t, peaks, run)
             value, error = tally.mean, float(np.hypot(tally.std_error, updated.error * tally.mean))
-            unseen = f"The expression was zero in all {tally.count:,} samples; its mean may not be."
-            doubts = tally.doubts(run) if tally.total else [unseen]
+            unseen = Diagnostic(
+                Code.NO_FAILURE_SEEN,
+                f"The expression was zero in all {tally.count:,} samples; its mean may not be.",
+            )
+            diagnostics = tally.diagnostics(run) if tally.total else [unseen]
             interval = value - 1.96 * error, value + 1.96 * error
         else:
             check = methods.quick_expectation(problem, t, peaks)
@@ -62,13 +72,16 @@ def expectation(
                 value, u = methods.taylor(problem, t)
             else:
                 value = methods.laplace(problem, peaks, second_order=method == "laplace")
-            doubts = [
-                f"method={method!r} is unreliable here: it gives {value:.4g}, and a quick sampling "
-                f"check gives {check.mean:.3g} ± {check.std_error:.1g}. Use method='importance'."
+            diagnostics = [
+                Diagnostic(
+                    Code.APPROXIMATION_CONTRADICTED,
+                    f"method={method!r} is unreliable here: it gives {value:.4g}, and a quick sampling "
+                    f"check gives {check.mean:.3g} ± {check.std_error:.1g}. Use method='importance'.",
+                )
             ] * differs(value, check.mean, check.std_error)
         values = problem.values(u[None], t, problem.all_on)
-    doubts += updated.warnings
-    announce(doubts)
+    diagnostics += updated.diagnostics
+    announce(diagnostics)
     return ExpectationResult(
         value=float(value),
         std_error=error,
@@ -77,6 +90,6 @@ def expectation(
         method=method,
         data=updated.data,
         _posterior=updated.draws,
-        warnings=tuple(doubts),
+        **diagnostic_fields(diagnostics),
         n_evaluations=problem.evaluations,
     )

@@ -8,13 +8,17 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
-from tvreliab.analysis import guards, options, updating
-from tvreliab.analysis.running import running
-from tvreliab.analysis.targets import Target, rate_of
+from tvreliab.checks import guards, options
 from tvreliab.classical.asymptotic import Track
 from tvreliab.crossing.conditional import design_branches
 from tvreliab.crossing.rates import mean_rate
-from tvreliab.errors import OptionError, announce
+from tvreliab.decisions.targets import Target, rate_of
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+    announce,
+)
+from tvreliab.errors import OptionError
 from tvreliab.graph.build import model_of, problem_for, problem_of
 from tvreliab.graph.problem import Problem
 from tvreliab.graph.time_axis import axis_of
@@ -23,10 +27,13 @@ from tvreliab.instant.approximations import differs
 from tvreliab.instant.estimate import Run
 from tvreliab.instant.samplers import quick_estimate
 from tvreliab.lifecycle.marginals import Marginal
+from tvreliab.methods import updating
+from tvreliab.methods.running import running
 from tvreliab.numeric.arrays import Array, norm
 from tvreliab.numeric.normal import density
-from tvreliab.period.scenario import scenario
+from tvreliab.period.search import search_period
 from tvreliab.results.decisions import PartialFactors
+from tvreliab.results.display import diagnostic_fields
 from tvreliab.results.mappings import ByName
 
 MAX_VALUES = 200
@@ -40,7 +47,7 @@ class _Critical(NamedTuple):
     own: float
     rate: float
     beta: float
-    doubts: list[str]
+    diagnostics: list[Diagnostic]
 
 
 def _equivalent_index(rate_at: Callable[[float], float], target: float) -> float:
@@ -56,9 +63,9 @@ def _by_design_point(problem: Problem, t: float, target: float, second_order: bo
     """Equations 73 to 77. Without a process, the target is a probability."""
     guards.check_model(problem, t, t)
     moving = bool(problem.layout.processes)
-    scene = scenario(problem, t, t, only_crossings=moving)
-    branches = design_branches(scene, "partial_factors")
-    track = Track(scene, branches[0], np.array([t]))
+    period = search_period(problem, t, t, only_crossings=moving)
+    branches = design_branches(period, "partial_factors")
+    track = Track(period, branches[0], np.array([t]))
     point = track.point(0)
     if not point.beta > 0.1:
         raise OptionError("The model fails at its medians, so it has no design point to scale.")
@@ -73,19 +80,24 @@ def _by_design_point(problem: Problem, t: float, target: float, second_order: bo
             jumps * ndtr(-beta) + track.speed[0] * density(np.asarray(beta)) / np.sqrt(2 * np.pi)
         )
 
-    own, doubts = rate_at(point.beta), guards.nan_doubts(problem, [t], branches, 0.0)
+    own, diagnostics = rate_at(point.beta), guards.nan_diagnostics(problem, [t], branches, 0.0)
     if moving:
-        check = mean_rate(scene, np.array([t]), "auto", Run(0.03, np.random.default_rng(0), 5e7))
+        check = mean_rate(period, np.array([t]), "auto", Run(0.03, np.random.default_rng(0), 5e7))
         sampled, error = float(check[0][0]), 0.03 * float(check[0][0])
     else:
-        tally = quick_estimate(problem, t, scene.found)
+        tally = quick_estimate(problem, t, period.found)
         sampled, error = tally.mean, tally.std_error
     if differs(own, sampled, error):
-        doubts.append(
-            f"The factors rest on one design point, which gives a failure rate of {own:.2g} where "
-            f"sampling gives {sampled:.2g}. A design by them misses its target by about as much."
+        diagnostics.append(
+            Diagnostic(
+                Code.APPROXIMATION_CONTRADICTED,
+                f"The factors rest on one design point, which gives a failure rate of {own:.2g} where "
+                f"sampling gives {sampled:.2g}. A design by them misses its target by about as much.",
+            )
         )
-    return _Critical(point.u, point.on, point.beta, own, _equivalent_index(rate_at, target), doubts)
+    return _Critical(
+        point.u, point.on, point.beta, own, _equivalent_index(rate_at, target), diagnostics
+    )
 
 
 def _by_fatigue(problem: Problem, t: float) -> _Critical:
@@ -94,10 +106,13 @@ def _by_fatigue(problem: Problem, t: float) -> _Critical:
     peaks = expectation.signed_peaks(problem, t)
     value, u = expectation.laplace(problem, peaks, second_order=False), peaks[0][1].u
     check = expectation.quick_expectation(problem, t, peaks)
-    doubts = [
-        f"The fatigue format gives a rate of {value:.3g}, and sampling {check.mean:.2g}."
+    diagnostics = [
+        Diagnostic(
+            Code.APPROXIMATION_CONTRADICTED,
+            f"The fatigue format gives a rate of {value:.3g}, and sampling {check.mean:.2g}.",
+        )
     ] * differs(value, check.mean, check.std_error)
-    return _Critical(u, problem.all_on, float(norm(u)) or 1.0, value, float(norm(u)), doubts)
+    return _Critical(u, problem.all_on, float(norm(u)) or 1.0, value, float(norm(u)), diagnostics)
 
 
 def _by_name(label: str, given: Any, names: list[str]) -> dict[str, Any]:
@@ -195,7 +210,7 @@ def partial_factors(
         _by_name("alpha", alpha, names),
     )
     with running():
-        doubts = list(updating.update(problem, model, posterior).warnings)
+        diagnostics = list(updating.update(problem, model, posterior).diagnostics)
         found = (
             _by_design_point(problem, t, target, method == "sorm")
             if fatigue_rate is None
@@ -219,15 +234,19 @@ def partial_factors(
                     factor = _factor(_when_on(marginal), own, design, usual)
                 rows.append((own, design, usual, factor))
             if name in levels and np.isnan([row[3] for row in rows]).any():
-                doubts.append(
-                    f"{name!r} has no factor: its characteristic value is about zero, or differs "
-                    "in sign from its design value. Use the design value, or another quantile."
+                diagnostics.append(
+                    Diagnostic(
+                        Code.FACTOR_UNDEFINED,
+                        f"{name!r} has no factor: its characteristic value is about zero, or differs "
+                        "in sign from its design value. Use the design value, or another quantile.",
+                        name,
+                    )
                 )
             for k, (column, part) in enumerate(zip(columns, np.array(rows).T, strict=True)):
                 if k < 2 or name in levels:
                     column[name] = part.reshape(values.shape[1:])
-    doubts += found.doubts
-    announce(doubts)
+    diagnostics += found.diagnostics
+    announce(diagnostics)
     alphas, design_values, usual_values, factors = map(ByName, columns)
     return PartialFactors(
         beta=found.beta,
@@ -237,6 +256,6 @@ def partial_factors(
         design_values=design_values,
         characteristic_values=usual_values,
         factors=factors,
-        warnings=tuple(doubts),
+        **diagnostic_fields(diagnostics),
         assumes_years=yearly and axis.unit is None,
     )

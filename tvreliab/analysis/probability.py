@@ -8,8 +8,18 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from tvreliab.analysis import costly, guards, options, provenance, updating
-from tvreliab.analysis.methods import (
+from tvreliab.calls.session import Session
+from tvreliab.checks import guards, options, provenance
+from tvreliab.diagnostics import (
+    announce,
+)
+from tvreliab.errors import OptionError
+from tvreliab.graph.build import model_of, problem_of
+from tvreliab.graph.problem import Problem
+from tvreliab.graph.time_axis import axis_of, calendar_diagnostics
+from tvreliab.instant.estimate import Estimate, Run
+from tvreliab.methods import updating
+from tvreliab.methods.choice import (
     AT_AN_INSTANT,
     BY_HISTORIES,
     BY_OUTCROSSING,
@@ -18,19 +28,14 @@ from tvreliab.analysis.methods import (
     OVER_A_PERIOD,
     Question,
 )
-from tvreliab.analysis.running import running
-from tvreliab.analysis.spread import Spread, held_columns, spread
-from tvreliab.calls.session import Session
-from tvreliab.errors import OptionError, announce
-from tvreliab.graph.build import model_of, problem_of
-from tvreliab.graph.problem import Problem
-from tvreliab.graph.time_axis import axis_of, calendar_doubts
-from tvreliab.instant.estimate import Estimate, Run
+from tvreliab.methods.pf_distribution import Spread, held_columns, spread
+from tvreliab.methods.running import running
 from tvreliab.numeric.normal import FAR
-from tvreliab.period.scenario import CURVE_POINTS, Window
+from tvreliab.period.search import CURVE_POINTS, Window
 from tvreliab.results.draws import Draws
 from tvreliab.results.naming import probability_fields
 from tvreliab.results.types import ProbabilityResult
+from tvreliab.surrogates import costly
 from tvreliab.workers.pool import Pool
 
 _BUDGET, _HISTORY_BUDGET = 5e7, 5e8
@@ -117,14 +122,16 @@ def failure_probability(
         updated = updating.update(problem, model, posterior, seed, rtol)
         estimate, draws = answered(question, run, session), None
         updated.widen(estimate)
-        estimate.warnings += calendar_doubts(model, question.start) if question.lasting else []
+        estimate.diagnostics += (
+            calendar_diagnostics(model, question.start) if question.lasting else []
+        )
         if held is not None:
-            where = question.scene if question.lasting else (question.start, question.found.points)
-            past = question.past.scene if question.past else None
+            where = question.period if question.lasting else (question.start, question.found.points)
+            past = question.past.period if question.past else None
             found = spread(problem, held, where, past, estimate.method in BY_OUTCROSSING, run)
             draws = _pf_draws(model, found)
-            estimate.warnings += found.warnings + costly.distribution_warnings(session)
-    problem.evaluations = session.calls if session.frugal else problem.evaluations
+            estimate.diagnostics += found.diagnostics + costly.distribution_diagnostics(session)
+    problem.evaluations = session.calls if session.counts_every_call else problem.evaluations
     no_curve = question.lasting and estimate.account is None
     times = None if span is None or no_curve else np.linspace(*span, CURVE_POINTS)
     sampled = estimate.std_error is not None or updated.data or draws
@@ -140,7 +147,7 @@ def failure_probability(
         _distribution=draws,
     )
     provenance.note(result, model)
-    announce(result.warnings)
+    announce(result.diagnostics)
     return result
 
 
@@ -156,8 +163,8 @@ def run_for(
     progress: Callable[[float], None],
 ) -> Run:
     """With costly functions, the session limits and shares out the calls, and the run does not."""
-    budget = (None if session.frugal else max_evaluations) or budget_of(question)
-    pool = Pool() if session.frugal else session.pool
+    budget = (None if session.counts_every_call else max_evaluations) or budget_of(question)
+    pool = Pool() if session.counts_every_call else session.pool
     return Run(rtol, np.random.default_rng(seed), budget, progress, pool, adjustable=True)
 
 

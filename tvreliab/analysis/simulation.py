@@ -7,18 +7,28 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tvreliab.analysis import costly, guards, options, updating
-from tvreliab.analysis.inventory import roles
-from tvreliab.analysis.running import running
-from tvreliab.errors import OptionError, announce
-from tvreliab.graph.build import limit_state_names, model_of, problem_of, problem_of_everything
+from tvreliab.checks import guards, options
+from tvreliab.diagnostics import (
+    announce,
+)
+from tvreliab.errors import OptionError
+from tvreliab.graph.build import (
+    limit_state_names,
+    model_of,
+    problem_of,
+    problem_of_everything,
+    roles,
+)
 from tvreliab.graph.narrowing import narrowed
 from tvreliab.graph.time_axis import axis_of
 from tvreliab.instant.estimate import Run
+from tvreliab.methods import updating
+from tvreliab.methods.running import running
 from tvreliab.numeric.time_axis import TimeAxis
 from tvreliab.paths import simulate as paths
 from tvreliab.paths.failing import failing as failing_histories
-from tvreliab.period.scenario import Window, scenario
+from tvreliab.period.search import Window, search_period
+from tvreliab.surrogates import costly
 
 MAX_VALUES = 30_000_000
 _BUDGET = 3e8
@@ -100,15 +110,15 @@ def simulate(
     counted = [q.name in states if states else q.role == "limit state" for q in quantities]
     margins = np.repeat(counted, sizes)
     with running():
-        announce(updating.update(problem, model, posterior).warnings)
+        announce(updating.update(problem, model, posterior).diagnostics)
         guards.check_parameters(problem, start, end)
         if states and failing:
             narrow = narrowed(problem, {name: model[name] for name in states})
             guards.check_model(narrow, start, end)
-            scene = replace(scenario(narrow, start, end), window=window)
+            searched = replace(search_period(narrow, start, end), window=window)
             run = Run(options.RTOL, rng, _BUDGET)
-            drawn, doubts = failing_histories(scene, draws, points - 1, run)
-            announce(doubts)
+            drawn, diagnostics = failing_histories(searched, draws, points - 1, run)
+            announce(diagnostics)
             result = paths.replay(problem, drawn, times, margins, window.opens if window else start)
         else:
             result = paths.simulate(problem, times, draws, margins, rng)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tvreliab.bayes.groups import Group
+from tvreliab.bayes.inequalities import inequalities_of
 from tvreliab.bayes.layers import Affine, Chain
 from tvreliab.bayes.particles import particles, root_of
 from tvreliab.bayes.spines import Pulled, regression, spine_of, warp_of
-from tvreliab.bayes.walls import walls_of
 from tvreliab.errors import ModelError
 from tvreliab.numeric.arrays import Array, dot, unit
 
@@ -50,7 +50,7 @@ def _normal(group: Group, u: Array) -> Affine:
 def _axes(target: Pulled, x: Array, used: set[int]) -> list[tuple[int, Array]]:
     """The variables along which the particles bend or fan out most; and the stiffest direction."""
     size, score = x.shape[1], target.score(x)
-    axes = unit(target.chain.pull(np.zeros((size, size)), np.eye(size)))[0]
+    axes = unit(target.chain.vector_jacobian_product(np.zeros((size, size)), np.eye(size)))[0]
     along = x @ axes.T
     bending = np.square((along**2 - 1).T @ x).sum(axis=1) + np.square(along.T @ x**2).sum(axis=1)
     chosen = [(j, axes[j]) for j in np.argsort(-bending) if j not in used][:_TRIED]
@@ -109,10 +109,12 @@ def fit(group: Group, rng: np.random.Generator) -> Fit:
             f"{MAX_JOINT}. Reduce a random field to its leading modes, or pool similar variables."
         )
     if group.size == 1:
-        return Fit(group.columns, Chain((warp_of(Pulled(group.softened(group.walls), Chain())),)))
+        return Fit(
+            group.columns, Chain((warp_of(Pulled(group.softened(group.inequalities), Chain())),))
+        )
     while True:
         found = _smooth(group, rng)
-        walls, left = walls_of(group, found.chain)
+        inequalities, left = inequalities_of(group, found.chain)
         if not left.any():
-            return found._replace(chain=found.chain.after(walls)) if walls else found
+            return found._replace(chain=found.chain.after(inequalities)) if inequalities else found
         group = group.softened(left)

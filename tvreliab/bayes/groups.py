@@ -14,7 +14,7 @@ _PROBES = 6
 
 @dataclass(frozen=True)
 class Group:
-    """Some `columns` of R, with the masks of their `terms` and `walls`.
+    """Some `columns` of R, with the masks of their `terms` and `inequalities`.
 
     Its methods take those columns alone, (N, size). The walls in `soft` count in the likelihood;
     the others are left for a map to follow exactly.
@@ -25,7 +25,7 @@ class Group:
     r_size: int
     columns: Array
     terms: Array
-    walls: Array
+    inequalities: Array
     soft: Array
 
     @property
@@ -34,12 +34,12 @@ class Group:
 
     @property
     def names(self) -> str:
-        own = [(self.likelihood, self.terms), (self.margins, self.walls)]
+        own = [(self.likelihood, self.terms), (self.margins, self.inequalities)]
         names = (f.table.names[i] for f, mask in own for i in np.unique(f.owner[mask]))
         return ", ".join(map(repr, dict.fromkeys(names)))
 
-    def softened(self, walls: Array) -> "Group":
-        return replace(self, soft=self.soft | walls)
+    def softened(self, inequalities: Array) -> "Group":
+        return replace(self, soft=self.soft | inequalities)
 
     def _whole(self, u: Array) -> Array:
         r = np.zeros((len(u), self.r_size))
@@ -58,7 +58,7 @@ class Group:
         """The gradient of `log_likelihood`."""
         if not self.terms.any():
             return np.zeros(u.shape)
-        return self.likelihood.slope(self._whole(u), self.terms, self.columns)
+        return self.likelihood.gradient(self._whole(u), self.terms, self.columns)
 
     def margin(self, u: Array) -> Array:
         """(N, every wall of the model). NaN is on the wrong side."""
@@ -67,8 +67,8 @@ class Group:
 
     def normal(self, u: Array, wall: Array) -> Array:
         """The gradient of one wall's margin for each row."""
-        chosen = wall[:, None] == np.arange(len(self.walls))
-        return self.margins.slope(self._whole(u), chosen, self.columns)
+        chosen = wall[:, None] == np.arange(len(self.inequalities))
+        return self.margins.gradient(self._whole(u), chosen, self.columns)
 
 
 def _reach(functions: Functions, r_size: int) -> Array:
@@ -98,7 +98,11 @@ def groups_of(likelihood: Functions, margins: Functions, r_size: int) -> list[Gr
     labels = connected_components(links.T @ links, directed=False)[1] if r_size else np.zeros(0)
     groups = []
     for label in np.unique(labels[reach.any(axis=0)]):
-        terms, walls = np.split(reach[:, labels == label].any(axis=1), [len(likelihood.owner)])
+        terms, inequalities = np.split(
+            reach[:, labels == label].any(axis=1), [len(likelihood.owner)]
+        )
         columns = np.flatnonzero(labels == label)
-        groups.append(Group(likelihood, margins, r_size, columns, terms, walls, walls & False))
+        groups.append(
+            Group(likelihood, margins, r_size, columns, terms, inequalities, inequalities & False)
+        )
     return groups

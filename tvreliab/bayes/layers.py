@@ -9,7 +9,7 @@ from scipy.interpolate import CubicHermiteSpline, CubicSpline
 from scipy.special import exprel
 
 from tvreliab.numeric.arrays import Array, dot, log_sum_exp
-from tvreliab.numeric.normal import LOG_ROOT_TAU, score_of
+from tvreliab.numeric.normal import LOG_ROOT_TAU, normal_score
 
 REACH = 11.0  # standard deviations, out to which a map follows the exact density
 
@@ -18,7 +18,7 @@ class Layer(Protocol):
     def forward(self, x: Array) -> tuple[Array, Array]:
         """The images, and the log of the Jacobian."""
 
-    def pull(self, x: Array, gradient: Array, volume: bool) -> Array:
+    def vector_jacobian_product(self, x: Array, gradient: Array, volume: bool) -> Array:
         """A gradient at the images as one in `x`; with `volume`, plus that of the log Jacobian."""
 
 
@@ -38,12 +38,12 @@ class Chain:
             total = total + log_volume
         return x, total
 
-    def pull(self, x: Array, gradient: Array, volume: bool = False) -> Array:
+    def vector_jacobian_product(self, x: Array, gradient: Array, volume: bool = False) -> Array:
         points = [x]
         for layer in self.layers[:-1]:
             points.append(layer.forward(points[-1])[0])
         for layer, point in zip(self.layers[::-1], points[::-1], strict=False):
-            gradient = layer.pull(point, gradient, volume)
+            gradient = layer.vector_jacobian_product(point, gradient, volume)
         return gradient
 
 
@@ -61,7 +61,7 @@ class Affine:
     def forward(self, x: Array) -> tuple[Array, Array]:
         return self.mean + x @ self.root.T, np.full(len(x), self.log_volume)
 
-    def pull(self, x: Array, gradient: Array, volume: bool) -> Array:
+    def vector_jacobian_product(self, x: Array, gradient: Array, volume: bool) -> Array:
         return np.asarray(gradient @ self.root)
 
     def inverse(self, y: Array) -> Array:
@@ -76,7 +76,7 @@ def scores(x: Array, log_density: Array) -> tuple[Array, float]:
     total = float(log_sum_exp(cells))
     below = np.logaddexp.accumulate(np.append(-np.inf, cells - total))
     above = np.logaddexp.accumulate(np.append(-np.inf, cells[::-1] - total))[::-1]
-    return score_of(np.minimum(below, 0.0), np.minimum(above, 0.0)), total
+    return normal_score(np.minimum(below, 0.0), np.minimum(above, 0.0)), total
 
 
 class Warp:
@@ -110,7 +110,7 @@ class Warp:
         value, slope, _ = self.at(x)
         return value, np.log(slope[:, 0])
 
-    def pull(self, x: Array, gradient: Array, volume: bool) -> Array:
+    def vector_jacobian_product(self, x: Array, gradient: Array, volume: bool) -> Array:
         _, slope, bend = self.at(x)
         return np.asarray(gradient * slope + volume * bend / slope)
 
@@ -141,7 +141,7 @@ class Spine:
         image = along[:, None] * self._axis + rest @ self._across.T
         return image, np.log(slope) + log_scale.sum(axis=1)
 
-    def pull(self, x: Array, gradient: Array, volume: bool) -> Array:
+    def vector_jacobian_product(self, x: Array, gradient: Array, volume: bool) -> Array:
         along, slope, bend = self._warp.at(x @ self._axis)
         rest, by_rest = (x @ self._across)[:, None], gradient @ self._across
         (_, log_scale, shear), (d_mean, d_log_scale, d_shear) = self._at(along), self._at(along, 1)

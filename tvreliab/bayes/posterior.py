@@ -63,11 +63,13 @@ class Posterior:
     def forward(self, r: Array) -> Array:
         return _once_for_each_run(lambda own: self._mapped(own)[0], r)
 
-    def pull(self, r: Array, gradient: Array) -> Array:
+    def vector_jacobian_product(self, r: Array, gradient: Array) -> Array:
         pulled = gradient.copy()
         for columns, chain, _ in self.fits:
             for rows in chunks(len(r), 2**20 // len(columns) ** 2 + 256):
-                pulled[rows, columns] = chain.pull(r[rows, columns], gradient[rows, columns])
+                pulled[rows, columns] = chain.vector_jacobian_product(
+                    r[rows, columns], gradient[rows, columns]
+                )
         return pulled
 
     def log_weight(self, r: Array) -> Array:

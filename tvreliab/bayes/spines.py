@@ -32,7 +32,7 @@ class Pulled:
 
     def score(self, x: Array) -> Array:
         u = self.chain.forward(x)[0]
-        return self.chain.pull(x, self.group.score(u) - u, volume=True)
+        return self.chain.vector_jacobian_product(x, self.group.score(u) - u, volume=True)
 
 
 def warp_of(target: Pulled) -> Warp:

@@ -9,7 +9,7 @@ import numpy as np
 
 from tvreliab.errors import ExternalError
 from tvreliab.numeric.arrays import Array, join, split
-from tvreliab.workers.parcels import Parcel
+from tvreliab.workers.packing import PackedFunction
 from tvreliab.workers.witness import Suspect, witnessed
 
 Shapes = tuple[tuple[int, ...], ...]
@@ -79,7 +79,7 @@ class Function:
             "for these inputs. If they mean collapse, return a value that fails the limit state."
         )
         error = self._error(what, shapes, rows, "ended its worker's process", detail)
-        return Suspect(error, Parcel.of(partial(self._one_by_one, what)), (shapes, rows))
+        return Suspect(error, PackedFunction.of(partial(self._one_by_one, what)), (shapes, rows))
 
     def _called(self, what: Callable[..., Any], shapes: Shapes, rows: Array) -> Any:
         inputs = _columns(shapes, rows) if self.vectorized else _point(shapes, rows)

@@ -36,23 +36,23 @@ class Site(NamedTuple):
 class Session:
     """`calls` counts the distinct points asked for, so that an earlier analysis changes no result.
 
-    A site with one of `surrogates` is answered by that. In a `rehearsal` nothing is called: the
+    A site with one of `surrogates` is answered by that. In a `dry_run_inputs` nothing is called: the
     inputs are only listed. A vectorized function is taken to be cheap, and is neither counted nor
-    cached, unless the session is `frugal`.
+    cached, unless the session is `counts_every_call`.
     """
 
     pool: Pool = field(default_factory=Pool)
     budget: float = np.inf
-    frugal: bool = False
+    counts_every_call: bool = False
     remembers: bool = True
     calls: int = 0
     coarseness: float = 1.0  # on the steps of finite differences
     one_sided: bool = False
     handed_over: bool = False  # whether real calls have taken over from surrogates that failed
     surrogates: dict[Site, Callable[[Array], Array]] = field(default_factory=dict)
-    rehearsal: dict[Site, list[Array]] | None = None
+    dry_run_inputs: dict[Site, list[Array]] | None = None
     typical: dict[Site, Array] = field(default_factory=dict)  # a sample of each site's inputs
-    rehearsed: set[Any] = field(default_factory=set)
+    had_dry_run: set[Any] = field(default_factory=set)
     verified: set[Site] = field(default_factory=set)
     seen: dict[Site, dict[bytes, Array]] = field(default_factory=dict)
     _slopes: dict[Site, dict[bytes, Array]] = field(default_factory=dict)
@@ -60,7 +60,9 @@ class Session:
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker needs only what sets the steps of the finite differences."""
-        return vars(Session(typical=self.typical, rehearsed=self.rehearsed, verified=self.verified))
+        return vars(
+            Session(typical=self.typical, had_dry_run=self.had_dry_run, verified=self.verified)
+        )
 
     @contextmanager
     def answered_by(self, surrogates: dict[Site, Callable[[Array], Array]]) -> Iterator[None]:
@@ -148,7 +150,7 @@ class Session:
             return out
         if site in self.surrogates:
             out[ask] = self.surrogates[site](rows[ask])
-        elif function.vectorized and not self.frugal:
+        elif function.vectorized and not self.counts_every_call:
             out[ask] = self._uncounted(site, rows[ask], slopes)
         else:
             out[ask] = self._cached(site, rows[ask], slopes)
@@ -156,22 +158,22 @@ class Session:
 
     def values(self, site: Site, rows: Array) -> Array:
         """(N, size) for `rows` (N, columns)."""
-        if self.rehearsal is None:
+        if self.dry_run_inputs is None:
             return self._asked(site, rows, False)
-        self.rehearsal.setdefault(site, []).append(rows)
+        self.dry_run_inputs.setdefault(site, []).append(rows)
         return np.full((len(rows), site.function.size), np.nan)
 
     def slopes(self, site: Site, rows: Array) -> Array:
         """(N, size, columns), by the user's gradient."""
         return self._asked(site, rows, True).reshape(len(rows), -1, rows.shape[1])
 
-    def rehearse(self, act: Callable[[], Any]) -> None:
+    def dry_run(self, act: Callable[[], Any]) -> None:
         """Learn the spread of each function's inputs from what `act` would call it with."""
-        self.rehearsal = listed = dict[Site, list[Array]]()
+        self.dry_run_inputs = listed = dict[Site, list[Array]]()
         try:
             act()
         finally:
-            self.rehearsal = None
+            self.dry_run_inputs = None
         self.typical |= {site: np.vstack(rows) for site, rows in listed.items()}
 
 

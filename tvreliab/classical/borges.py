@@ -16,19 +16,19 @@ from tvreliab.instant.approximations import described
 from tvreliab.instant.estimate import Estimate
 from tvreliab.instant.points import Point, weight_beyond
 from tvreliab.numeric.arrays import Array, norm, unit
-from tvreliab.numeric.normal import score_of
+from tvreliab.numeric.normal import normal_score
 from tvreliab.numeric.polyhedra import union_shares
 from tvreliab.period.exposure import redraws
-from tvreliab.period.scenario import Scenario
+from tvreliab.period.search import SearchedPeriod
 
 Level = tuple[Array, float]  # the columns that are redrawn together, and how often within the last
 
 
-def _levels(scene: Scenario, branch: Point) -> list[Level]:
+def _levels(period: SearchedPeriod, branch: Point) -> list[Level]:
     """From the slowest to the fastest. Intervals in which a load is off repeat the faster ones."""
-    layout, rates = scene.problem.layout, scene.problem.rates(branch.u[None], branch.t)
+    layout, rates = period.problem.layout, period.problem.rates(branch.u[None], branch.t)
     counts = [
-        len(redraws(scene.problem, rate, scene.start, scene.end)) + 1 for rate in rates.rate[0]
+        len(redraws(period.problem, rate, period.start, period.end)) + 1 for rate in rates.rate[0]
     ]
     chances = np.where(branch.on, rates.on_fraction[0], 1 - rates.on_fraction[0])
     levels, before, repeats = [], 1, 1.0
@@ -47,7 +47,7 @@ def _maximum(score: float, repeats: float) -> tuple[float, float]:
     """The score of the largest of `repeats` standard normals at `score`, and d score / d that."""
     log_cdf = repeats * log_ndtr(score)
     log_above = np.log(repeats) + log_ndtr(-score) if score > 8 else np.log(-np.expm1(log_cdf))
-    largest = float(score_of(log_cdf, log_above))
+    largest = float(normal_score(log_cdf, log_above))
     log_density = np.log(repeats) + log_cdf - log_ndtr(score) - 0.5 * score**2
     return largest, float(np.exp(-0.5 * largest**2 - log_density))
 
@@ -76,10 +76,10 @@ def _step(
     return new, normal, beta
 
 
-def _solved(scene: Scenario, branch: Point) -> Point:
-    problem, levels, u = scene.problem, _levels(scene, branch), branch.u
+def _solved(period: SearchedPeriod, branch: Point) -> Point:
+    problem, levels, u = period.problem, _levels(period, branch), branch.u
     for iteration in range(400):
-        g, du, _ = problem.slope(u[None], branch.t, branch.on, branch.mode)
+        g, du, _ = problem.gradient(u[None], branch.t, branch.on, branch.mode)
         alpha, length = unit(-du[0])
         new, normal, beta = _step(
             u, alpha, float(g[0] / length), levels, slice(problem.layout.r_size)
@@ -90,14 +90,14 @@ def _solved(scene: Scenario, branch: Point) -> Point:
     raise ConvergenceError("The Rackwitz-Fiessler iteration did not converge. Use method='auto'.")
 
 
-def rackwitz_fiessler(scene: Scenario) -> Estimate:
-    problem, layout = scene.problem, scene.problem.layout
+def rackwitz_fiessler(period: SearchedPeriod) -> Estimate:
+    problem, layout = period.problem, period.problem.layout
     if not layout.stationary or not 0 < len(layout.processes) == len(layout.indices("regular")):
         raise OptionError(
             "method='rackwitz-fiessler' is for a model that does not change in time, and whose "
             "loads are all tv.FerryBorges or tv.ErgodicSequence."
         )
-    points = [_solved(scene, branch) for branch in design_branches(scene, "this method")]
+    points = [_solved(period, branch) for branch in design_branches(period, "this method")]
     each, fraction = union_shares([(p.alpha[None], np.array([p.beta])) for p in points])
     shares = (
         each

@@ -9,13 +9,17 @@ from scipy.optimize import minimize
 
 from tvreliab.crossing.clocks import Clocks
 from tvreliab.crossing.conditional import design_branches
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+)
 from tvreliab.errors import OptionError
 from tvreliab.instant.points import Point, new_shares
 from tvreliab.numeric.arrays import Array, dot, norm, ratio, unit
 from tvreliab.numeric.normal import between, density, hazard, positive_part
 from tvreliab.numeric.roots import bracketed_roots
 from tvreliab.period.exposure import renewal_crossing
-from tvreliab.period.scenario import Scenario
+from tvreliab.period.search import SearchedPeriod
 from tvreliab.period.velocity import Velocity
 
 MAX_SIZE = 100
@@ -26,42 +30,44 @@ _REACH = 4.0  # how far along the surface from a design point the search may go
 class Planes:
     """The points `u` (N, size) of a branch's surface, and their tangent planes."""
 
-    scene: Scenario
+    period: SearchedPeriod
     branch: Point
     u: Array
 
     @classmethod
-    def above(cls, scene: Scenario, branch: Point, offsets: Array) -> "Planes":
+    def above(cls, period: SearchedPeriod, branch: Point, offsets: Array) -> "Planes":
         """Where the lines along alpha through the design point plus `offsets` meet the surface."""
         u = branch.u + offsets
         for _ in range(30):
-            g, du, _ = scene.problem.slope(u, branch.t, branch.on, branch.mode)
+            g, du, _ = period.problem.gradient(u, branch.t, branch.on, branch.mode)
             step = np.nan_to_num(ratio(g, np.abs(du @ branch.alpha))).clip(-1, 1)
             u = u + step[:, None] * branch.alpha
             if np.abs(step).max() < 1e-11:
                 break
-        return cls(scene, branch, np.where(np.abs(step)[:, None] < 1e-6, u, np.nan))
+        return cls(period, branch, np.where(np.abs(step)[:, None] < 1e-6, u, np.nan))
 
     def _g(self, u: Array) -> Array:
-        return self.scene.problem.g(u, self.branch.t, self.branch.on, self.branch.mode)
+        return self.period.problem.g(u, self.branch.t, self.branch.on, self.branch.mode)
 
     @cached_property
     def alpha(self) -> Array:
         return unit(
-            -self.scene.problem.slope(self.u, self.branch.t, self.branch.on, self.branch.mode).du
+            -self.period.problem.gradient(
+                self.u, self.branch.t, self.branch.on, self.branch.mode
+            ).du
         )[0]
 
     @cached_property
     def _clocks(self) -> list[tuple[Array, Array]]:
         """The columns and the rate of each kind of jump."""
-        clocks = Clocks.of(self.scene, 0, counted=bool(self.scene.span))
-        rates = self.scene.problem.rates(self.u, self.branch.t)
+        clocks = Clocks.of(self.period, 0, counted=bool(self.period.span))
+        rates = self.period.problem.rates(self.u, self.branch.t)
         arrivals = clocks.arrivals(rates, np.zeros((len(self.u), 0), dtype=bool))
         return [(clock.columns, arrivals[:, k]) for k, clock in enumerate(clocks.each)]
 
     @cached_property
     def _velocity(self) -> Velocity:
-        return Velocity(self.scene.problem, self.u, np.full(len(self.u), self.branch.t))
+        return Velocity(self.period.problem, self.u, np.full(len(self.u), self.branch.t))
 
     def mean_rate(self) -> Array:
         """Equations 7 and 13, for the whole plane."""
@@ -103,14 +109,14 @@ CHOICES: dict[str, Callable[[Planes], Array] | None] = {
 
 
 def _best(
-    scene: Scenario, branch: Point, measure: Callable[[Planes], Array]
+    period: SearchedPeriod, branch: Point, measure: Callable[[Planes], Array]
 ) -> tuple[Planes, bool]:
     """The point at which `measure` is largest, and whether that is as far as the search may go."""
     tangent = branch.principal[1]
     steps = 1e-4 * np.vstack([np.zeros(len(tangent)), np.eye(len(tangent)), -np.eye(len(tangent))])
 
     def loss(y: Array) -> tuple[float, Array]:
-        logs = np.log(measure(Planes.above(scene, branch, (y + steps) @ tangent)))
+        logs = np.log(measure(Planes.above(period, branch, (y + steps) @ tangent)))
         up, down = np.split(logs[1:], 2)
         return (-logs[0], (down - up) / 2e-4) if np.isfinite(logs).all() else (1e3, 0 * y)
 
@@ -122,30 +128,33 @@ def _best(
             minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds) for start in starts
         ]
         y = min(found, key=lambda own: round(own.fun, 7)).x
-    return Planes.above(scene, branch, (y @ tangent)[None]), bool(norm(y) > 0.9 * _REACH)
+    return Planes.above(period, branch, (y @ tangent)[None]), bool(norm(y) > 0.9 * _REACH)
 
 
-def linearised(scene: Scenario, choice: str) -> tuple[list[Point], Array, list[str]]:
+def linearised(period: SearchedPeriod, choice: str) -> tuple[list[Point], Array, list[Diagnostic]]:
     """The tangent planes at the chosen points, and the outcrossing rate that each one adds."""
-    layout, measure = scene.problem.layout, CHOICES[choice]
+    layout, measure = period.problem.layout, CHOICES[choice]
     if layout.switches or not layout.stationary or not 0 < layout.size <= MAX_SIZE:
         raise OptionError(
             f"method={choice!r} is for loads that are always on, a model that does not change in "
             f"time, and up to {MAX_SIZE} variables. Otherwise, inner='form' linearises at the "
             "Hasofer-Lind point."
         )
-    points, rates, doubts = [], [], []
-    for branch in design_branches(scene, "this method"):
-        planes, strayed = Planes(scene, branch, branch.u[None]), False
+    points, rates, diagnostics = [], [], []
+    for branch in design_branches(period, "this method"):
+        planes, strayed = Planes(period, branch, branch.u[None]), False
         if measure is not None and branch.corner is None:
-            planes, strayed = _best(scene, branch, measure)
+            planes, strayed = _best(period, branch, measure)
         beta = float(dot(planes.u, planes.alpha)[0])
         points.append(
             replace(branch, u=planes.u[0], alpha=planes.alpha[0], beta=beta).weighed(4096)
         )
         rates.append(float(planes.mean_rate()[0]) * points[-1].weight)
-        doubts += [
-            "The rate has no maximum near the design point: the failure region is convex, so ever "
-            "more distant tangent planes cut off ever more. Use method='max-local-rate'."
+        diagnostics += [
+            Diagnostic(
+                Code.APPROXIMATION_INAPPLICABLE,
+                "The rate has no maximum near the design point: the failure region is convex, so ever "
+                "more distant tangent planes cut off ever more. Use method='max-local-rate'.",
+            )
         ] * strayed
-    return points, np.array(rates) * new_shares(points), doubts[:1]
+    return points, np.array(rates) * new_shares(points), diagnostics[:1]

@@ -17,17 +17,17 @@ from tvreliab.instant.points import weight_beyond
 from tvreliab.instant.solver import nearest_points
 from tvreliab.numeric.arrays import Array, norm, unit
 from tvreliab.numeric.polyhedra import union_shares
-from tvreliab.period.scenario import Scenario
+from tvreliab.period.search import SearchedPeriod
 
 _STEP = 1e-3
 
 
-def nested_form(scene: Scenario, level: str, run: Run) -> Estimate:
+def nested_form(period: SearchedPeriod, level: str, run: Run) -> Estimate:
     """With `level` "auto", sampled inner problems correct beta(R) at each design point."""
     run = replace(run, rng=np.random.default_rng(0))
-    if not scene.problem.layout.r_size:
-        return Integrand.without_r(scene, level, run, "nested-form")
-    integrand = Integrand.of(scene, level, run)
+    if not period.problem.layout.r_size:
+        return Integrand.without_r(period, level, run, "nested-form")
+    integrand = Integrand.of(period, level, run)
     size = len(integrand.basis)
     steps = _STEP * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
 
@@ -37,7 +37,7 @@ def nested_form(scene: Scenario, level: str, run: Run) -> Estimate:
         up, down = np.split(beta[:, 1:], 2, axis=1)
         return beta[:, 0] - x[:, -1], np.column_stack([(up - down) / (2 * _STEP), -np.ones(len(x))])
 
-    seeds = sorted(seeds_over_r(scene)[0], key=lambda c: -c.weight)[:8]
+    seeds = sorted(seeds_over_r(period)[0], key=lambda c: -c.weight)[:8]
     start = np.array([[*integrand.basis @ seed.mean, 0.0] for seed in seeds])
     start[:, -1] = surface(start, np.arange(len(start)))[0]
     solved = nearest_points(surface, start, tolerance=2e-3, iterations=60)
@@ -56,7 +56,7 @@ def nested_form(scene: Scenario, level: str, run: Run) -> Estimate:
         )
     each, fraction = union_shares(planes)
     weights = [
-        weight_beyond(scene.problem, alpha[0, :-1] @ integrand.basis, abs(beta[0]), 4096)
+        weight_beyond(period.problem, alpha[0, :-1] @ integrand.basis, abs(beta[0]), 4096)
         if beta[0] > 0
         else 1.0
         for alpha, beta in planes

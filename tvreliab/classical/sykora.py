@@ -9,13 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from tvreliab.crossing.clocks import Clocks
+from tvreliab.diagnostics import (
+    Diagnostic,
+)
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.adaptive import adapt, seed_at
 from tvreliab.instant.estimate import Run, Tally
 from tvreliab.instant.stages import sample_until
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.mixture import States, broad, scaled
-from tvreliab.period.scenario import Scenario
+from tvreliab.period.search import SearchedPeriod
 
 
 class Renewals(NamedTuple):
@@ -23,13 +26,13 @@ class Renewals(NamedTuple):
 
     tally: Tally
     missed: float
-    doubts: list[str]
+    diagnostics: list[Diagnostic]
 
 
-def check_points(scene: Scenario, u: Array, on: Array) -> tuple[Array, Array]:
+def check_points(period: SearchedPeriod, u: Array, on: Array) -> tuple[Array, Array]:
     """(N,): the start plus the renewals into each state; (N, clocks): the endings into it."""
-    clocks = Clocks.of(scene, 0, counted=True)
-    counts = scene.span * clocks.arrivals(scene.problem.rates(u, scene.start), on)
+    clocks = Clocks.of(period, 0, counted=True)
+    counts = period.span * clocks.arrivals(period.problem.rates(u, period.start), on)
     ending = np.zeros(counts.shape, dtype=bool)
     for k, clock in enumerate(clocks.each):
         dark = ~on[:, clock.switches].all(axis=1)
@@ -37,24 +40,24 @@ def check_points(scene: Scenario, u: Array, on: Array) -> tuple[Array, Array]:
     return 1 + (counts * ~ending).sum(axis=1), counts * ending
 
 
-def renewals(scene: Scenario, run: Run) -> Renewals:
+def renewals(period: SearchedPeriod, run: Run) -> Renewals:
     """Count the failed states at the start and after each renewal, whatever came before."""
-    problem, t, clocks = scene.problem, scene.start, Clocks.of(scene, 0, counted=True)
+    problem, t, clocks = period.problem, period.start, Clocks.of(period, 0, counted=True)
 
     def failed(states: States) -> Array:
         chance = problem.rates(states.u, t).chance(states.on) * problem.weight(states.u)
         return np.asarray(~(problem.g(states.u, t, states.on) > 0) * chance)
 
     def integrand(states: States) -> Array:
-        return np.asarray(failed(states) * check_points(scene, states.u, states.on)[0])
+        return np.asarray(failed(states) * check_points(period, states.u, states.on)[0])
 
-    logs = scene.exposure.log_upper
-    pairs = enumerate(zip(scene.branches, np.exp(logs - logs.max()), strict=True))
+    logs = period.exposure.log_upper
+    pairs = enumerate(zip(period.branches, np.exp(logs - logs.max()), strict=True))
     seeds = scaled([seed_at(branch, weight, curved=k < 12) for k, (branch, weight) in pairs], 1.0)
-    seeds += scaled([c.widened() for c in scene.found.explored], 0.15)
+    seeds += scaled([c.widened() for c in period.found.explored], 0.15)
     wide = broad(
         problem.size,
-        abs(scene.branches[0].beta),
+        abs(period.branches[0].beta),
         problem.rates(np.zeros((1, problem.size)), t).explored(),
     )
     proposal = adapt(integrand, seeds, wide, run.rng, count=4000)
@@ -64,7 +67,7 @@ def renewals(scene: Scenario, run: Run) -> Renewals:
         values = failed(states)
         states = states.take(values > 0)
         values, (u, on, _) = values[values > 0] * proposal.weights(states), states
-        points, endings = check_points(scene, u, on)
+        points, endings = check_points(period, u, on)
         tally.add(values * points, count)
         tally.note_states(u, on, np.zeros((len(u), 1)), values * points)
         for k in np.flatnonzero(endings.any(axis=0)):
@@ -76,11 +79,11 @@ def renewals(scene: Scenario, run: Run) -> Renewals:
 
     most = 2**20 // max(problem.size, len(proposal.components))
     tally = sample_until(batch, problem, run, least=4000, most=most, patience=200_000)
-    doubts = tally.doubts(run) if tally.total else []
-    return Renewals(tally, tally.sums.get("missed", 0.0) / tally.count, doubts)
+    diagnostics = tally.diagnostics(run) if tally.total else []
+    return Renewals(tally, tally.sums.get("missed", 0.0) / tally.count, diagnostics)
 
 
-def helped(actual: Problem, spiked: Scenario) -> float:
+def helped(actual: Problem, spiked: SearchedPeriod) -> float:
     """The share of the spikes' failures that the other loads, as they really are, would prevent."""
     problem, rng, count = spiked.problem, np.random.default_rng(0), 2000
     branches = spiked.branches[:16]
@@ -93,7 +96,7 @@ def helped(actual: Problem, spiked: Scenario) -> float:
         drawn, on = actual.rates(u, branch.t).draw(rng), np.tile(branch.on, (count, 1))
         for real, spike in zip(actual.layout.processes, problem.layout.processes, strict=True):
             if spike.motion != "regular" and not branch.on[spike.switches].any():
-                on[:, spike.switches] = drawn[:, real.switches] if real.lanes else True
+                on[:, spike.switches] = drawn[:, real.switches] if real.pulse_slots else True
         alone = ~(problem.g(u, branch.t, branch.on) > 0)
         shares.append((problem.g(u, branch.t, on) > 0)[alone].sum() / max(int(alone.sum()), 1))
     return float(np.average(shares, weights=np.exp(logs - logs.max())))

@@ -9,7 +9,7 @@ import numpy as np
 from tvreliab.graph.layout import Layout, Rates
 from tvreliab.numeric.arrays import Array
 from tvreliab.period.exposure import arrival_rates, pulse_rates, redraws
-from tvreliab.period.scenario import Scenario
+from tvreliab.period.search import SearchedPeriod
 
 
 class Clock(NamedTuple):
@@ -26,10 +26,10 @@ class Clock(NamedTuple):
     scale: float = 1.0
 
 
-def _redraws(scene: Scenario, counted: bool) -> list[Clock]:
+def _redraws(period: SearchedPeriod, counted: bool) -> list[Clock]:
     """A sequence is also redrawn with each one whose interval is a multiple of its own."""
-    layout = scene.problem.layout
-    rates = scene.problem.rates(np.zeros((1, layout.size)), scene.start).rate[0]
+    layout = period.problem.layout
+    rates = period.problem.rates(np.zeros((1, layout.size)), period.start).rate[0]
     regular = sorted(layout.indices("regular"), key=lambda i: rates[i])
     clocks: list[tuple[Clock, list[int]]] = []
     for i in regular:
@@ -39,7 +39,7 @@ def _redraws(scene: Scenario, counted: bool) -> list[Clock]:
             continue
         rate = rates[i]
         if counted:
-            rate = len(redraws(scene.problem, rate, scene.start, scene.end)) / scene.span
+            rate = len(redraws(period.problem, rate, period.start, period.end)) / period.span
         rate -= sum(c.scale * rates[c.process] for c, own in clocks if i in own)
         columns = np.concatenate([np.r_[layout.processes[j].columns] for j in members])
         switches = np.concatenate([np.r_[layout.processes[j].switches] for j in members])
@@ -60,9 +60,9 @@ class Clocks:
     slowest: int
 
     @classmethod
-    def of(cls, scene: Scenario, fixed: int, counted: bool) -> "Clocks":
+    def of(cls, period: SearchedPeriod, fixed: int, counted: bool) -> "Clocks":
         """With `counted`, regular redraws are those within the period."""
-        layout, each = scene.problem.layout, _redraws(scene, counted)
+        layout, each = period.problem.layout, _redraws(period, counted)
         slowest = each[0] if each else None
         for i, process in enumerate(layout.processes):
             own = i, np.r_[process.columns], np.r_[process.switches]

@@ -11,12 +11,16 @@ from tvreliab.crossing.inner import Fields, Inner
 from tvreliab.crossing.lines import line_fields
 from tvreliab.crossing.nodes import Refiner
 from tvreliab.crossing.planes import plane_fields
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+)
 from tvreliab.errors import ConvergenceError
 from tvreliab.instant.approximations import minima
 from tvreliab.instant.estimate import Run
 from tvreliab.instant.points import Point
 from tvreliab.numeric.arrays import Array, chunks, ratio
-from tvreliab.period.scenario import Scenario
+from tvreliab.period.search import SearchedPeriod
 
 
 class Outcome(NamedTuple):
@@ -29,9 +33,9 @@ class Outcome(NamedTuple):
     doubtful: Array  # (N,): a share
 
 
-def design_branches(scene: Scenario, user: str, others: Sequence[Point] = ()) -> list[Point]:
+def design_branches(period: SearchedPeriod, user: str, others: Sequence[Point] = ()) -> list[Point]:
     """The branches that are true design points, and `others`. They must include the lead."""
-    branches, lead = [*minima(scene.branches), *others], scene.branches[0]
+    branches, lead = [*minima(period.branches), *others], period.branches[0]
     if not (branches and (lead.converged or branches[0].beta < lead.beta + 0.02)):
         raise ConvergenceError(
             f"The search for a design point did not converge, so {user} has nothing to "
@@ -52,23 +56,25 @@ class Conditional:
     from_zero: bool = False  # leave P(t1) out of the upper bound, which leaves E[N+]
 
     @classmethod
-    def of(cls, scene: Scenario, level: str, nested: bool, counted: bool = True) -> "Conditional":
-        layout = scene.problem.layout
+    def of(
+        cls, period: SearchedPeriod, level: str, nested: bool, counted: bool = True
+    ) -> "Conditional":
+        layout = period.problem.layout
         fixed = layout.r_size if nested else 0
-        branches = scene.branches
+        branches = period.branches
         if level != "auto":
             certain = [b for b in branches if not b.converged and b.beta <= -8]
-            branches = design_branches(scene, level.upper(), certain)
-        nodes = scene.knots
+            branches = design_branches(period, level.upper(), certain)
+        nodes = period.knots
         if not layout.stationary:
             # Where beta falls steeply, no pilot sample can vouch for the early part of the curve.
             # Nor for the time between two nodes, where R all but fixes the life.
-            steep = nested and (scene.steepness > 2.5 or scene.set_by_r)
-            nodes = np.union1d(nodes, scene.curve_times[:: 1 if steep else 10])
-            nodes = np.union1d(nodes, scene.window or [])
-            nodes = nodes if scene.steps is None else np.union1d(nodes, scene.steps)
-            nodes = nodes[np.diff(nodes, append=np.inf) > 1e-9 * scene.span]
-        inner = Inner(scene, branches, fixed, counted)
+            steep = nested and (period.steepness > 2.5 or period.set_by_r)
+            nodes = np.union1d(nodes, period.curve_times[:: 1 if steep else 10])
+            nodes = np.union1d(nodes, period.window or [])
+            nodes = nodes if period.steps is None else np.union1d(nodes, period.steps)
+            nodes = nodes[np.diff(nodes, append=np.inf) > 1e-9 * period.span]
+        inner = Inner(period, branches, fixed, counted)
         return cls(inner, level, nested, nodes, draws=2 if inner.size <= 1 else 8)
 
     def rows_at_once(self, times: int) -> int:
@@ -109,8 +115,8 @@ class Conditional:
 
     def _outcome(self, r: Array, times: Array, seed: int) -> Outcome:
         halves, centres = self.fields(r, self.nodes, seed)
-        fields, window = mean_of(halves), self.inner.scene.window
-        discount = self.inner.scene.discount
+        fields, window = mean_of(halves), self.inner.period.window
+        discount = self.inner.period.discount
 
         def answer(own: Fields) -> Array:
             history = History.of(own, self.nodes, self.nested, self.inner.redraw_times)
@@ -125,7 +131,7 @@ class Conditional:
             correction = curve - answer(halves).mean(axis=0)
         steps = np.diff(self.nodes)
         width = 0.5 * (np.append(steps, 0.0) + np.append(0.0, steps))[:, None]
-        share = width / self.inner.scene.span
+        share = width / self.inner.period.span
         weight = share * fields.failed + width * (fields.jumps + fields.out)
         total = weight.sum(axis=(1, 2))
         # Within a combination, the branches share by their first-order probabilities.
@@ -142,27 +148,32 @@ class Conditional:
             ratio((share * fields.doubtful).sum(axis=(1, 2)), total),
         )
 
-    def resolved(self, r: Array, weights: Array, run: Run) -> tuple["Conditional", list[str]]:
+    def resolved(
+        self, r: Array, weights: Array, run: Run
+    ) -> tuple["Conditional", list[Diagnostic]]:
         """With time nodes that are fine enough for these weighted samples."""
-        scene = self.inner.scene
-        if scene.problem.layout.stationary:
+        period = self.inner.period
+        if period.problem.layout.stationary:
             return self, []
         nodes, enough = Refiner(
             lambda times: mean_of(self.fields(r, times, 0)[0]),
             weights,
-            scene.curve_times,
+            period.curve_times,
             self.nested,
             max(0.2 * run.rtol, 2e-4),
-            lambda: scene.problem.evaluations > 0.7 * run.max_evaluations,
+            lambda: period.problem.evaluations > 0.7 * run.max_evaluations,
         )(self.nodes)
         cure = (
             "Raise max_evaluations, or analyse a shorter period" if run.adjustable else "Raise rtol"
         )
-        doubts = [
-            f"The integral over time has not settled with {len(nodes):,} nodes, and its error is "
-            f"not in the standard error. {cure}."
+        diagnostics = [
+            Diagnostic(
+                Code.TIME_INTEGRAL_UNSETTLED,
+                f"The integral over time has not settled with {len(nodes):,} nodes, and its error is "
+                f"not in the standard error. {cure}.",
+            )
         ]
-        return replace(self, nodes=nodes), [] if enough else doubts
+        return replace(self, nodes=nodes), [] if enough else diagnostics
 
 
 def mean_of(halves: Fields) -> Fields:

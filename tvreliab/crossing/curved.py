@@ -27,7 +27,7 @@ class Surface:
 
     @cached_property
     def _slope(self) -> tuple[Array, Array]:
-        _, du, dt = self.problem.slope(self.u, self.t, self.on, self.mode)
+        _, du, dt = self.problem.gradient(self.u, self.t, self.on, self.mode)
         return unit(du[:, self.fixed :])[1], dt
 
     @property
@@ -73,7 +73,9 @@ class Surface:
         if along.any() or "t" in self.problem.layout.g_sources:
             h = ratio(np.full(1, 1e-5), norm(along) + norm(self.velocity.rates) + abs(self.drift))
             up, down = (
-                self.problem.slope(self.u + s[:, None] * along, self.t + s, self.on, self.mode).du
+                self.problem.gradient(
+                    self.u + s[:, None] * along, self.t + s, self.on, self.mode
+                ).du
                 for s in (h, -h)
             )
             change = ratio((up - down)[:, self.fixed :], (2 * h * self._slope[0])[:, None])

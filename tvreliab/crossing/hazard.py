@@ -7,7 +7,7 @@ from scipy.special import exprel, ndtr, ndtri
 
 from tvreliab.crossing.inner import Fields
 from tvreliab.numeric.arrays import Array, ratio
-from tvreliab.period.scenario import Window
+from tvreliab.period.search import Window
 
 _ALMOST = 1 - 1e-15
 

@@ -12,7 +12,7 @@ from tvreliab.instant.points import Point
 from tvreliab.instant.solver import Solution, nearest_points
 from tvreliab.numeric.arrays import Array, distinct_rows, ratio
 from tvreliab.period.exposure import activity, exposures, redraws
-from tvreliab.period.scenario import Scenario
+from tvreliab.period.search import SearchedPeriod
 
 _BUSY, _EXAMINED = 5, 12
 _MOST_REDRAWS = 2000  # beyond that, each of a curve's 50 steps is right to one redraw in 40
@@ -41,14 +41,14 @@ class Fields(NamedTuple):
 class Inner:
     """`fixed` columns are held. With `counted`, regular redraws are those within the period."""
 
-    scene: Scenario
+    period: SearchedPeriod
     branches: list[Point]
     fixed: int
     counted: bool = True
 
     @property
     def problem(self) -> Problem:
-        return self.scene.problem
+        return self.period.problem
 
     @property
     def size(self) -> int:
@@ -76,16 +76,16 @@ class Inner:
 
     @cached_property
     def clocks(self) -> Clocks:
-        return Clocks.of(self.scene, self.fixed, self.counted)
+        return Clocks.of(self.period, self.fixed, self.counted)
 
     @cached_property
     def redraw_times(self) -> Array | None:
         """Those of the slowest regular sequence, if they are few enough to count one by one."""
         if not self.counted or self.clocks.slowest < 0:
             return None
-        scene, process = self.scene, self.clocks.each[self.clocks.slowest].process
-        rate = self.problem.rates(np.zeros((1, self.problem.size)), scene.start).rate[0, process]
-        numbers = redraws(self.problem, rate, scene.start, scene.end)
+        period, process = self.period, self.clocks.each[self.clocks.slowest].process
+        rate = self.problem.rates(np.zeros((1, self.problem.size)), period.start).rate[0, process]
+        numbers = redraws(self.problem, rate, period.start, period.end)
         if not 0 < len(numbers) <= _MOST_REDRAWS:
             return None
         return self.problem.service_start + np.array(numbers) / rate
@@ -124,7 +124,7 @@ class Inner:
             return np.isin(np.arange(len(seen)), leaders).astype(float)
         if len(self.branches) <= _BUSY:
             return np.ones(len(self.branches))
-        logs = exposures(self.branches, self.scene.span or 1.0).log_estimate
+        logs = exposures(self.branches, self.period.span or 1.0).log_estimate
         weights = np.exp(0.6 * (logs - logs.max()))
         return np.minimum(_BUSY * (weights / weights.sum() + 0.1 / len(logs)), 1.0)
 
@@ -134,12 +134,12 @@ class Inner:
 
     @cached_property
     def _tracks(self) -> tuple[Array, Array]:
-        times = self.scene.knots
+        times = self.period.knots
         if len(times) > 200:
             times = times[:: len(times) // 100]
         if not self.problem.layout.stationary:
-            times = np.union1d(times, self.scene.curve_times[::10])
-        tracks = replace(self.scene, branches=self.branches).follow(times)
+            times = np.union1d(times, self.period.curve_times[::10])
+        tracks = replace(self.period, branches=self.branches).follow(times)
         return times, np.array([[point.u for point in track] for track in tracks])
 
     def starts(self, times: Array) -> Array:
@@ -185,7 +185,7 @@ class Rows:
 
         def surface(v: Array, some: Array) -> tuple[Array, Array]:
             rows = only[some]
-            g, du, _ = problem.slope(
+            g, du, _ = problem.gradient(
                 self.whole(v, rows), self.t[rows], self.on[rows], self.mode[rows]
             )
             return g, du[:, fixed:]

@@ -208,7 +208,7 @@ def _smooth(lines: _Lines, line: Array, s: Array) -> Array:
     rows, inner, row = lines.rows, lines.rows.inner, lines.row[line]
     layout, v = inner.problem.layout, lines.at(s, line)
     u = rows.whole(v, row)
-    g, du, dt = inner.problem.slope(u, rows.t[row], rows.on[row])
+    g, du, dt = inner.problem.gradient(u, rows.t[row], rows.on[row])
     normal, length = unit(du[:, inner.fixed :])
     stepped = ~(np.abs(g) < 1e-5 * length)  # g jumps across zero: the line's direction must do
     normal = np.where(stepped[:, None], lines.direction[row], normal)
@@ -223,7 +223,7 @@ def _smooth(lines: _Lines, line: Array, s: Array) -> Array:
     # A rotation carries as much out as back, so its sampled net flow is noise, and is left out.
     out = flux * (positive_part(-drift - turn, speed) + turn / 2)
     back = flux * (positive_part(drift + turn, speed) - turn / 2)
-    return np.array([out, back, inner.scene.span * out * stepped * (inner.size > 1)])
+    return np.array([out, back, inner.period.span * out * stepped * (inner.size > 1)])
 
 
 def line_fields(

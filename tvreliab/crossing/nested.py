@@ -8,6 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tvreliab.crossing.conditional import Conditional, Outcome
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+)
 from tvreliab.instant.adaptive import adapt, defended
 from tvreliab.instant.approximations import differs, mode_of
 from tvreliab.instant.estimate import Estimate, Run, Tally
@@ -15,33 +19,33 @@ from tvreliab.instant.stages import sample_until
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.mixture import Component, Mixture, States, broad, scaled
 from tvreliab.period.exposure import exposures
-from tvreliab.period.scenario import Scenario, scenario
+from tvreliab.period.search import SearchedPeriod, search_period
 
 _MOST_DRAWS = 512
 _LEADING = 6  # branches: the first are the total's, and the last were added for the steps
 
 
-def seeds_over_r(scene: Scenario) -> tuple[list[Component], list[Component]]:
+def seeds_over_r(period: SearchedPeriod) -> tuple[list[Component], list[Component]]:
     """Components at each branch's critical R: for the whole period, and for shorter ones too."""
-    r_size = scene.problem.layout.r_size
-    groups = [exposures(scene.branches[:64], scene.span)]
-    tracks = replace(scene, branches=scene.branches[:6]).follow(scene.curve_times)
+    r_size = period.problem.layout.r_size
+    groups = [exposures(period.branches[:64], period.span)]
+    tracks = replace(period, branches=period.branches[:6]).follow(period.curve_times)
     lowest = np.minimum.accumulate([[point.beta for point in track] for track in tracks], axis=1)
     steps = np.flatnonzero(np.diff(lowest.min(axis=0) // 0.7))
     for k in np.union1d([0, 5, 20], steps):
         worst = [min(track[: k + 1], key=lambda point: point.beta) for track in tracks]
-        groups.append(exposures(worst, scene.curve_times[k] - scene.start))
+        groups.append(exposures(worst, period.curve_times[k] - period.start))
     components = []
     for _, logs, centres in groups:
         components.append(list(map(Component.plain, np.exp(logs - logs.max()), centres)))
     explored = [
         Component.plain(c.weight, c.mean[:r_size], scale=c.rest if r_size > 8 else 1.0)
-        for c in scene.found.explored
+        for c in period.found.explored
     ]
     start = scaled(components[0], 0.8) + scaled(explored, 0.2)
-    if scene.steps is not None:  # any branch may govern a step, whatever its share of the total
-        for part in (scene.branches[:_LEADING], scene.branches[-_LEADING:]):
-            components.append([Component.plain(1.0, r) for r in exposures(part, scene.span).r])
+    if period.steps is not None:  # any branch may govern a step, whatever its share of the total
+        for part in (period.branches[:_LEADING], period.branches[-_LEADING:]):
+            components.append([Component.plain(1.0, r) for r in exposures(part, period.span).r])
     return start, start + [c for group in components[1:] for c in scaled(group, 0.5)]
 
 
@@ -64,21 +68,23 @@ def noise_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(2**62))
 
 
-def prepared(conditional: Conditional, run: Run, adapted: bool = True) -> tuple[Sampler, list[str]]:
+def prepared(
+    conditional: Conditional, run: Run, adapted: bool = True
+) -> tuple[Sampler, list[Diagnostic]]:
     """Fit the proposal, the time nodes and the number of inner lines to the problem."""
-    scene, fixed = conditional.inner.scene, conditional.inner.fixed
-    end, proposal = np.array([scene.end]), None
+    period, fixed = conditional.inner.period, conditional.inner.fixed
+    end, proposal = np.array([period.end]), None
     if fixed:
-        start, seeds = seeds_over_r(scene)
-        wide = broad(fixed, abs(scene.branches[0].beta))
+        start, seeds = seeds_over_r(period)
+        wide = broad(fixed, abs(period.branches[0].beta))
 
         # Failure at the start may outweigh every later step, and the seeds serve it well enough.
-        ends = end if scene.steps is None else np.unique(scene.steps[[1, -1]])
+        ends = end if period.steps is None else np.unique(period.steps[[1, -1]])
 
         def integrand(states: States) -> Array:
             curve = conditional(states.u, ends, noise_seed(run.rng)).curve
             values = curve[:, -1] - curve[:, :-1].sum(axis=1)
-            return values * scene.problem.weight(states.u)
+            return values * period.problem.weight(states.u)
 
         proposal = defended(start, seeds, wide)
         if adapted:
@@ -90,14 +96,14 @@ def prepared(conditional: Conditional, run: Run, adapted: bool = True) -> tuple[
                 run.rng,
                 count=count,
                 start=start,
-                seeded=scene.curve_share,
-                spent=lambda: scene.problem.evaluations > 0.15 * run.max_evaluations,
+                seeded=period.curve_share,
+                spent=lambda: period.problem.evaluations > 0.15 * run.max_evaluations,
             )
     sampler = Sampler(conditional, proposal)
     # Where R sets the life, each sample vouches for the nodes at one time only.
-    pilot = 1024 if scene.set_by_r else 256
+    pilot = 1024 if period.set_by_r else 256
     r, weights = sampler.draw(pilot if fixed else 1 if conditional.level != "auto" else 16, run.rng)
-    conditional, doubts = conditional.resolved(r, weights, run)
+    conditional, diagnostics = conditional.resolved(r, weights, run)
     while conditional.level == "auto" and conditional.draws < _MOST_DRAWS:
         r, weights = sampler.draw(128 if fixed else 32, run.rng)
         outcome = conditional(r, end, noise_seed(run.rng))
@@ -105,7 +111,7 @@ def prepared(conditional: Conditional, run: Run, adapted: bool = True) -> tuple[
         if abs(weights @ outcome.correction) <= 0.75 * run.rtol * (weights @ outcome.curve[:, 0]):
             break
         conditional = replace(conditional, draws=4 * conditional.draws)
-    return Sampler(conditional, proposal), doubts
+    return Sampler(conditional, proposal), diagnostics
 
 
 def _note(tally: Tally, r: Array, weights: Array, outcome: Outcome) -> None:
@@ -122,20 +128,20 @@ def _note(tally: Tally, r: Array, weights: Array, outcome: Outcome) -> None:
 
 def _sampled(sampler: Sampler, run: Run) -> Tally:
     conditional = sampler.conditional
-    scene = conditional.inner.scene
+    period = conditional.inner.period
 
     def batch(count: int, tally: Tally, rng: np.random.Generator) -> None:
         r, weights = sampler.draw(count, rng)
-        _note(tally, r, weights, conditional(r, scene.account_times, noise_seed(rng)))
+        _note(tally, r, weights, conditional(r, period.account_times, noise_seed(rng)))
 
     if sampler.proposal is None and conditional.level != "auto":
         batch(1, tally := Tally(), run.rng)
         return tally
     most = int(np.clip(4 * conditional.rows_at_once(len(conditional.nodes)), 64, 4000))
     least = 32 if sampler.proposal is None and conditional.inner.size <= 1 else 500
-    rule = Tally.shortfall if scene.steps is None else Tally.shortfall_by_step
+    rule = Tally.shortfall if period.steps is None else Tally.shortfall_by_step
     return sample_until(
-        batch, scene.problem, run, least=least, most=most, patience=20_000, shortfall=rule
+        batch, period.problem, run, least=least, most=most, patience=20_000, shortfall=rule
     )
 
 
@@ -144,11 +150,18 @@ def _described(tally: Tally, conditional: Conditional, method: str, run: Run) ->
     inner = conditional.inner
     result = tally.estimate(method, run)
     if tally.count == 1:
-        result.std_error, result.interval, result.warnings = 0.0, (result.value, result.value), []
-    result.account = tally.account(inner.scene.account_times)
+        result.std_error, result.interval, result.diagnostics = (
+            0.0,
+            (result.value, result.value),
+            [],
+        )
+    result.account = tally.account(inner.period.account_times)
     if not result.value > 0:
-        result.warnings.append(
-            "No failure was seen. pf may be zero, but this method cannot put a bound on it."
+        result.diagnostics.append(
+            Diagnostic(
+                Code.NO_FAILURE_SEEN,
+                "No failure was seen. pf may be zero, but this method cannot put a bound on it.",
+            )
         )
         return result.without_errors()
     shares = tally.sums["branches"]
@@ -159,28 +172,36 @@ def _described(tally: Tally, conditional: Conditional, method: str, run: Run) ->
     result.combinations = {
         on.tobytes(): t for on, t in zip(inner.combinations, totals, strict=True)
     }
-    result.warnings += inner_doubts(tally.sums["doubtful"] / tally.count / tally.mean, conditional)
+    result.diagnostics += inner_diagnostics(
+        tally.sums["doubtful"] / tally.count / tally.mean, conditional
+    )
     return result
 
 
-def inner_doubts(share: float, conditional: Conditional) -> list[str]:
+def inner_diagnostics(share: float, conditional: Conditional) -> list[Diagnostic]:
     if not share > 0.02:
         return []
     if conditional.level == "auto":
         return [
-            f"g jumps across zero for {share:.0%} of the crossings of a smooth process, and their "
-            "rate is then only approximate. Write g as a continuous margin."
+            Diagnostic(
+                Code.G_JUMPS,
+                f"g jumps across zero for {share:.0%} of the crossings of a smooth process, and their "
+                "rate is then only approximate. Write g as a continuous margin.",
+            )
         ]
     return [
-        f"The inner {conditional.level.upper()} problems behind {share:.0%} of the result did not "
-        "converge or are singular. Leave the choice at 'auto'."
+        Diagnostic(
+            Code.INNER_NOT_CONVERGED,
+            f"The inner {conditional.level.upper()} problems behind {share:.0%} of the result did not "
+            "converge or are singular. Leave the choice at 'auto'.",
+        )
     ]
 
 
-def _approximation_doubts(sampler: Sampler, value: float, name: str) -> list[str]:
+def _approximation_diagnostics(sampler: Sampler, value: float, name: str) -> list[Diagnostic]:
     """Compare an approximation with a small run that samples the inner problems."""
     given = sampler.conditional
-    exact = Conditional.of(given.inner.scene, "auto", given.nested, given.inner.counted)
+    exact = Conditional.of(given.inner.period, "auto", given.nested, given.inner.counted)
     exact = replace(exact, nodes=given.nodes)
     rng, tally = np.random.default_rng(0), Tally()
     r, weights = sampler.draw(400 if len(given.nodes) < 30 else 100, rng)
@@ -190,47 +211,53 @@ def _approximation_doubts(sampler: Sampler, value: float, name: str) -> list[str
     return [unreliable(name, value, tally.mean, tally.std_error)]
 
 
-def unreliable(name: str, value: float, check: float, error: float) -> str:
-    return (
+def unreliable(name: str, value: float, check: float, error: float) -> Diagnostic:
+    return Diagnostic(
+        Code.APPROXIMATION_CONTRADICTED,
         f"{name} is unreliable here: it gives {value:.3g}, and a quick sampling check of the same "
-        f"formula gives {check:.2g} ± {error:.1g}. Leave the choices at 'auto'."
+        f"formula gives {check:.2g} ± {error:.1g}. Leave the choices at 'auto'.",
     )
 
 
 def _estimated(conditional: Conditional, method: str, run: Run) -> tuple[Estimate, Sampler, float]:
     """The estimate, its sampler, and its value before that is cut off at one."""
-    sampler, doubts = prepared(conditional, run)
+    sampler, diagnostics = prepared(conditional, run)
     tally = _sampled(sampler, run)
     result = _described(tally, sampler.conditional, method, run)
-    result.warnings += doubts
+    result.diagnostics += diagnostics
     return result, sampler, tally.mean
 
 
-def outcrossing(scene: Scenario, level: str, run: Run) -> Estimate:
-    if scene.steps is not None and not scene.problem.layout.stationary and not run.costly:
+def outcrossing(period: SearchedPeriod, level: str, run: Run) -> Estimate:
+    if period.steps is not None and not period.problem.layout.stationary and not run.costly:
         # A way to fail that adds little to the total may govern every step but the first.
-        crossing = scenario(scene.problem, scene.start, scene.end, only_crossings=True)
-        scene = scene.with_points(crossing.branches)
-    result, sampler, _ = _estimated(Conditional.of(scene, level, nested=True), "outcrossing", run)
-    if scene.set_by_r and result.account is not None and result.std_error:
+        crossing = search_period(period.problem, period.start, period.end, only_crossings=True)
+        period = period.with_points(crossing.branches)
+    result, sampler, _ = _estimated(Conditional.of(period, level, nested=True), "outcrossing", run)
+    if period.set_by_r and result.account is not None and result.std_error:
         result.account = result.account.with_counting_errors()
     if level != "auto":
-        result.warnings += _approximation_doubts(sampler, result.value, f"inner={level!r}")
+        result.diagnostics += _approximation_diagnostics(sampler, result.value, f"inner={level!r}")
     return result
 
 
-def unclipped_bound(scene: Scenario, level: str, run: Run) -> tuple[Estimate, Sampler]:
+def unclipped_bound(period: SearchedPeriod, level: str, run: Run) -> tuple[Estimate, Sampler]:
     """P(t1) + E[N+], even where that exceeds one."""
-    conditional = Conditional.of(scene, level, nested=False)
+    conditional = Conditional.of(period, level, nested=False)
     result, sampler, total = _estimated(conditional, "upper-bound", run)
     return replace(result, value=max(total, 0.0)), sampler
 
 
-def upper_bound(scene: Scenario, level: str, run: Run) -> Estimate:
-    result, sampler = unclipped_bound(scene, level, run)
+def upper_bound(period: SearchedPeriod, level: str, run: Run) -> Estimate:
+    result, sampler = unclipped_bound(period, level, run)
     if level != "auto":
         result = result.without_errors()
-        result.warnings += _approximation_doubts(sampler, result.value, f"inner={level!r}")
+        result.diagnostics += _approximation_diagnostics(sampler, result.value, f"inner={level!r}")
     if result.value > 1:
-        result.warnings.append(f"P(t1) + E[N+] is {result.value:.3g}, so the bound says nothing.")
+        result.diagnostics.append(
+            Diagnostic(
+                Code.BOUND_ABOVE_ONE,
+                f"P(t1) + E[N+] is {result.value:.3g}, so the bound says nothing.",
+            )
+        )
     return replace(result, value=min(result.value, 1.0))

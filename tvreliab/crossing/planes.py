@@ -117,7 +117,7 @@ def plane_fields(inner: Inner, r: Array, times: Array, second_order: bool) -> tu
         speed = np.hypot(speed, chance * reached * surface.swing(second_order))
     flux = np.where(reached, new * flow * density(beta), 0.0)
     out, back = flux * positive_part(-drift, speed), flux * positive_part(drift, speed)
-    weight = chance * bare + inner.scene.span * (jumps + out)
+    weight = chance * bare + inner.period.span * (jumps + out)
     values = np.array([bare, chance * bare, jumps, out, back, doubtful * weight, slowest])
     centres = np.where((beta < FAR)[:, None], np.maximum(beta, 0.0)[:, None] * alpha, FAR)
     return Fields(*rows.by_combination(values)), centres.reshape(*rows.shape, inner.size)

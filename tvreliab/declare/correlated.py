@@ -14,7 +14,7 @@ from tvreliab.graph.compat import Tensor
 from tvreliab.graph.markers import STANDARD, Marginal
 from tvreliab.graph.moments import MOMENT_FORMS
 from tvreliab.graph.nataf import NODES, CopulaRoot
-from tvreliab.graph.recognise import law_of
+from tvreliab.graph.recognise import quantile_transform_of
 from tvreliab.graph.special import as_float
 
 
@@ -72,7 +72,7 @@ def _quantile(u: Tensor, law: Any, parameters: list[Tensor]) -> Tensor:
 def _marginal(name: str, dist: Any) -> tuple[Any, list[Tensor], int]:
     """The law, copies of its parameters that are its alone, and its place in `MOMENT_FORMS`."""
     owner = checks.new_name(name, "Correlated")
-    found = law_of(checks.unnamed_distribution(owner, dist))
+    found = quantile_transform_of(checks.unnamed_distribution(owner, dist))
     if found is None or dist.ndim:
         raise ModelError(f"{owner}: each dist must be a scalar, continuous family with a CDF.")
     family = dist.owner.op.name

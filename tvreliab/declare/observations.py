@@ -13,7 +13,12 @@ from tvreliab.declare import checks
 from tvreliab.declare.limit_states import margin_of
 from tvreliab.declare.maxima import MAXIMA, Marginal
 from tvreliab.declare.time import live, moves_randomly
-from tvreliab.errors import ModelError, announce
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+    announce,
+)
+from tvreliab.errors import ModelError
 from tvreliab.graph import markers as mk
 from tvreliab.graph.compat import Tensor
 from tvreliab.graph.special import as_float
@@ -170,9 +175,12 @@ def _starts(record: _Record, values: Any, block: float, start: Any, times: Any) 
         end = opening + length
         announce(
             [
-                f"{record.owner}: the record is taken to run from time {opening:g} to {end:g}, so "
-                f"the future begins at {end:g}. Give start={opening:g} to confirm that, or "
-                f"start={opening - length:g} for a record that ends at time {opening:g}."
+                Diagnostic(
+                    Code.RECORD_TIMES_ASSUMED,
+                    f"{record.owner}: the record is taken to run from time {opening:g} to {end:g}, so "
+                    f"the future begins at {end:g}. Give start={opening:g} to confirm that, or "
+                    f"start={opening - length:g} for a record that ends at time {opening:g}.",
+                )
             ]
         )
     first = checks.parameter(
@@ -237,9 +245,12 @@ def observe_maxima(
     if isinstance(node.op, mk.Wave) and ties > 2 + 0.12 * len(record.now):
         announce(
             [
-                f"{owner}: {ties} maxima repeat the one before, as when one pulse spans several "
-                "blocks. They count as independent, so the posterior is too narrow. Use longer "
-                "blocks, or tv.observe_pulses."
+                Diagnostic(
+                    Code.MAXIMA_REPEAT,
+                    f"{owner}: {ties} maxima repeat the one before, as when one pulse spans several "
+                    "blocks. They count as independent, so the posterior is too narrow. Use longer "
+                    "blocks, or tv.observe_pulses.",
+                )
             ]
         )
     floor = as_float(0.0 if node.op.switched else -np.inf)

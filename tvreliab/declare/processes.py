@@ -82,7 +82,7 @@ def _reached(mean: float, chance: float) -> int:
     return int(np.argmax(np.append(rare, True))) + 1
 
 
-def _lanes(owner: str, mean_count: Tensor, max_pulses: Any) -> int:
+def _pulse_slots(owner: str, mean_count: Tensor, max_pulses: Any) -> int:
     """Enough that more pulses at once are out of reach, also for a larger or uncertain mean."""
     if max_pulses is not None:
         if type(max_pulses) is not int or not 2 <= max_pulses <= MAX_PULSES:
@@ -120,7 +120,7 @@ def PoissonPulses(
         raise ModelError(
             f"{owner}: dist must be a scalar. Multiply the process by a vector instead."
         )
-    lanes = _lanes(owner, rate * duration, max_pulses)
-    shares = pt.gammainc(np.arange(1.0, lanes + 1), rate * duration)
-    values = amplitude(owner, name, dist, (lanes,))
+    pulse_slots = _pulse_slots(owner, rate * duration, max_pulses)
+    shares = pt.gammainc(np.arange(1.0, pulse_slots + 1), rate * duration)
+    values = amplitude(owner, name, dist, (pulse_slots,))
     return pm.Deterministic(name, mk.Pulses.mark(values[0], values, rate, 1 / duration, shares))

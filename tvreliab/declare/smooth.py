@@ -15,7 +15,7 @@ from tvreliab.graph import families
 from tvreliab.graph import markers as mk
 from tvreliab.graph.compat import Tensor
 from tvreliab.graph.program import evaluate
-from tvreliab.graph.recognise import law_of
+from tvreliab.graph.recognise import quantile_transform_of
 from tvreliab.graph.special import as_float
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.vectors import fault
@@ -123,7 +123,7 @@ def GaussianProcess(
 
 def _translation(owner: str, name: str, dist: Any, *options: Any) -> Tensor:
     marker, timing, _ = _timing(owner, *options)
-    if checks.unnamed_distribution(owner, dist).ndim or law_of(dist) is None:
+    if checks.unnamed_distribution(owner, dist).ndim or quantile_transform_of(dist) is None:
         raise ModelError(f"{owner}: dist must be a scalar, continuous family with a CDF.")
     value = amplitude(owner, name, dist)
     return pm.Deterministic(name, marker.mark(value, value, *timing))

@@ -121,6 +121,15 @@ def limit_state_names(model: Any) -> list[str]:
     return list(_limit_states(model, None))
 
 
+def roles(model: Any) -> tuple[list[str], list[str]]:
+    """The names of the processes, and of the limit states."""
+    model = model_of(model)
+    marked = [(v.name, mk.unnamed(v)) for v in model.deterministics]
+    return [n for n, v in marked if mk.is_marked(v, mk.Process)], [
+        n for n, v in marked if mk.is_marked(v, mk.LimitState)
+    ]
+
+
 def _shared(tensors: list[Tensor]) -> list[Tensor]:
     found = (v for v in ancestors(tensors) if isinstance(v, SharedVariable))
     return [v for v in found if isinstance(v.type, TensorType)]

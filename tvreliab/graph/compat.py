@@ -1,12 +1,13 @@
 """Everything that differs between PyTensor 2 (PyMC 5) and PyTensor 3 (PyMC 6)."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.variable import TensorVariable
 
-Tensor = Any  # a symbolic PyTensor variable
+Tensor: TypeAlias = TensorVariable
 
 
 class DifferentiableOp(Op):

@@ -237,7 +237,7 @@ class Compiled:
         return self._table([(t.name, t.value) for t in terms if not t.wall], summed=True)
 
     @cached_property
-    def walls(self) -> Table:
+    def inequalities(self) -> Table:
         return self._table([(t.name, t.value) for t in self.symbolic.terms if t.wall])
 
     @cached_property

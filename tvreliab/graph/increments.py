@@ -13,6 +13,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors, toposort
 
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+)
 from tvreliab.errors import ModelError
 from tvreliab.graph import markers as mk
 from tvreliab.graph.compat import Tensor
@@ -66,24 +70,26 @@ _INVERSE_GAUSSIAN = Meant(
 )
 
 
-def increment_doubts(model: Any, blocks: list[Block]) -> list[str]:
+def increment_diagnostics(model: Any, blocks: list[Block]) -> list[Diagnostic]:
     """A warning for each variable of `blocks` that has the distributions of such a process."""
-    doubts = []
+    diagnostics = []
     for block in _changing(blocks):
         with suppress(ModelError):  # it can be evaluated only where tv.at holds it
             if meant := _meant_by(model, block):
-                doubts.append(_warning(block.name, meant))
-    return doubts
+                diagnostics.append(_warning(block.name, meant))
+    return diagnostics
 
 
-def _warning(name: str, meant: Meant) -> str:
-    return (
+def _warning(name: str, meant: Meant) -> Diagnostic:
+    return Diagnostic(
+        Code.FROZEN_INCREMENTS,
         f"{name!r} keeps its quantile for life, so one value of it fixes its whole history. But "
         f"{meant.sign}, like that of {meant.process}, whose increments are independent. If you "
         "mean that process, the result can be far too low, above all after an inspection. Declare "
         f"n steps of length dt, steps = {meant.increment}, and add them up: "
         f"(steps * pm.math.clip(t / dt - np.arange(n), 0, 1)).sum(). {meant.steps} If you do mean "
-        "one quantile, write a function of time and of a variable whose distribution is fixed."
+        "one quantile, write a function of time and of a variable whose distribution is fixed.",
+        name,
     )
 
 

@@ -13,7 +13,7 @@ from tvreliab.graph.compat import Tensor
 from tvreliab.graph.program import Program
 from tvreliab.graph.special import Elementwise, difference, implicit_partials, log_density
 from tvreliab.numeric.arrays import Array
-from tvreliab.numeric.normal import LOG_ROOT_TAU, density, hazard, score_of
+from tvreliab.numeric.normal import LOG_ROOT_TAU, density, hazard, normal_score
 from tvreliab.numeric.roots import increasing_roots
 
 _EDGE = 37.5  # beyond it a tail probability is no longer a normal float
@@ -116,7 +116,7 @@ class Standard:
             tails = self._scipy.cdf(x, *shapes), self._scipy.sf(x, *shapes)
         else:
             tails = self._tails(x, *shapes)
-        u = score_of(*np.log(tails))
+        u = normal_score(*np.log(tails))
         # Some of the formulas overflow at the ends of the range of floats.
         return np.where(np.isnan(u) & ~np.isnan(x), np.where(x > 1, np.inf, -np.inf), u)
 

@@ -25,7 +25,7 @@ class Variable:
 class Process:
     """How some columns of u move in time.
 
-    An intermittent one has `lanes` columns of `on`, from `switch`. Overlapping pulses have a lane
+    An intermittent one has `pulse_slots` columns of `on`, from `switch`. Overlapping pulses have a lane
     each, and the first so many are on. `drivers` index the processes that set its parameters.
     """
 
@@ -33,13 +33,13 @@ class Process:
     motion: Literal["regular", "poisson", "pulses", "smooth"]
     columns: slice
     switch: int | None = None
-    lanes: int = 0
+    pulse_slots: int = 0
     form: Literal["plain", "kernel", "vector"] = "plain"
     drivers: tuple[int, ...] = ()
 
     @property
     def switches(self) -> slice:
-        return slice(self.switch or 0, (self.switch or 0) + self.lanes)
+        return slice(self.switch or 0, (self.switch or 0) + self.pulse_slots)
 
 
 class Mode(NamedTuple):
@@ -112,7 +112,7 @@ class Layout:
     @cached_property
     def intermittent(self) -> tuple[Process, ...]:
         """The process of each switch."""
-        return tuple(p for p in self.processes for _ in range(p.lanes))
+        return tuple(p for p in self.processes for _ in range(p.pulse_slots))
 
     @cached_property
     def switched(self) -> list[int]:
@@ -142,16 +142,16 @@ class Layout:
 
     def combinations(self) -> Array:
         """(count, switches): every state of the switches, from all on to all off."""
-        own = [p for p in self.processes if p.lanes]
-        counts = np.array(list(product(*(range(p.lanes, -1, -1) for p in own))), dtype=int)
-        lanes = [counts[:, [k]] > np.arange(p.lanes) for k, p in enumerate(own)]
-        return np.hstack([np.zeros((len(counts), 0), dtype=bool), *lanes])
+        own = [p for p in self.processes if p.pulse_slots]
+        counts = np.array(list(product(*(range(p.pulse_slots, -1, -1) for p in own))), dtype=int)
+        pulse_slots = [counts[:, [k]] > np.arange(p.pulse_slots) for k, p in enumerate(own)]
+        return np.hstack([np.zeros((len(counts), 0), dtype=bool), *pulse_slots])
 
     def active(self, on: Array) -> Array:
         """(N, size): False in the columns of waves that are off."""
         mask = np.ones((len(on), self.size), dtype=bool)
         for process in self.processes:
-            if process.lanes:
+            if process.pulse_slots:
                 mask[:, process.columns] = on[:, process.switches]
         return mask
 

@@ -68,7 +68,7 @@ class Functions:
     def by_name(self, r: Array) -> dict[str, Array]:
         return dict(zip(self.table.names, split(self(r), self.table.shapes), strict=True))
 
-    def slope(self, r: Array, chosen: Array, columns: Array) -> Array:
+    def gradient(self, r: Array, chosen: Array, columns: Array) -> Array:
         """(N, len(columns)): the gradient of the sum of the `chosen` (N or 1, entries)."""
         table, out = self.table, np.full(r.shape, np.nan)
         chosen = np.broadcast_to(chosen, (len(r), len(self.owner)))

@@ -63,12 +63,14 @@ class Occupancy:
         scale = ratio(own * (1 - median), median * (1 - own), 1.0)  # of the odds
         scale = np.where((own > 0) & (own < 1), scale, 1.0)
         chances = np.maximum(true * scale / (1 - true + true * scale), 1e-3 * own)
-        for lanes in self.chains:  # the chances add up to the mean number, which is Poisson's
+        for pulse_slots in self.chains:  # the chances add up to the mean number, which is Poisson's
             mean, at_own, at_median = (
-                x[:, lanes].sum(axis=1, keepdims=True) for x in (true, own, median)
+                x[:, pulse_slots].sum(axis=1, keepdims=True) for x in (true, own, median)
             )
             mean = np.maximum(mean * ratio(at_own, at_median, 1.0), 1e-3 * at_own)
-            chances[:, lanes] = gammainc(np.arange(1, lanes.stop - lanes.start + 1), mean)
+            chances[:, pulse_slots] = gammainc(
+                np.arange(1, pulse_slots.stop - pulse_slots.start + 1), mean
+            )
         return chances
 
     def lag(self, start: float) -> Array:

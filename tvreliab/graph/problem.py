@@ -26,7 +26,7 @@ _BLOCK = 2**15  # check points at once, whose temporaries stay in the processor'
 _STILL = 1e-30  # what is left of the rates of a frozen process
 
 
-class Slope(NamedTuple):
+class Gradient(NamedTuple):
     """g (N,), its gradient in u (N, size) and its derivative in time (N,)."""
 
     g: Array
@@ -40,7 +40,7 @@ class Update(Protocol):
     def forward(self, r: Array) -> Array:
         """The same points in the prior's normal space."""
 
-    def pull(self, r: Array, gradient: Array) -> Array:
+    def vector_jacobian_product(self, r: Array, gradient: Array) -> Array:
         """A gradient at `forward(r)`, as one in `r`."""
 
     def weight(self, r: Array) -> Array:
@@ -78,14 +78,14 @@ class Problem:
     def __getstate__(self) -> dict[str, Any]:
         return {"compiled": self.compiled} | vars(self) | {"_bound": {}}
 
-    def rehearse(self, start: float, end: float) -> None:
+    def dry_run(self, start: float, end: float) -> None:
         """Show the session how the inputs of the external functions scatter, calling none."""
         session, rng = current(), np.random.default_rng(0)
-        if session.remembers and self.compiled not in session.rehearsed:
-            session.rehearsed.add(self.compiled)
+        if session.remembers and self.compiled not in session.had_dry_run:
+            session.had_dry_run.add(self.compiled)
             u, t = rng.standard_normal((101, self.size)), np.linspace(start, end, 101)
             on = rng.random((101, len(self.all_on))) < 0.8
-            session.rehearse(lambda: self.with_data({}).margins(u, t, on))
+            session.dry_run(lambda: self.with_data({}).margins(u, t, on))
 
     def _program(self, name: str) -> Any:
         if name not in self._bound:
@@ -259,11 +259,11 @@ class Problem:
             self.evaluations -= int(free.sum())  # the caller counts these points
         return (mode[:, None] == np.arange(count)).astype(float)
 
-    def slope(self, u: Array, t: Any, on: Array, mode: Any = SYSTEM) -> Slope:
+    def gradient(self, u: Array, t: Any, on: Array, mode: Any = SYSTEM) -> Gradient:
         """Exact derivatives; central differences wherever those are missing or not finite."""
         t, on = self._per_row(u, t, on)
         if self.compiled.externals and len(u):
-            self.rehearse(t.min(), t.max())
+            self.dry_run(t.min(), t.max())
         weights, shapes = self._weights(u, t, on, mode), self.compiled.margin_shapes
         member = weights.argmax(axis=1)
         program = self._program("gradient")
@@ -279,14 +279,14 @@ class Problem:
                 join(parts[len(shapes) :], [*self._shapes, ()], slopes[rows])
             if self.update is not None:
                 r = slice(self.layout.r_size)
-                slopes[:, r] = self.update.pull(u[:, r], slopes[:, r])
+                slopes[:, r] = self.update.vector_jacobian_product(u[:, r], slopes[:, r])
             g = _select(margins, member)
             self.evaluations += len(u)
         if program is not None and self._may_be_singular(g):
             self._slopes_of_limits(slopes, g, u, t, on, member)
         if not np.isfinite(slopes).all():
             self._mend(slopes, g, np.column_stack([u, t]), on, member)
-        return Slope(g, slopes[:, :-1], slopes[:, -1])
+        return Gradient(g, slopes[:, :-1], slopes[:, -1])
 
     def _slopes_of_limits(
         self, slopes: Array, g: Array, u: Array, t: Array, on: Array, member: Array
@@ -299,7 +299,7 @@ class Problem:
         defined = ~np.isnan(_select(self._as_written(u[rows], moments, on[rows]), member[rows]))
         rows, moments = rows[defined], moments[defined]
         if len(rows):
-            g[rows], slopes[rows, :-1], _ = self.slope(u[rows], moments, on[rows], member[rows])
+            g[rows], slopes[rows, :-1], _ = self.gradient(u[rows], moments, on[rows], member[rows])
             slopes[rows, -1] = np.nan  # its formula cancels this near, so it is left to differences
 
     def _mend(self, slopes: Array, g: Array, points: Array, on: Array, member: Array) -> None:
@@ -339,7 +339,7 @@ class Problem:
             if bad.any():
                 i, step = i[bad], width * directions[j[bad]]
                 member = weights[i].argmax(axis=1)
-                up, down = (self.slope(u[i] + h, t[i], on[i], member).du for h in (step, -step))
+                up, down = (self.gradient(u[i] + h, t[i], on[i], member).du for h in (step, -step))
                 out[rows][bad] = (up - down) / (2 * width)
         self.evaluations += len(u)
         return out.reshape(len(u), count, self.size)

@@ -13,7 +13,7 @@ from pytensor.graph.rewriting.basic import out2in
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor.random.op import RandomVariable
 
-from tvreliab.graph import laws
+from tvreliab.graph import quantiles
 from tvreliab.graph.compat import Tensor
 from tvreliab.graph.program import evaluate
 from tvreliab.graph.special import as_float
@@ -28,42 +28,42 @@ def family_of(rv: Tensor) -> str:
     return type(rv.owner.op).__name__.removesuffix("RV")
 
 
-def law_of(rv: Tensor) -> tuple[laws.Law, list[Tensor]] | None:
+def quantile_transform_of(rv: Tensor) -> tuple[quantiles.QuantileTransform, list[Tensor]] | None:
     """The scalar law of `rv` with its parameters, or None if it is not one that is known."""
     node, family = rv.owner, family_of(rv)
     if not is_random(node) or not rv.dtype.startswith("float"):
         return None
     if family == "Truncated":
         base = node.op.base_rv_op.make_node(*node.inputs[:-2]).outputs[-1]
-        return _bounded(laws.truncated, base, node.inputs[-2:])
+        return _bounded(quantiles.truncated, base, node.inputs[-2:])
     if family == "Censored":
-        return _bounded(laws.censored, node.inputs[0], node.inputs[1:])
+        return _bounded(quantiles.censored, node.inputs[0], node.inputs[1:])
     if family in ("Mixture", "MarginalMixture"):
         return _mixture(node.inputs[1], node.inputs[2:])
     if family == "Interpolated":
         x, pdf, _ = evaluate(node.op.dist_params(node))
-        return laws.tabulated(x.ravel(), pdf.ravel()), []
+        return quantiles.tabulated(x.ravel(), pdf.ravel()), []
     if not family.startswith("CustomDist") and (found := _by_name(node)):
         return found
     return _by_log_cdf(node) if isinstance(node.op, RandomVariable) else None
 
 
-def _by_name(node: Any) -> tuple[laws.Law, list[Tensor]] | None:
+def _by_name(node: Any) -> tuple[quantiles.QuantileTransform, list[Tensor]] | None:
     """A name means a known family only in the libraries whose parameters are known."""
     name = getattr(node.op, "name", "")
     library = type(node.op).__module__.partition(".")[0]
-    law = laws.LAWS.get(name) if library in ("pytensor", "pymc", "tvreliab") else None
+    law = quantiles.LAWS.get(name) if library in ("pytensor", "pymc", "tvreliab") else None
     if library == "pytensor":
-        law = laws.PYTENSOR_LAWS.get(name, law)
+        law = quantiles.PYTENSOR_LAWS.get(name, law)
     if law is None:
         return None
     parameters = list(node.op.dist_params(node))
-    if library == "pytensor" and name in laws.PYTENSOR_OMITS:
-        parameters.append(laws.PYTENSOR_OMITS[name])
+    if library == "pytensor" and name in quantiles.PYTENSOR_OMITS:
+        parameters.append(quantiles.PYTENSOR_OMITS[name])
     return law, [as_float(p) for p in parameters]
 
 
-def _by_log_cdf(node: Any) -> tuple[laws.Law, list[Tensor]] | None:
+def _by_log_cdf(node: Any) -> tuple[quantiles.QuantileTransform, list[Tensor]] | None:
     """A scalar family from elsewhere, such as `pm.CustomDist(logcdf=...)`."""
     op, parameters = node.op, [as_float(p) for p in node.op.dist_params(node)]
     if op.ndim_supp or any(op.ndims_params) or op.name in ("flat", "half_flat"):
@@ -79,7 +79,7 @@ def _by_log_cdf(node: Any) -> tuple[laws.Law, list[Tensor]] | None:
         log_cdf(pt.dvector(), *(pt.dvector() for _ in parameters))
     except NotImplementedError:
         return None
-    return laws.from_log_cdf(log_cdf, len(parameters)), parameters
+    return quantiles.from_log_cdf(log_cdf, len(parameters)), parameters
 
 
 def size_of(rv: Tensor) -> Tensor | None:
@@ -96,13 +96,17 @@ def size_of(rv: Tensor) -> Tensor | None:
     return None if size is None or (isinstance(size, Constant) and size.data is None) else size
 
 
-def _bounded(wrap: Any, base: Tensor, bounds: list[Tensor]) -> tuple[laws.Law, list[Tensor]] | None:
-    found = law_of(base)
+def _bounded(
+    wrap: Any, base: Tensor, bounds: list[Tensor]
+) -> tuple[quantiles.QuantileTransform, list[Tensor]] | None:
+    found = quantile_transform_of(base)
     return None if found is None else (wrap(found[0]), [*found[1], *map(as_float, bounds)])
 
 
-def _mixture(weights: Tensor, components: list[Tensor]) -> tuple[laws.Law, list[Tensor]] | None:
-    found = [law_of(component) for component in components]
+def _mixture(
+    weights: Tensor, components: list[Tensor]
+) -> tuple[quantiles.QuantileTransform, list[Tensor]] | None:
+    found = [quantile_transform_of(component) for component in components]
     parts = [part for part in found if part is not None]
     count = len(components) if len(components) > 1 else weights.type.shape[-1]
     if count is None and isinstance(weights, SharedVariable):
@@ -114,4 +118,4 @@ def _mixture(weights: Tensor, components: list[Tensor]) -> tuple[laws.Law, list[
         spread = [p + pt.constant(np.zeros(count)) for p in parameters]
         parts = [(law, [p[..., k] for p in spread]) for k in range(count)]
     flat = [p for k, (_, own) in enumerate(parts) for p in (as_float(weights[..., k]), *own)]
-    return laws.mixed([(law, len(own)) for law, own in parts]), flat
+    return quantiles.mixed([(law, len(own)) for law, own in parts]), flat

@@ -13,10 +13,10 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from tvreliab.errors import ModelError
-from tvreliab.graph import laws
+from tvreliab.graph import quantiles
 from tvreliab.graph import special as sp
 from tvreliab.graph.compat import Tensor
-from tvreliab.graph.recognise import family_of, is_random, law_of
+from tvreliab.graph.recognise import family_of, is_random, quantile_transform_of
 from tvreliab.graph.terms import Term
 from tvreliab.graph.transforms import Restriction, is_alike_along_last_axis, restriction_of
 
@@ -32,7 +32,7 @@ class Parts(NamedTuple):
 
 def parts_of(rv: Tensor, transform: Any) -> Parts:
     whole = restriction_of(rv, transform)
-    found = law_of(rv) if whole.restricts and family_of(rv) != "Censored" else None
+    found = quantile_transform_of(rv) if whole.restricts and family_of(rv) != "Censored" else None
     if found is None:
         return Parts(Restriction(), whole)
     bounds = [bound for bound in (whole.lower, whole.upper) if bound is not None]
@@ -51,8 +51,8 @@ def parts_of(rv: Tensor, transform: Any) -> Parts:
 
 
 def restricted(
-    law: laws.Law, parameters: list[Tensor], restriction: Restriction
-) -> tuple[laws.Law, list[Tensor]]:
+    law: quantiles.QuantileTransform, parameters: list[Tensor], restriction: Restriction
+) -> tuple[quantiles.QuantileTransform, list[Tensor]]:
     """The law and its parameters under a restriction that can be mapped."""
     if restriction.bounded:
         lower = sp.as_float(-np.inf) if restriction.lower is None else restriction.lower
@@ -63,9 +63,9 @@ def restricted(
     return law, parameters
 
 
-def _within_bounds(base: laws.Law) -> laws.Law:
+def _within_bounds(base: quantiles.QuantileTransform) -> quantiles.QuantileTransform:
     """`base` truncated. It is invalid if none of its values lie within the bounds."""
-    truncated = laws.truncated(base)
+    truncated = quantiles.truncated(base)
 
     def valid(*given: Tensor) -> Tensor:
         *parameters, lower, upper = given
@@ -73,16 +73,16 @@ def _within_bounds(base: laws.Law) -> laws.Law:
         greatest = base.quantile(sp.as_float(_FARTHEST), *parameters)
         return truncated.valid(*given) & ~((least >= upper) | (greatest <= lower))
 
-    return laws.Law(truncated.quantile, valid)
+    return quantiles.QuantileTransform(truncated.quantile, valid)
 
 
-def _in_order(base: laws.Law, order: int) -> laws.Law:
+def _in_order(base: quantiles.QuantileTransform, order: int) -> quantiles.QuantileTransform:
     """The order statistics of `base` along the last axis: rising for 1, and falling for -1."""
 
     def quantile(u: Tensor, *parameters: Tensor) -> Tensor:
         return base.quantile(order * _rising_scores(order * u), *parameters)
 
-    return laws.Law(quantile, base.valid)
+    return quantiles.QuantileTransform(quantile, base.valid)
 
 
 def _rising_scores(u: Tensor) -> Tensor:

@@ -85,7 +85,7 @@ def _blend(*arrays: Array) -> Array:
     log_weights, scores = np.split(stacked, 2)
     lower = log_sum_exp(log_weights + special.log_ndtr(scores), axis=0)
     upper = log_sum_exp(log_weights + special.log_ndtr(-scores), axis=0)
-    return normal.score_of(lower, upper)
+    return normal.normal_score(lower, upper)
 
 
 def _blend_partials(out: Tensor, *inputs: Tensor) -> list[Tensor]:
@@ -120,7 +120,7 @@ half_normal = Elementwise(
 )
 # The u with log Phi(u) = the input. A log-CDF near zero still holds the upper tail's digits.
 log_cdf_score = Elementwise(
-    lambda y: normal.score_of(np.minimum(y, 0.0), np.log(-np.expm1(np.minimum(y, 0.0)))),
+    lambda y: normal.normal_score(np.minimum(y, 0.0), np.log(-np.expm1(np.minimum(y, 0.0)))),
     lambda u, y: [pt.exp(y - log_density(u))],
 )
 # blend(log w_1, ..., log w_k, s_1, ..., s_k) is the u with Phi(u) = sum of w_i Phi(s_i).

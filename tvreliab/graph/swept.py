@@ -86,7 +86,7 @@ class Swept:
         self.evaluations += np.bincount(points, minlength=len(self.evaluations))
         return out[:, 0]
 
-    def slope(self, u: Array, points: Array) -> tuple[Array, Array]:
+    def with_gradient(self, u: Array, points: Array) -> tuple[Array, Array]:
         compiled, out = self.problem.compiled, np.empty((len(u), 1 + u.shape[1]))
         parts = self._gradient(*self._inputs(u, points))
         join(parts, [*compiled.margin_shapes, *compiled.input_shapes], out)

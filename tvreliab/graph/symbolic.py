@@ -177,10 +177,10 @@ class Symbolic:
         if not block.switches:
             return []
         rate, *own = map(self.translate, block.marker.inputs[2:])
-        lanes = range(len(block.switches))
+        pulse_slots = range(len(block.switches))
         if spiked and block.marker.op.motion != "regular":
-            return [(rate / _SPIKE, as_float(_SPIKE * (k == 0))) for k in lanes]
-        return [(own[0], own[1][k] if own[1].ndim else own[1]) for k in lanes]
+            return [(rate / _SPIKE, as_float(_SPIKE * (k == 0))) for k in pulse_slots]
+        return [(own[0], own[1][k] if own[1].ndim else own[1]) for k in pulse_slots]
 
     def _processes(self, variables: tuple[Variable, ...]) -> tuple[Process, ...]:
         found, first, moving = [], 0, processes(self.blocks)

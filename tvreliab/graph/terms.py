@@ -44,7 +44,7 @@ def terms_of(model: Any) -> list[Term]:
         for rv, data in observations(model).items()
     ]
     for potential in model.potentials:
-        margins, rest = _walls(potential)
+        margins, rest = _inequalities(potential)
         terms += [Term(potential.name, margin, wall=True) for margin in margins]
         terms += [] if rest is None else [Term(potential.name, rest)]
     return terms
@@ -89,7 +89,7 @@ def _constant(tensor: Tensor) -> float | None:
     return None
 
 
-def _walls(potential: Tensor) -> tuple[list[Tensor], Tensor | None]:
+def _inequalities(potential: Tensor) -> tuple[list[Tensor], Tensor | None]:
     """The margins of a potential that is -inf unless a comparison holds, and what else it adds."""
     name, inputs = _operation(potential)
     impossible = -np.inf

@@ -10,6 +10,10 @@ import numpy as np
 from pytensor.graph.traversal import toposort
 from pytensor.scalar.basic import Sub
 
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+)
 from tvreliab.errors import ModelError
 from tvreliab.graph import markers as mk
 from tvreliab.numeric.time_axis import TimeAxis
@@ -52,13 +56,16 @@ def _calendar_year(model: Any) -> float | None:
     return None
 
 
-def calendar_doubts(model: Any, start: float) -> list[str]:
+def calendar_diagnostics(model: Any, start: float) -> list[Diagnostic]:
     """For an analysis from the time `start`, of a model that seems to be written on a calendar."""
     declared = _COORDINATES["start"] in model.coords or axis_of(model).unit not in (None, "year")
     if declared or start != 0 or (year := _calendar_year(model)) is None:
         return []
     return [
-        f"The model takes {year:g} from its time, as from a calendar year, and this result counts "
-        f"from time 0. If service starts in {year:g}, declare tv.time(start={year:g}); if it "
-        "starts at time 0, tv.time(start=0)."
+        Diagnostic(
+            Code.CALENDAR_START,
+            f"The model takes {year:g} from its time, as from a calendar year, and this result counts "
+            f"from time 0. If service starts in {year:g}, declare tv.time(start={year:g}); if it "
+            "starts at time 0, tv.time(start=0).",
+        )
     ]

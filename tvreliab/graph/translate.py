@@ -26,7 +26,7 @@ from tvreliab.graph.branches import is_choice
 from tvreliab.graph.compat import Tensor, inlined
 from tvreliab.graph.moments import MOMENT_FORMS
 from tvreliab.graph.program import Program
-from tvreliab.graph.recognise import family_of, is_random, law_of, size_of
+from tvreliab.graph.recognise import family_of, is_random, quantile_transform_of, size_of
 from tvreliab.graph.restrictions import parts_of, restricted
 from tvreliab.graph.special import as_float
 from tvreliab.graph.widening import is_narrow_subgraph
@@ -173,7 +173,7 @@ class Translator:
     def _stand_in(self, variable: Tensor) -> Tensor:
         """Something of the same shape that draws nothing: a mixture measures its components."""
         if variable not in self._stand_ins:
-            found = law_of(variable) if is_random(variable.owner) else None
+            found = quantile_transform_of(variable) if is_random(variable.owner) else None
             size = None if found is None else size_of(variable)
             parts = [] if size is None else [pt.zeros(size)]
             self._stand_ins[variable] = pt.add(0.0, *parts, *found[1]) if found else variable
@@ -188,7 +188,7 @@ class Translator:
                     + (f" {rv.name!r} of another model." if rv.name else " made by .dist().")
                     + " Declare it, with a name, inside this model's `with` block."
                 )
-            node, found = rv.owner, law_of(rv)
+            node, found = rv.owner, quantile_transform_of(rv)
             mapped = parts_of(rv, self._transforms.get(rv)).mapped
             if found is not None and mapped.restricts:
                 found = restricted(*found, mapped)

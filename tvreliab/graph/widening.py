@@ -13,6 +13,10 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+)
 from tvreliab.errors import ModelError
 from tvreliab.numeric.arrays import Array
 
@@ -66,7 +70,7 @@ def without_overflow(kernel: Callable[..., Array], *inputs: Array) -> Array:
     return estimate
 
 
-def scan_doubts(tensors: list[Any]) -> list[str]:
+def scan_diagnostics(tensors: list[Any]) -> list[Diagnostic]:
     """PyTensor runs the steps of a scan itself, in the types that they were declared in."""
     for node in toposort(tensors):
         op = getattr(node.op, "core_op", node.op)
@@ -75,9 +79,12 @@ def scan_doubts(tensors: list[Any]) -> list[str]:
             result = step.outputs[0]
             if name in _PRODUCTS and is_integer(result) and is_narrow(result):
                 return [
-                    f"A scan in the model multiplies {result.dtype} integers, which overflow "
-                    f"unnoticed beyond {np.iinfo(result.dtype).max:,}. Give its numbers and "
-                    "pm.Data as floats, as in 7000.0."
+                    Diagnostic(
+                        Code.INTEGER_OVERFLOW,
+                        f"A scan in the model multiplies {result.dtype} integers, which overflow "
+                        f"unnoticed beyond {np.iinfo(result.dtype).max:,}. Give its numbers and "
+                        "pm.Data as floats, as in 7000.0.",
+                    )
                 ]
     return []
 

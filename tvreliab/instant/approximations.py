@@ -5,12 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+)
 from tvreliab.errors import ConvergenceError
 from tvreliab.graph.problem import SYSTEM, Problem
 from tvreliab.instant.estimate import Estimate
 from tvreliab.instant.points import FLAT, Point
 from tvreliab.instant.samplers import quick_estimate
-from tvreliab.instant.search import Survey
+from tvreliab.instant.search import DesignPointSet
 from tvreliab.numeric.arrays import Array, unit
 from tvreliab.numeric.normal import density, hazard, index_of
 from tvreliab.numeric.polyhedra import Polyhedron, union_shares
@@ -70,7 +74,7 @@ def _distance(point: Point) -> float:
     return round(abs(point.beta), 7)
 
 
-def _design_points(found: Survey, checked: bool) -> list[Point]:
+def _design_points(found: DesignPointSet, checked: bool) -> list[Point]:
     """The design points; first the nearest one of the governing combination."""
     points = minima(found.points) if checked else list(found.points)
     if not found.points:
@@ -131,7 +135,11 @@ def _factors(points: list[Point], correction: str) -> Array:
 
 
 def approximate(
-    problem: Problem, t: float, found: Survey, correction: str | None = None, checked: bool = True
+    problem: Problem,
+    t: float,
+    found: DesignPointSet,
+    correction: str | None = None,
+    checked: bool = True,
 ) -> Approximation:
     """FORM, or SORM with the named `correction`. Unless `checked`, it trusts the points."""
     points = [point.weighed(8192) for point in _design_points(found, checked)]
@@ -139,21 +147,30 @@ def approximate(
     first, *second = _shares(points, [np.ones(len(points)), *(_factors(points, c) for c in names)])
     certain = sum(case.chance for case in found.blank if not case.safe)
     by_name = dict(zip(names, second, strict=True))
-    label, shares, warnings = "SORM" if correction else "FORM", first, []
+    label, shares, diagnostics = "SORM" if correction else "FORM", first, []
     if correction:
         usable = [c for c in (correction, "breitung") if np.isfinite(by_name[c]).all()]
         shares = by_name[usable[0]] if usable else first
         if correction not in usable:
-            warnings.append(
-                f"{correction.title()}'s correction is singular, because the surface bends round "
-                f"the origin. pf is {'Breitung' if usable else 'FORM'}'s, and cannot be relied on."
+            diagnostics.append(
+                Diagnostic(
+                    Code.APPROXIMATION_INAPPLICABLE,
+                    f"{correction.title()}'s correction is singular, because the surface bends round "
+                    f"the origin. pf is {'Breitung' if usable else 'FORM'}'s, and cannot be relied on.",
+                )
             )
         if any(point.corner is not None for point in points):
-            warnings.append("A design point lies on a kink, where SORM adds nothing to FORM.")
+            diagnostics.append(
+                Diagnostic(
+                    Code.KINK, "A design point lies on a kink, where SORM adds nothing to FORM."
+                )
+            )
     value = float(min(shares.sum() + certain, 1.0))
-    warnings += _rival_doubts(points, shares)
-    warnings += _doubts(problem, t, found, points, shares, value, label) if checked else []
-    estimate = described(problem, Estimate(value, label.lower(), warnings=warnings), points, shares)
+    diagnostics += _rival_diagnostics(points, shares)
+    diagnostics += _diagnostics(problem, t, found, points, shares, value, label) if checked else []
+    estimate = described(
+        problem, Estimate(value, label.lower(), diagnostics=diagnostics), points, shares
+    )
     for case in found.blank:
         estimate.combinations[case.on.tobytes()] = 0.0 if case.safe else case.chance
     totals = {name: float(own.sum() + certain) for name, own in by_name.items()}
@@ -189,63 +206,76 @@ def _weighty(points: list[Point], shares: Array) -> list[Point]:
     return [p for p, share in zip(points, shares, strict=True) if share > 0.01 * shares.sum()]
 
 
-def _rival_doubts(points: list[Point], shares: Array) -> list[str]:
-    doubts, rivals = [], [p for p in _weighty(points, shares) if p.case == points[0].case]
+def _rival_diagnostics(points: list[Point], shares: Array) -> list[Diagnostic]:
+    diagnostics, rivals = [], [p for p in _weighty(points, shares) if p.case == points[0].case]
     # Neighbouring sections of one member overlap so much that they add nothing.
     if len(rivals) > 1 and _added_by_others(rivals) > 0.01:
         betas = ", ".join(f"{p.beta:.3f}" for p in rivals[:6]) + (", ..." * (len(rivals) > 6))
-        doubts.append(
-            f"There are {len(rivals)} design points that matter (beta {betas}). pf counts them "
-            "all; the design point and alpha describe the nearest one only."
+        diagnostics.append(
+            Diagnostic(
+                Code.SEVERAL_DESIGN_POINTS,
+                f"There are {len(rivals)} design points that matter (beta {betas}). pf counts them "
+                "all; the design point and alpha describe the nearest one only.",
+            )
         )
-    return doubts
+    return diagnostics
 
 
-def _doubts(
+def _diagnostics(
     problem: Problem,
     t: float,
-    found: Survey,
+    found: DesignPointSet,
     points: list[Point],
     shares: Array,
     value: float,
     label: str,
-) -> list[str]:
-    doubts = []
+) -> list[Diagnostic]:
+    diagnostics = []
     if any(point.stiffness < FLAT for point in _weighty(points, shares)):
-        doubts.append(
-            f"The design point is not isolated: a whole ring of points is as near, and {label} "
-            "counts one of them, so its pf is too low. Use method='auto'."
+        diagnostics.append(
+            Diagnostic(
+                Code.DESIGN_POINT_NOT_ISOLATED,
+                f"The design point is not isolated: a whole ring of points is as near, and {label} "
+                "counts one of them, so its pf is too low. Use method='auto'.",
+            )
         )
     strays = [p for p in found.points if not p.converged and p.beta > 0]
     if sum(p.chance * ndtr(-p.beta) for p in strays) > 0.05 * value:
-        doubts.append(
-            f"There is also failure at a distance of {strays[0].beta:.3g} that no design point "
-            f"accounts for: g may jump there. {label} leaves it out. Use method='auto'."
+        diagnostics.append(
+            Diagnostic(
+                Code.FAILURE_REGION_MISSED,
+                f"There is also failure at a distance of {strays[0].beta:.3g} that no design point "
+                f"accounts for: g may jump there. {label} leaves it out. Use method='auto'.",
+            )
         )
     check = quick_estimate(problem, t, found)
     if differs(value, check.mean, check.std_error):
-        doubts.append(too_curved(label, value, check.mean, check.std_error))
+        diagnostics.append(too_curved(label, value, check.mean, check.std_error))
     elif check.std_error > 0.15 * check.mean and label == "FORM":
-        doubts += _curvature_doubt(points[0])
-    return doubts
+        diagnostics += _curvature_diagnostics(points[0])
+    return diagnostics
 
 
-def too_curved(label: str, value: float, check: float, error: float) -> str:
-    return (
+def too_curved(label: str, value: float, check: float, error: float) -> Diagnostic:
+    return Diagnostic(
+        Code.APPROXIMATION_CONTRADICTED,
         f"{label} is unreliable here, because the surface is strongly curved: it gives "
         f"{value:.3g}, and a quick sampling check gives {check:.2g} ± {error:.1g}. Use "
-        "method='auto'."
+        "method='auto'.",
     )
 
 
-def _curvature_doubt(point: Point) -> list[str]:
+def _curvature_diagnostics(point: Point) -> list[Diagnostic]:
     curvatures = np.copysign(1.0, point.beta) * point.cheap_principal[0]
     factor = sorm_factor(abs(point.beta), curvatures, "breitung")
     if point.stiffness < FLAT or 1 / TOLERATED < factor < TOLERATED:
         return []
     return [
-        f"FORM is unreliable here, because the surface is strongly curved: the second-order "
-        f"factor is {factor:.2g}. Use method='auto'."
+        Diagnostic(
+            Code.APPROXIMATION_CONTRADICTED,
+            f"FORM is unreliable here, because the surface is strongly curved: the second-order "
+            f"factor is {factor:.2g}. Use method='auto'.",
+        )
     ]
 
 
@@ -279,7 +309,7 @@ def sensitivity_terms(result: Approximation) -> list[tuple[Point, Array, Array, 
         parts = np.ones(1) if corner is None else corner.multipliers / abs(point.beta)
         at, modes = (supports, point.t, point.on), np.full(len(parts), point.mode)
         lengths = (
-            [point.steepness] if point.steepness else unit(problem.slope(*at, point.mode).du)[1]
+            [point.steepness] if point.steepness else unit(problem.gradient(*at, point.mode).du)[1]
         )
         if point.mode == SYSTEM:
             modes = problem.margins(*at).argmin(axis=1)

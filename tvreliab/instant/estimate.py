@@ -8,6 +8,10 @@ from typing import Any
 import numpy as np
 
 from tvreliab.calls.session import Session
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+)
 from tvreliab.graph.problem import Problem
 from tvreliab.numeric.account import Account
 from tvreliab.numeric.arrays import Array, distinct_rows, ratio
@@ -26,7 +30,7 @@ class Estimate:
     method: str
     std_error: float | None = None
     interval: tuple[float, float] | None = None
-    warnings: list[str] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
     influence: Array | None = None  # (size,), in any scale
     modes: Array | None = None  # (modes,), in any scale
     combinations: dict[bytes, float] = field(default_factory=dict)
@@ -226,26 +230,30 @@ class Tally:
             result.influence, result.modes = self.influence(), self.sums.get("modes")
             result.combinations = {k: v for k, v in self.sums.items() if isinstance(k, bytes)}
             result.undefined = self.sums.get("undefined", 0.0) / self.count / self.mean
-            result.warnings = self.doubts(run)
+            result.diagnostics = self.diagnostics(run)
         return result
 
-    def doubts(self, run: Run) -> list[str]:
-        doubts = []
+    def diagnostics(self, run: Run) -> list[Diagnostic]:
+        diagnostics = []
         if self.std_error > run.rtol * abs(self.mean):
-            doubts.append(missed_target(self.std_error / abs(self.mean), run))
+            diagnostics.append(missed_target(self.std_error / abs(self.mean), run))
         if not (self.even or self.signed) and (self.effective < 100 or abs(self.total) < 20):
-            doubts.append(
-                f"The estimate rests on few samples ({self.effective:.0f} in effect, the largest "
-                f"carrying {1 / abs(self.total):.0%}), so its standard error is itself unreliable."
+            diagnostics.append(
+                Diagnostic(
+                    Code.FEW_SAMPLES,
+                    f"The estimate rests on few samples ({self.effective:.0f} in effect, the largest "
+                    f"carrying {1 / abs(self.total):.0%}), so its standard error is itself unreliable.",
+                )
             )
-        return doubts
+        return diagnostics
 
 
-def missed_target(achieved: float, run: Run) -> str:
+def missed_target(achieved: float, run: Run) -> Diagnostic:
     cure = "Raise max_evaluations to go on." if run.adjustable else "A larger rtol needs fewer."
-    return (
+    return Diagnostic(
+        Code.RTOL_MISSED,
         f"The relative error is {achieved:.2g}, above rtol={run.rtol:g}: the budget of "
-        f"{run.max_evaluations:.3g} evaluations ran out. {cure}"
+        f"{run.max_evaluations:.3g} evaluations ran out. {cure}",
     )
 
 
@@ -261,8 +269,11 @@ def binomial(tally: Tally, method: str, run: Run) -> Estimate:
     high = float(betaincinv(k + 1, n - k, 0.025 + 0.95)) if k < n else 1.0
     result.interval = low, high
     if k == 0:
-        result.warnings = [
-            f"No failure was seen in {n:,} samples. All that this shows is pf < {high:.2g}, with "
-            "95% confidence."
+        result.diagnostics = [
+            Diagnostic(
+                Code.NO_FAILURE_SEEN,
+                f"No failure was seen in {n:,} samples. All that this shows is pf < {high:.2g}, with "
+                "95% confidence.",
+            )
         ]
     return result

@@ -89,12 +89,12 @@ def peaks(problem: Problem, t: float, sign: float, beyond: Array) -> list[Peak]:
         return np.log(sign * problem.g(u, t, on, _H))
 
     def expand(u: Array) -> tuple[float, Array, Array]:
-        h, gradient, _ = problem.slope(u[None], t, on, _H)
+        h, gradient, _ = problem.gradient(u[None], t, on, _H)
         hessian = problem.hessian(u[None], t, on, _H, np.eye(size))[0]
         slope = gradient[0] / h[0]
         return float(np.log(sign * h[0])), slope, hessian / h[0] - np.outer(slope, slope)
 
-    lead = problem.slope(np.zeros((1, size)), t, on, _H).du[0]
+    lead = problem.gradient(np.zeros((1, size)), t, on, _H).du[0]
     rays = ray_directions(size, lead, np.random.default_rng(0), count=32)
     starts = np.vstack([np.zeros(size), beyond, *(r * rays for r in (1.0, 2.0, 3.5, 5.0, 8.0))])
     heights = np.nan_to_num(log_h(starts) - 0.5 * dot(starts, starts), nan=-np.inf, neginf=-np.inf)
@@ -155,7 +155,7 @@ def taylor(problem: Problem, t: float) -> tuple[float, Array]:
         below, here, above = physical(u + np.array([[-1e-3], [0.0], [1e-3]]))
         slope, bend = (above - below) / 2e-3, (above - 2 * here + below) / 1e-6
         u = u + ratio(mean - here, slope)
-    h, gradient, _ = problem.slope(u[None], t, on, _H)
+    h, gradient, _ = problem.gradient(u[None], t, on, _H)
     diagonal = np.diag(problem.hessian(u[None], t, on, _H, np.eye(size))[0])
     second = ratio(diagonal - gradient[0] * ratio(bend, slope), slope**2)
     return float(h[0] + 0.5 * second @ variance), u

@@ -10,7 +10,7 @@ from tvreliab.instant import subset as subsets
 from tvreliab.instant.adaptive import refit
 from tvreliab.instant.estimate import Run
 from tvreliab.instant.points import Point
-from tvreliab.instant.search import Survey, Weigh, at_an_instant, survey
+from tvreliab.instant.search import DesignPointSet, Weigh, at_an_instant, find_design_points
 from tvreliab.numeric.arrays import Array, norm, unit
 from tvreliab.numeric.mixture import Component, States, scaled
 
@@ -76,18 +76,18 @@ def taught_by(
     return Lesson(start, refit(start, states, weights, inflation=5.0))
 
 
-def explored_survey(
+def explored_design_points(
     problem: Problem,
     times: Array,
     weigh: Weigh = at_an_instant,
-    found: Survey | None = None,
+    found: DesignPointSet | None = None,
     later: list[float] | None = None,
-) -> Survey:
+) -> DesignPointSet:
     """A survey of `times`, checked by a short and repeatable exploration of its worst case.
 
     It is made again, with the `later` times too, if there is anything new to start from.
     """
-    found = found or survey(problem, times, weigh)
+    found = found or find_design_points(problem, times, weigh)
     hints, explored = list(found.points[:8]) if later else [], []
     if problem.size:
         lead = found.points[0] if found.points else max(found.blank, key=lambda c: c.on.sum())
@@ -99,11 +99,11 @@ def explored_survey(
             seeds = [Component.plain(1.0, p.u * (p.beta > 0), p.on) for p in own]
             explored = taught_by(failures, seeds, run.rng).fitted
     if hints or later:
-        found = survey(problem, np.union1d(times, later or []), weigh, hints, found)
+        found = find_design_points(problem, np.union1d(times, later or []), weigh, hints, found)
     return replace(found, explored=explored)
 
 
-def instant_survey(problem: Problem, t: float) -> Survey:
+def instant_design_points(problem: Problem, t: float) -> DesignPointSet:
     """In a few dimensions rays see as much as an exploration would, but they see no weights."""
     explores = problem.size > 4 or problem.update is not None
-    return (explored_survey if explores else survey)(problem, np.array([t]))
+    return (explored_design_points if explores else find_design_points)(problem, np.array([t]))

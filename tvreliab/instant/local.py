@@ -12,7 +12,7 @@ from tvreliab.calls.session import current
 from tvreliab.errors import ConvergenceError
 from tvreliab.graph.problem import SYSTEM, Problem
 from tvreliab.instant.points import Point
-from tvreliab.instant.search import Case, Survey, cases_at
+from tvreliab.instant.search import Case, DesignPointSet, cases_at
 from tvreliab.instant.solver import PENALTY
 from tvreliab.instant.undefined import refuse_undefined_median
 from tvreliab.numeric.arrays import Array, unit
@@ -83,8 +83,8 @@ def point_from(problem: Problem, case: Case, mode: int, start: Array) -> Point |
     def surface(u: Array) -> tuple[float, Callable[[], Array]]:
         if costly:
             g = problem.g(u[None], t, on, mode)[0]
-            return float(g), lambda: problem.slope(u[None], t, on, mode).du[0]
-        own = problem.slope(u[None], t, on, mode)
+            return float(g), lambda: problem.gradient(u[None], t, on, mode).du[0]
+        own = problem.gradient(u[None], t, on, mode)
         return float(own.g[0]), lambda: own.du[0]
 
     session.one_sided, session.coarseness = costly, 1.0
@@ -107,14 +107,14 @@ def _modes(problem: Problem, case: Case) -> list[int]:
     if count == 1 or not case.safe:
         return [0 if count == 1 else SYSTEM]
     current().one_sided = bool(problem.compiled.externals)
-    g, du, _ = problem.slope(np.zeros((count, problem.size)), case.t, case.on, np.arange(count))
+    g, du, _ = problem.gradient(np.zeros((count, problem.size)), case.t, case.on, np.arange(count))
     length = unit(du)[1]
     index = g / length
     near = np.flatnonzero(index < 2 * index.min() + _BEYOND)
     return near.tolist() if len(near) else [SYSTEM]
 
 
-def local_survey(problem: Problem, t: float) -> Survey:
+def local_design_points(problem: Problem, t: float) -> DesignPointSet:
     points, blank = [], []
     for case in cases_at(problem, np.array([t])):
         origin = np.zeros(problem.size)
@@ -128,4 +128,4 @@ def local_survey(problem: Problem, t: float) -> Survey:
                 "on the way. Leave search at 'global'."
             )
         blank += [case] * (not any(found))
-    return Survey(sorted(points, key=lambda point: -point.log_probability), blank)
+    return DesignPointSet(sorted(points, key=lambda point: -point.log_probability), blank)

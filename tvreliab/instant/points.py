@@ -110,7 +110,7 @@ class Point:
         mirror = unit(mirror)[0]
         tangent = (np.eye(size) - 2 * np.outer(mirror, mirror))[1:]
         at = self.u[None], self.t, self.on, self.mode
-        length = unit(self.problem.slope(*at).du[0])[1]
+        length = unit(self.problem.gradient(*at).du[0])[1]
         bend = self.problem.hessian(*at, tangent)[0] @ tangent.T / length
         curvatures, directions = np.linalg.eigh(0.5 * (bend + bend.T))
         return curvatures, directions.T @ tangent

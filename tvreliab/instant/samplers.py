@@ -5,12 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+)
 from tvreliab.graph.problem import Problem
 from tvreliab.instant import subset as subsets
 from tvreliab.instant.adaptive import adapt, defended, narrowed, seed_at
 from tvreliab.instant.estimate import Estimate, Run, Tally, binomial
 from tvreliab.instant.exploration import hints_from, taught_by
-from tvreliab.instant.search import Survey, survey
+from tvreliab.instant.search import DesignPointSet, find_design_points
 from tvreliab.instant.stages import sample_until
 from tvreliab.numeric.arrays import Array, failing
 from tvreliab.numeric.fast import normals
@@ -67,7 +71,9 @@ def indicator_of(problem: Problem, t: float) -> Callable[[States], Array]:
     return indicator
 
 
-def _seeds(problem: Problem, t: float, found: Survey) -> tuple[list[Component], list[Component]]:
+def _seeds(
+    problem: Problem, t: float, found: DesignPointSet
+) -> tuple[list[Component], list[Component]]:
     """Components at the design points, and broad ones that can reach any state."""
     logs = [p.log_probability for p in found.points]
     seeds = [
@@ -122,7 +128,7 @@ def _pilot(seeds: list[Component], run: Run) -> int:
     return int(min(2000 + 100 * min(len(seeds), 60), max(run.max_evaluations / 20, 100)))
 
 
-def importance(problem: Problem, t: float, found: Survey, run: Run) -> Estimate:
+def importance(problem: Problem, t: float, found: DesignPointSet, run: Run) -> Estimate:
     """A mixture over all design points, adapted, with a defensive part."""
     if _is_common(problem, t, run):
         return replace(monte_carlo(problem, t, run), method="importance")
@@ -134,7 +140,7 @@ def importance(problem: Problem, t: float, found: Survey, run: Run) -> Estimate:
     return replace(tally.estimate("importance", run), sampler=proposal)
 
 
-def quick_estimate(problem: Problem, t: float, found: Survey) -> Tally:
+def quick_estimate(problem: Problem, t: float, found: DesignPointSet) -> Tally:
     """A rough, repeatable estimate by which to judge an approximation."""
     seeds, wide = _seeds(problem, t, found)
     proposal = Mixture(scaled(seeds, 0.8, power=0.7) + scaled(wide, 0.2))
@@ -144,29 +150,32 @@ def quick_estimate(problem: Problem, t: float, found: Survey) -> Tally:
     return tally
 
 
-def _worth_exploring(found: Survey, most: int) -> Array:
+def _worth_exploring(found: DesignPointSet, most: int) -> Array:
     """The combinations of the weightiest points, and the likeliest of those with no point."""
     blank = sorted(found.blank, key=lambda case: (case.safe, -case.chance))
-    known = Survey(found.points, []).combinations()[:most]
+    known = DesignPointSet(found.points, []).combinations()[:most]
     return np.array([*known, *(case.on for case in blank[:most])])
 
 
-def subset(problem: Problem, t: float, found: Survey, run: Run) -> Estimate:
+def subset(problem: Problem, t: float, found: DesignPointSet, run: Run) -> Estimate:
     result = subsets.subset(problem, t, found.combinations(), run) if problem.size else None
     if result is None:
         return replace(monte_carlo(problem, t, run, _PATIENCE), method="subset")
     check = quick_estimate(problem, t, found)
     gap = check.mean - result.value
     if gap > max(3.5 * np.hypot(check.std_error, result.std_error or 0.0), 0.05 * result.value):
-        result.warnings.append(
-            f"Subset simulation has missed a way to fail: it gives {result.value:.3g}, and a quick "
-            f"check at the design points gives {check.mean:.2g} ± {check.std_error:.1g}. Use "
-            "method='importance'."
+        result.diagnostics.append(
+            Diagnostic(
+                Code.FAILURE_REGION_MISSED,
+                f"Subset simulation has missed a way to fail: it gives {result.value:.3g}, and a quick "
+                f"check at the design points gives {check.mean:.2g} ± {check.std_error:.1g}. Use "
+                "method='importance'.",
+            )
         )
     return result
 
 
-def automatic(problem: Problem, t: float, found: Survey, run: Run) -> Estimate:
+def automatic(problem: Problem, t: float, found: DesignPointSet, run: Run) -> Estimate:
     """Importance sampling, taught and then checked by subset simulation, which explores.
 
     The explorer's failures show how large the importance weights really get. Where they are too
@@ -181,7 +190,7 @@ def automatic(problem: Problem, t: float, found: Survey, run: Run) -> Estimate:
         return importance(problem, t, found, run)
     hints = hints_from(problem, t, found.points, explored)
     if hints:
-        found = survey(problem, np.array([t]), hints=hints, earlier=found, rough=True)
+        found = find_design_points(problem, np.array([t]), hints=hints, earlier=found, rough=True)
     seeds, wide = _seeds(problem, t, found)
     indicator, rough = indicator_of(problem, t), float(explored.estimates.mean())
     keep = run.rng.permutation(np.flatnonzero(explored.weights))[: min(6000, 2**21 // problem.size)]
@@ -223,8 +232,11 @@ def _settle(first: Estimate, second: Estimate) -> Estimate:
     if gap <= 3.5 * np.hypot(first.std_error or 0.0, second.std_error or 0.0) and first.value:
         return first
     result = max(first, second, key=lambda estimate: estimate.value)
-    result.warnings.append(
-        f"Importance sampling ({first.value:.3g}) and subset simulation ({second.value:.3g}) "
-        "disagree, and the higher is reported. Check it with method='monte-carlo' if you can."
+    result.diagnostics.append(
+        Diagnostic(
+            Code.SAMPLERS_DISAGREE,
+            f"Importance sampling ({first.value:.3g}) and subset simulation ({second.value:.3g}) "
+            "disagree, and the higher is reported. Check it with method='monte-carlo' if you can.",
+        )
     )
     return result

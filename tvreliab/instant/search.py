@@ -43,7 +43,7 @@ class Case(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Survey:
+class DesignPointSet:
     """`points`, the weightiest first, and the `blank` cases in which no surface was found at all.
 
     `explored` is where an exploring sampler found failure, if one ran. `searched` has all the
@@ -168,7 +168,7 @@ class _Search:
         tied, rows = np.zeros(len(good), dtype=bool), np.flatnonzero(good)
         if len(rows) and self.problem.compiled.kinked:
             aside = solution.u[rows] + 1e-7 * np.cos(np.arange(self.problem.size))
-            slopes = self.problem.slope(aside, t[rows], on[rows], mode[rows]).du
+            slopes = self.problem.gradient(aside, t[rows], on[rows], mode[rows]).du
             tied[rows] = dot(unit(-slopes)[0], solution.alpha[rows]) < 0.999
         return tied
 
@@ -199,7 +199,7 @@ class _Search:
         side = 1.0 if case.safe else -1.0
 
         def surface(u: Array) -> tuple[Array, Array]:
-            g, gradient, _ = self.problem.slope(u, case.t, case.on, mode)
+            g, gradient, _ = self.problem.gradient(u, case.t, case.on, mode)
             return side * g, side * gradient
 
         own = self.found.get(case.key, [])
@@ -274,7 +274,7 @@ class _Search:
             bends_round = any(
                 abs(p.beta) < distance + 0.01 and p.u @ direction > 0.7 * abs(p.beta) for p in own
             )
-            g, gradient, _ = self.problem.slope(stray[None], case.t, case.on)
+            g, gradient, _ = self.problem.gradient(stray[None], case.t, case.on)
             # Where g is smooth, a descent from here has led to a known point.
             reach = 0.5 if abs(g[0]) < 0.02 * unit(gradient[0])[1] else 1.5
             if not bends_round and distance < self.least(case) + reach:
@@ -308,14 +308,14 @@ def _spread(u: Array, count: int) -> list[Array]:
     return chosen
 
 
-def survey(
+def find_design_points(
     problem: Problem,
     times: Array,
     weigh: Weigh = at_an_instant,
     hints: list[Point] | None = None,
-    earlier: Survey | None = None,
+    earlier: DesignPointSet | None = None,
     rough: bool = False,
-) -> Survey:
+) -> DesignPointSet:
     """Search at each of `times`, going on from `earlier`. `hints` are further places to start.
 
     `rough` points are good enough to aim a sampler.
@@ -323,7 +323,7 @@ def survey(
     search = _Search(problem, weigh, rough)
     cases, done = cases_at(problem, times), earlier.searched if earlier else {}
     if not problem.size:
-        return Survey([], cases)
+        return DesignPointSet([], cases)
     search.found = {key: list(own) for key, own in done.items() if own}
     origin, fresh = np.zeros(problem.size), [case for case in cases if case.key not in done]
     starts = [(case, mode, origin) for case in fresh for mode in search.modes(case)]
@@ -343,4 +343,6 @@ def survey(
     news = [c for c in chosen if c.key not in done or search.found.get(c.key, []) != done[c.key]]
     search.explore(news)
     searched = {case.key: search.found.get(case.key, []) for case in cases}
-    return Survey(search.relevant(), [c for c in cases if not searched[c.key]], [], searched)
+    return DesignPointSet(
+        search.relevant(), [c for c in cases if not searched[c.key]], [], searched
+    )

@@ -72,7 +72,7 @@ def _tangent(vector: Array, alpha: Array) -> Array:
 
 def surface_of(problem: Problem, t: Array, on: Array, mode: Array) -> Surface:
     """The problem's own surface, with a time, a combination and a mode for each row."""
-    return lambda u, rows: problem.slope(u, t[rows], on[rows], mode[rows])[:2]
+    return lambda u, rows: problem.gradient(u, t[rows], on[rows], mode[rows])[:2]
 
 
 def nearest_points(

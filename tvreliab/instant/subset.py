@@ -13,6 +13,10 @@ import numpy as np
 from scipy.special import stdtrit
 
 from tvreliab.calls.session import BudgetError
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+)
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.estimate import Estimate, Run, Tally, interval_of, missed_target
 from tvreliab.numeric.arrays import Array, chunks
@@ -147,12 +151,15 @@ def subset(problem: Problem, t: float, combinations: Array, run: Run) -> Estimat
         return None
     result = tally.estimate("subset", run)
     result.interval = interval_of(result.value, tally.std_error, stdtrit(tally.count - 1, 0.975))
-    result.warnings = []
+    result.diagnostics = []
     if tally.std_error > run.rtol * tally.mean or tally.count < _LEAST_RUNS:
-        result.warnings.append(missed_target(max(tally.std_error / tally.mean, run.rtol), run))
+        result.diagnostics.append(missed_target(max(tally.std_error / tally.mean, run.rtol), run))
     if tally.effective < 0.2 * tally.count:
-        result.warnings.append(
-            "The runs of subset simulation differ widely, so the estimate may be low and its "
-            "standard error too small."
+        result.diagnostics.append(
+            Diagnostic(
+                Code.FEW_SAMPLES,
+                "The runs of subset simulation differ widely, so the estimate may be low and its "
+                "standard error too small.",
+            )
         )
     return result

@@ -3,6 +3,10 @@
 import numpy as np
 from scipy.special import ndtr
 
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+)
 from tvreliab.errors import ModelError
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.rays import first_changes, ray_directions
@@ -41,9 +45,9 @@ def refuse_undefined_median(problem: Problem, times: Array) -> None:
             )
 
 
-def undefined_doubts(
+def undefined_diagnostics(
     problem: Problem, times: Array, combinations: Array, beta: float, lead: Array
-) -> list[str]:
+) -> list[Diagnostic]:
     """Probe along rays for NaN that is likely enough to matter beside Phi(-beta).
 
     NaN behind the failure surface is failure. NaN that borders on safe states is undecided: it is
@@ -67,14 +71,24 @@ def undefined_doubts(
             for u, kind in zip(edge, beside_safe, strict=True):
                 if norm(u) < nearest.get(kind, (np.inf,))[0]:
                     nearest[bool(kind)] = float(norm(u)), u, float(t), on
-    doubts = []
+    diagnostics = []
     for undecided, (distance, u, t, on) in nearest.items():
         share, where = ndtr(-distance) / max(ndtr(-beta), 1e-300), _where(problem, u, t, on)
         fact = f"g is NaN beyond {where}, a region of probability about {ndtr(-distance):.1g}"
         if undecided and share > 0.1:
             raise ModelError(f"{fact}: too much to leave undecided. {_CURE}")
         if undecided and share > 1e-3:
-            doubts.append(f"{fact}. If that is failure, it can add {share:.1%} to pf. {_CURE}")
+            diagnostics.append(
+                Diagnostic(
+                    Code.G_UNDEFINED,
+                    f"{fact}. If that is failure, it can add {share:.1%} to pf. {_CURE}",
+                )
+            )
         elif not undecided and share > 0.01:
-            doubts.append(f"{fact}. It lies behind the failure surface, and counts as failure.")
-    return doubts
+            diagnostics.append(
+                Diagnostic(
+                    Code.G_UNDEFINED,
+                    f"{fact}. It lies behind the failure surface, and counts as failure.",
+                )
+            )
+    return diagnostics

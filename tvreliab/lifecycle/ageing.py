@@ -13,6 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tvreliab.crossing.conditional import Conditional
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+)
 from tvreliab.errors import ModelError
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.estimate import Run
@@ -20,7 +24,7 @@ from tvreliab.lifecycle.changes import MOST_STAGES, Changes
 from tvreliab.lifecycle.cohort import Cohort, unreached
 from tvreliab.lifecycle.lives import Lives
 from tvreliab.numeric.arrays import Array
-from tvreliab.period.scenario import Scenario, scenario
+from tvreliab.period.search import SearchedPeriod, search_period
 
 _POINTS, _PILOTS = 32, 192
 
@@ -62,26 +66,26 @@ def replayed(stages: list[Stage], r: Array) -> Lives:
 
 @dataclass(frozen=True)
 class Life:
-    """`scene` covers the first stage; `open_ended` says that the hazard was still changing."""
+    """`period` covers the first stage; `open_ended` says that the hazard was still changing."""
 
-    scene: Scenario
+    period: SearchedPeriod
     stages: list[Stage]
     cohort: Cohort
     lives: Lives
     least_hazard: float  # after the last stage, so that the few survivors do not live for ever
     open_ended: bool
-    doubts: list[str]
+    diagnostics: list[Diagnostic]
 
 
-def _table_times(scene: Scenario) -> Array:
+def _table_times(period: SearchedPeriod) -> Array:
     """Even steps, and in the first stage ever smaller ones towards time zero."""
-    times = np.linspace(scene.start, scene.end, _POINTS + 1)
-    if scene.problem.layout.stationary:
-        return np.union1d(times, scene.end * np.geomspace(1e-9, 0.2, 120))
-    if not scene.start:
+    times = np.linspace(period.start, period.end, _POINTS + 1)
+    if period.problem.layout.stationary:
+        return np.union1d(times, period.end * np.geomspace(1e-9, 0.2, 120))
+    if not period.start:
         early = times[4] * np.cumprod(np.repeat([0.8, 0.25], [12, 10]))
         times = np.union1d(np.append(0.0, early), times[4:])
-    return np.union1d(times, scene.knots)
+    return np.union1d(times, period.knots)
 
 
 def _tabled(conditional: Conditional, times: Array) -> Stage:
@@ -90,15 +94,15 @@ def _tabled(conditional: Conditional, times: Array) -> Stage:
 
 
 def _stage(
-    scene: Scenario, level: str, r: Array, weights: Array, run: Run
-) -> tuple[Stage, list[str]]:
+    period: SearchedPeriod, level: str, r: Array, weights: Array, run: Run
+) -> tuple[Stage, list[Diagnostic]]:
     # Regular redraws go by their mean rate: a count within each stage would lose those at its ends.
-    conditional = Conditional.of(scene, level, nested=True, counted=False)
+    conditional = Conditional.of(period, level, nested=True, counted=False)
     draws = 256 if not r.shape[1] else 4 if conditional.inner.size <= 1 else 8
-    conditional = replace(conditional, from_zero=scene.start > 0, draws=draws)
-    if scene.problem.layout.stationary:
-        return Stage(conditional, _table_times(scene)), []
-    stage = _tabled(replace(conditional, nodes=scene.knots), _table_times(scene))
+    conditional = replace(conditional, from_zero=period.start > 0, draws=draws)
+    if period.problem.layout.stationary:
+        return Stage(conditional, _table_times(period)), []
+    stage = _tabled(replace(conditional, nodes=period.knots), _table_times(period))
     some = np.random.default_rng(0).permutation(np.flatnonzero(weights > 1e-9 * weights.max()))
     r, shares = r[some[:_PILOTS]], weights[some[:_PILOTS]]
     for _ in range(3):  # a life with little scatter needs a finer table
@@ -107,8 +111,8 @@ def _stage(
             break
         more = stage.times[steep] + np.outer([0.25, 0.5, 0.75], np.diff(stage.times)[steep])
         stage = _tabled(stage.conditional, np.union1d(stage.times, more))
-    conditional, doubts = stage.conditional.resolved(r, shares, run)
-    return Stage(conditional, stage.times), doubts
+    conditional, diagnostics = stage.conditional.resolved(r, shares, run)
+    return Stage(conditional, stage.times), diagnostics
 
 
 def sample_size(problem: Problem, run: Run) -> int:
@@ -122,27 +126,27 @@ def follow(problem: Problem, level: str, run: Run, check: Callable[[float, float
     changes = Changes.of(problem)
     start, end = 0.0, changes.first_stage
     check(start, end)
-    first = scene = scenario(problem, start, end)
+    first = period = search_period(problem, start, end)
     if problem.layout.stationary:  # so that the busiest sample still survives a part of the stage
         arrivals = problem.rates(first.branches[0].u[None], 0.0).rate.sum()
-        first = scene = replace(first, end=1 / max(arrivals, 1e-100))
+        first = period = replace(first, end=1 / max(arrivals, 1e-100))
     count = sample_size(problem, run)
     aims = first.branches[:3] + unreached(first, first.branches[:3])
     cohort = Cohort.aimed(problem, aims, count, run.rng)
     stages: list[Stage] = []
-    lives, doubts, open_ended = None, list[str](), False
+    lives, diagnostics, open_ended = None, list[Diagnostic](), False
     least_hazard = 0.0
     while True:
-        if new := unreached(scene, aims):
+        if new := unreached(period, aims):
             aims += new
             cohort = Cohort.aimed(problem, aims, count, run.rng)
             lives = replayed(stages, cohort.r)
         r, weights = cohort.r, cohort.weights
         alive = weights if lives is None else weights * lives.alive[:, -1]
-        stage, more = _stage(scene, level, r, alive, run)
+        stage, more = _stage(period, level, r, alive, run)
         before, lives = lives, _extended(lives, stage, r, int(run.rng.integers(2**31)))
-        stages, doubts = [*stages, stage], doubts + more
-        left, end = weights @ lives.alive[:, -1], scene.end
+        stages, diagnostics = [*stages, stage], diagnostics + more
+        left, end = weights @ lives.alive[:, -1], period.end
         run.progress(1 - left)
         so_far = weights @ np.diff(lives.failed, axis=1) @ lives.times[1:] ** 2
         if problem.layout.stationary or left * end**2 < 1e-4 * so_far or left < 1e-12:
@@ -152,16 +156,20 @@ def follow(problem: Problem, level: str, run: Run, check: Callable[[float, float
             before is not None
             and abs(alive @ (lives.hazard - before.hazard)) <= 0.02 * alive @ lives.hazard
         )
-        if steady and scene.start >= changes.over:
+        if steady and period.start >= changes.over:
             break
         open_ended = len(stages) >= MOST_STAGES or problem.evaluations > run.max_evaluations
         try:
             if not open_ended:
                 check(end, 2 * end)
-                scene = scenario(problem, end, 2 * end)
-                _ = scene.knots
+                period = search_period(problem, end, 2 * end)
+                _ = period.knots
         except ModelError as error:
-            open_ended, doubts = True, [*doubts, str(error)] if left > 1e-3 else doubts
+            open_ended = True
+            if left > 1e-3:
+                diagnostics.append(Diagnostic(Code.MODEL_INVALID_LATER, str(error)))
         if open_ended:
             break
-    return Life(first, stages, cohort, lives.ended(least_hazard), least_hazard, open_ended, doubts)
+    return Life(
+        first, stages, cohort, lives.ended(least_hazard), least_hazard, open_ended, diagnostics
+    )

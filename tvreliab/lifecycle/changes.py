@@ -7,7 +7,7 @@ import numpy as np
 from tvreliab.graph.problem import Problem
 from tvreliab.period.knots import beta_in_time, rate_signals
 from tvreliab.period.scan import last_change
-from tvreliab.period.scenario import scenario
+from tvreliab.period.search import search_period
 
 MOST_STAGES = 40
 _OCTAVES = np.arange(-30, 45, 0.0617)  # of the ages looked at; uneven, so that no cycle hides
@@ -16,7 +16,7 @@ _CLEAR, _NO_MORE = 0.4, 0.02  # changes of beta or of a log rate: one that count
 
 def _moved(problem: Problem) -> np.ndarray:
     """At each of `_OCTAVES`: how far beta or a log rate has ever moved since time zero."""
-    branches, times = scenario(problem, 0.0, 0.0).branches, np.append(0.0, 2**_OCTAVES)
+    branches, times = search_period(problem, 0.0, 0.0).branches, np.append(0.0, 2**_OCTAVES)
     shift = 0.5 * np.random.default_rng(0).standard_normal(problem.size)
     signals = [beta_in_time(branch, times, x) for branch in branches[:4] for x in (0.0, shift)]
     signals += list(rate_signals(problem, branches[0].u + shift, times, first=True))

@@ -23,7 +23,7 @@ from tvreliab.paths.grid import first_plan, obstacle, points_in
 from tvreliab.paths.step_fitting import grid_density, plan_for, prepared_block
 from tvreliab.paths.strata import sample_strata, strata_of
 from tvreliab.period.knots import margin_in_time
-from tvreliab.period.scenario import Scenario, scenario
+from tvreliab.period.search import SearchedPeriod, search_period
 
 _LIVES_IN_A_WINDOW = 16  # of the slowest load: half to forget the start, and half to count in
 _FEWEST_LIVES = 5  # in a window that holds a whole clump
@@ -47,7 +47,7 @@ class _Held:
     def forward(self, r: Array) -> Array:
         return np.tile(self.r, (len(r), 1))
 
-    def pull(self, r: Array, gradient: Array) -> Array:
+    def vector_jacobian_product(self, r: Array, gradient: Array) -> Array:
         return np.zeros(gradient.shape)
 
     def weight(self, r: Array) -> Array:
@@ -92,33 +92,33 @@ def _given(problem: Problem, r: Array) -> Problem:
     return other
 
 
-def _window(problem: Problem, age: float) -> tuple[Scenario, bool]:
+def _window(problem: Problem, age: float) -> tuple[SearchedPeriod, bool]:
     """The design points of the time just before `age`, and whether it holds a whole clump."""
     rates = problem.rates(np.zeros((1, problem.size)), age).rate[0]
     life = 1 / max(rates[rates > 0].min(initial=np.inf), 1e-300)
     length = min(max(_LIVES_IN_A_WINDOW * life, 1e-9 * age), age)
-    scene = scenario(problem, age - length, age, only_crossings=True)
-    points = points_in(first_plan(scene, 0.02, least=1), scene.branches[0].u)
+    period = search_period(problem, age - length, age, only_crossings=True)
+    points = points_in(first_plan(period, 0.02, least=1), period.branches[0].u)
     if points <= _LONGEST:
-        return scene, True
+        return period, True
     length *= _LONGEST / points
     whole = length >= _FEWEST_LIVES * life
-    return scenario(problem, age - length, age, only_crossings=True), whole
+    return search_period(problem, age - length, age, only_crossings=True), whole
 
 
 def _ratio(problem: Problem, age: float, run: Run) -> Ratio | None:
     """For a problem whose R is held. None where it has no hazard, or fails within the window."""
-    scene, whole = _window(problem, age)
-    if obstacle(first_plan(scene, 0.02)):
+    period, whole = _window(problem, age)
+    if obstacle(first_plan(period, 0.02)):
         return Ratio(age, 1.0, 0.0, False)
-    times = np.array([scene.start + scene.span / 2, age])
-    formula = replace(Conditional.of(scene, "auto", nested=True, counted=False), draws=64)
+    times = np.array([period.start + period.span / 2, age])
+    formula = replace(Conditional.of(period, "auto", nested=True, counted=False), draws=64)
     failed = formula(np.zeros((16, problem.layout.r_size)), times, 0).curve.mean(axis=0)
     if not 0 <= failed[0] < failed[1] < 0.6:
         return None
     before, within = np.diff(-np.log1p(-failed), prepend=0.0)
-    plan = plan_for(scene, times, scene.knots, grid_density(scene, run))
-    strata = strata_of([prepared_block(scene, plan, run, at_start=False)])
+    plan = plan_for(period, times, period.knots, grid_density(period, run))
+    strata = strata_of([prepared_block(period, plan, run, at_start=False)])
     if not strata:
         return None
     tally = strata[0].tally
@@ -134,7 +134,7 @@ def _ratio(problem: Problem, age: float, run: Run) -> Ratio | None:
 
 def _ages(life: Life, lives: Lives, since: float) -> Array:
     """The ages at which to measure, from `since` until most of `lives` have ended."""
-    problem = life.scene.problem
+    problem = life.period.problem
     times, counts = lives.counts()
     failed = life.cohort.weights @ -np.expm1(-counts)
     # Before a load has jumped a few times, and beside failure at the start, little can be seen.
@@ -178,7 +178,7 @@ def measured(
     Those that fail at an age are weaker than the formula says, and so have larger clumps. Each
     structure is therefore chosen from the lives as the earlier ratios have corrected them.
     """
-    problem = life.scene.problem
+    problem = life.period.problem
     layout = problem.layout
     if not layout.processes or is_exact(problem):
         return []

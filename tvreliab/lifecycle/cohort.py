@@ -10,7 +10,7 @@ from tvreliab.graph.problem import Problem
 from tvreliab.instant.points import Point
 from tvreliab.numeric.arrays import Array, ratio, unit
 from tvreliab.numeric.mixture import Component, Mixture, States
-from tvreliab.period.scenario import Scenario
+from tvreliab.period.search import SearchedPeriod
 
 REPLICATES = 8
 
@@ -85,10 +85,10 @@ class Cohort:
         return Cohort(self.problem, centres, counts, interleaved(self.r, other.r))
 
 
-def unreached(scene: Scenario, aims: list[Point]) -> list[Point]:
+def unreached(period: SearchedPeriod, aims: list[Point]) -> list[Point]:
     """The ways to fail that need a rare R, towards which none of `aims` points."""
-    size, logs, new = scene.problem.layout.r_size, scene.exposure.log_estimate, list[Point]()
-    for branch, log in zip(scene.branches, logs, strict=True):
+    size, logs, new = period.problem.layout.r_size, period.exposure.log_estimate, list[Point]()
+    for branch, log in zip(period.branches, logs, strict=True):
         way, reach = unit(branch.u[:size])
         rare = branch.beta > 0 and reach > 2.5 and log > logs.max() - 4
         if rare and all(way @ unit(aim.u[:size])[0] < 0.7 for aim in aims + new):

@@ -11,7 +11,7 @@ from tvreliab.paths.strata import (
     sample_strata,
     strata_of,
 )
-from tvreliab.period.scenario import Scenario
+from tvreliab.period.search import SearchedPeriod
 
 MANY = 0.12  # the share that has failed, from which free histories are the cheaper
 PILOT = 200  # free histories that show when a stage's failures come
@@ -22,8 +22,8 @@ _LAST_FEW = 15  # effective histories, fewer than which say nothing of the hazar
 _MOST_IN_THE_TAIL = 2e7  # evaluations for a stage there, however few survivors they have found
 
 
-def free_block(life: SampledLife, scene: Scenario, start: float, end: float) -> FreeBlock:
-    plan = life.plan(scene, np.array([start, end]))
+def free_block(life: SampledLife, period: SearchedPeriod, start: float, end: float) -> FreeBlock:
+    plan = life.plan(period, np.array([start, end]))
     if life.problem.layout.indices("smooth"):  # nothing makes up for what this grid misses
         plan = replace(plan, intervals=2 * plan.intervals)
     times = np.linspace(start, end, _BINS + 1)
@@ -31,12 +31,12 @@ def free_block(life: SampledLife, scene: Scenario, start: float, end: float) -> 
         since = np.geomspace(start - life.today, end - life.today, _BINS // 2)
         times = np.union1d(times, life.today + since[1:-1])
     times = np.append(life.table_times(plan, times), np.inf)
-    return FreeBlock(scene, plan, times, prior_of_r(life.problem.layout.r_size))
+    return FreeBlock(period, plan, times, prior_of_r(life.problem.layout.r_size))
 
 
-def pilot(life: SampledLife, scene: Scenario) -> tuple[FreeBlock, Array, Array]:
+def pilot(life: SampledLife, period: SearchedPeriod) -> tuple[FreeBlock, Array, Array]:
     """A free block for the stage; rising failure times in it, and the share failed by each."""
-    block, rng = free_block(life, scene, scene.start, scene.end), life.run.rng
+    block, rng = free_block(life, period, period.start, period.end), life.run.rng
     if life.alive.value * life.left < _FEW_LEFT:
         block = block.for_survivors(rng)
     states = block.proposal.draw(PILOT, rng)

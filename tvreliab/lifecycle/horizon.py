@@ -9,10 +9,10 @@ from scipy.special import ndtr
 from tvreliab.errors import ModelError
 from tvreliab.graph.problem import SYSTEM, Problem
 from tvreliab.instant.points import Point
-from tvreliab.instant.search import survey
+from tvreliab.instant.search import find_design_points
 from tvreliab.numeric.normal import FAR
 from tvreliab.period.exposure import clump_size, exposures
-from tvreliab.period.scenario import scenario
+from tvreliab.period.search import search_period
 
 Check = Callable[[Problem, float, float], None]
 _NOTHING = 7.0  # the log of the ratio to the largest term, from which one adds nothing
@@ -22,7 +22,7 @@ _LAST = 0.13  # the share of a period over which the hazard is about what it is 
 
 def _points(problem: Problem, t: float) -> list[Point]:
     """With a stand-in for each combination of loads that is sure to fail."""
-    found, zero = survey(problem, np.array([t])), np.zeros(problem.size)
+    found, zero = find_design_points(problem, np.array([t])), np.zeros(problem.size)
     return found.points + [
         Point(problem, t, case.on, SYSTEM, zero, zero, -8.0, case.chance, False)
         for case in found.blank
@@ -59,9 +59,9 @@ def _past_lulls(
             check(problem, start, stop)
         except ModelError:  # a model need not hold long after it has ceased to matter
             break
-        scene = scenario(problem, start, stop)
-        if points := scene.found.points + scene.branches:
-            logs = exposures(points, scene.span).log_estimate
+        period = search_period(problem, start, stop)
+        if points := period.found.points + period.branches:
+            logs = exposures(points, period.span).log_estimate
             term = (logs - discount * np.array([point.t for point in points])).max() + np.log(left)
             end, largest = stop if term > largest - _NOTHING else end, max(largest, term)
         start = stop

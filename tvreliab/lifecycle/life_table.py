@@ -5,6 +5,9 @@ from typing import Literal
 
 import numpy as np
 
+from tvreliab.diagnostics import (
+    Diagnostic,
+)
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.lifecycle.hazards import ALL_FAILED, Hazards, Marks
@@ -14,7 +17,7 @@ from tvreliab.paths.step_fitting import plan_for
 from tvreliab.paths.strata import (
     Stratum,
 )
-from tvreliab.period.scenario import Scenario, Window
+from tvreliab.period.search import SearchedPeriod, Window
 
 Ending = Literal["over", "never", "too long", "cut short"]
 
@@ -41,8 +44,8 @@ class SampledLife:
     run: Run
     hazards: Hazards = field(default_factory=lambda: Hazards(*np.zeros((4, 0))))
     ending: Ending = "cut short"
-    doubts: list[str] = field(default_factory=list)
-    scenes: list[Scenario] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
+    periods: list[SearchedPeriod] = field(default_factory=list)
     strata: list[Stratum] = field(default_factory=list)
     edges: list[float] = field(default_factory=list)
     corners: list[float] = field(default_factory=list)
@@ -68,9 +71,9 @@ class SampledLife:
         hazard = self.hazards.last_hazard()
         return 7 / hazard if self.left < TAIL and hazard > 0 else np.inf
 
-    def plan(self, scene: Scenario, steps: Array) -> Plan:
+    def plan(self, period: SearchedPeriod, steps: Array) -> Plan:
         window = Window(self.today, self.today) if self.today else None
-        history = replace(scene, start=0.0, window=window)
+        history = replace(period, start=0.0, window=window)
         return plan_for(history, steps, self.knots, self.density)
 
     def table_times(self, plan: Plan, times: Array) -> Array:

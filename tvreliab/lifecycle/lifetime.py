@@ -6,7 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvreliab.errors import OptionError, announce, quietly
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+    announce,
+    collecting,
+)
+from tvreliab.errors import OptionError
 from tvreliab.lifecycle.distributions import Distribution, Fixed, Tabulated, quantiles
 from tvreliab.lifecycle.fitted import Fitted
 from tvreliab.lifecycle.renewal import Spread, renewal_density
@@ -116,7 +122,14 @@ class Lifetime(Displayed):
                 )
                 cure = ", or use tv.failure_probability" * (name == "cdf")
                 text = f"The lifetime's {name} is uncertain by about {errors.max():.0%}"
-                announce([f"{text} at {where}. Give tv.lifetime a smaller rtol{cure}."])
+                announce(
+                    [
+                        Diagnostic(
+                            Code.RTOL_MISSED,
+                            f"{text} at {where}. Give tv.lifetime a smaller rtol{cure}.",
+                        )
+                    ]
+                )
             return values
 
         return self._at(times, checked)
@@ -202,7 +215,7 @@ class Lifetime(Displayed):
         t = np.union1d(likely[0], np.linspace(0, likely[0][-1] + 3 * likely[1][200], 800))
         t = start.start + t
         for _ in range(3):
-            with quietly():
+            with collecting():
                 values = self.renewal_density(t, first)
             k = int(values.argmax())
             best, t = (
@@ -235,7 +248,8 @@ class Lifetime(Displayed):
             "n_evaluations",
         )
         names += ("start", "remaining", "survived", "time_unit")
-        return dict(plain({name: getattr(self, name) for name in names}))
+        figures = {name: getattr(self, name) for name in names}
+        return dict(plain(figures | {"diagnostics": self._items()["diagnostics"]}))
 
     def _describe(self) -> tuple[str, Rows]:
         error = f" ± {self.std_error:.2g}" if self.std_error else ""

@@ -18,13 +18,13 @@ from tvreliab.instant import samplers
 from tvreliab.instant.approximations import minima
 from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.instant.points import Point
-from tvreliab.instant.search import survey
+from tvreliab.instant.search import find_design_points
 from tvreliab.lifecycle import tangents
 from tvreliab.lifecycle.designs import Space
 from tvreliab.lifecycle.horizon import horizon
 from tvreliab.lifecycle.scope import Scope, Span
 from tvreliab.numeric.arrays import Array, norm
-from tvreliab.period.scenario import Scenario, Window, scenario
+from tvreliab.period.search import SearchedPeriod, Window, search_period
 
 Kind = Literal["probability", "rate", "transform", "renewal rate", "largest rate"]
 _BRANCHES, _SAMPLES = 24, 600
@@ -35,7 +35,7 @@ _MOST_SURVIVE = 0.95  # below that, a sampled slope would have to follow the sur
 class Measure:
     """`discount(x)` is the rate of a transform. `check(problem, start, end)` refuses invalid ones.
 
-    `over_life(measure, scene, run)` gives one of the last three kinds by the accurate method.
+    `over_life(measure, period, run)` gives one of the last three kinds by the accurate method.
     A transform counts from the `scope`'s today, and a largest rate is within that scope.
     """
 
@@ -44,7 +44,7 @@ class Measure:
     kind: Kind
     discount: Callable[[Array], float]
     check: Callable[[Problem, float, float], None]
-    over_life: Callable[["Measure", Scenario, Run], Estimate]
+    over_life: Callable[["Measure", SearchedPeriod, Run], Estimate]
     scope: Scope = field(default_factory=Scope)
     span: Span = field(default=Span(0.0, 0.0, 1.0))  # of a largest rate, at the last search
     estimate: Estimate | None = None
@@ -79,7 +79,7 @@ class Measure:
             return -1e-9, 0 * gradient
         return value, gradient
 
-    def _scene(self, x: Array) -> Scenario:
+    def _searched_period(self, x: Array) -> SearchedPeriod:
         problem, end, today = self.space.problem(self.problem, x), 0.0, self.scope.today
         discount = self.discount(x) if self.kind == "transform" else 0.0
         if self.kind == "largest rate":
@@ -88,15 +88,17 @@ class Measure:
         if self.kind in ("transform", "renewal rate") or np.isinf(end):
             end = today + horizon(problem, discount, self.discount(x), self.check)
         self.check(problem, 0.0, end)
-        scene = scenario(problem, 0.0, end, only_crossings=self.kind in ("rate", "largest rate"))
+        period = search_period(
+            problem, 0.0, end, only_crossings=self.kind in ("rate", "largest rate")
+        )
         window = Window(today, today) if today and discount else None
-        return replace(scene, discount=discount, window=window)
+        return replace(period, discount=discount, window=window)
 
-    def search(self, x: Array) -> Scenario:
+    def search(self, x: Array) -> SearchedPeriod:
         """Take in the design points that matter at `x`."""
-        scene, own = self._scene(x), self._tangents
-        found = minima(scene.branches[:_BRANCHES]) or [b for b in scene.branches[:1] if b.u.any()]
-        self.kinked = _is_kinked(scene)
+        period, own = self._searched_period(x), self._tangents
+        found = minima(period.branches[:_BRANCHES]) or [b for b in period.branches[:1] if b.u.any()]
+        self.kinked = _is_kinked(period)
         others = [
             old
             for old in own.branches
@@ -106,37 +108,38 @@ class Measure:
             )
         ]
         own.branches = (found + others)[:_BRANCHES]
-        if scene.span and not self.problem.layout.stationary:
+        if period.span and not self.problem.layout.stationary:
             own.times = np.union1d(
-                scene.end * np.linspace(0, 1, 33) ** 1.5, scene.knots[:: 1 + len(scene.knots) // 60]
+                period.end * np.linspace(0, 1, 33) ** 1.5,
+                period.knots[:: 1 + len(period.knots) // 60],
             )
             if today := self.scope.today:
-                later = today + (scene.end - today) * np.linspace(0, 1, 17)[:-1] ** 1.5
+                later = today + (period.end - today) * np.linspace(0, 1, 17)[:-1] ** 1.5
                 own.times = np.union1d(own.times, later)
-        self.problem.evaluations += scene.problem.evaluations
-        scene.problem.evaluations = 0
-        return scene
+        self.problem.evaluations += period.problem.evaluations
+        period.problem.evaluations = 0
+        return period
 
-    def _accurate(self, scene: Scenario, run: Run) -> Estimate:
-        problem = scene.problem
+    def _accurate(self, period: SearchedPeriod, run: Run) -> Estimate:
+        problem = period.problem
         if self.kind == "probability":
             return samplers.automatic(
-                problem, 0.0, survey(problem, np.zeros(1), earlier=scene.found), run
+                problem, 0.0, find_design_points(problem, np.zeros(1), earlier=period.found), run
             )
         if self.kind == "rate":
             run = replace(run, rtol=run.rtol / 2)
-            value, doubts = mean_rate(scene, np.zeros(1), "auto", run)
+            value, diagnostics = mean_rate(period, np.zeros(1), "auto", run)
             return Estimate(
-                float(value[0]), "outcrossing", run.rtol * float(value[0]), warnings=doubts
+                float(value[0]), "outcrossing", run.rtol * float(value[0]), diagnostics=diagnostics
             )
-        return self.over_life(self, scene, run)
+        return self.over_life(self, period, run)
 
     def _sampled_slope(
-        self, scene: Scenario, x: Array, step: Array, run: Run
+        self, period: SearchedPeriod, x: Array, step: Array, run: Run
     ) -> tuple[Array, Array]:
         """What sampling adds to the gradient of the log of the measure, and its error."""
         nests = self.kind == "transform"
-        conditional = Conditional.of(scene, "auto", nested=nests, counted=nests)
+        conditional = Conditional.of(period, "auto", nested=nests, counted=nests)
         r, weights = np.zeros((_SAMPLES, 0)), np.ones(_SAMPLES)
         if nests:
             sampler = nested.prepared(conditional, replace(run, rtol=0.04))[0]
@@ -144,11 +147,11 @@ class Measure:
 
         def samples(design: Array) -> Array:
             problem = self.space.problem(self.problem, design)
-            self.check(problem, scene.start, scene.end)
-            moved = replace(scene, problem=problem, discount=self.discount(design) * nests)
-            own = replace(conditional, inner=replace(conditional.inner, scene=moved))
+            self.check(problem, period.start, period.end)
+            moved = replace(period, problem=problem, discount=self.discount(design) * nests)
+            own = replace(conditional, inner=replace(conditional.inner, period=moved))
             if nests:
-                values = weights * own(r, np.array([scene.end]), 0).curve[:, 0]
+                values = weights * own(r, np.array([period.end]), 0).curve[:, 0]
             else:
                 fields = mean_of(own.fields(r, np.zeros(1), 0)[0])
                 values = (
@@ -171,13 +174,13 @@ class Measure:
         return slopes, errors
 
     def calibrate(self, x: Array, run: Run, sampled: bool, slopes: bool = True) -> None:
-        scene = self.search(x)
+        period = self.search(x)
         self._anchor = None
         value, gradient = self._tangents(x)
         self.estimate = Estimate(float(np.exp(value)), "form")
         if not sampled:
             return
-        found = self.estimate = self._accurate(scene, run)
+        found = self.estimate = self._accurate(period, run)
         tilt, offset = np.zeros(len(x)), float(np.log(max(found.value, 1e-250))) - value
         if (
             slopes
@@ -188,7 +191,7 @@ class Measure:
             and norm(gradient) > 0
         ):
             step = np.minimum(0.15 / np.maximum(np.abs(gradient), 1e-9), 0.05)
-            change, errors = self._sampled_slope(scene, x, step, run)
+            change, errors = self._sampled_slope(period, x, step, run)
             tilt = np.where(
                 np.abs(change) > 2 * errors, np.nan_to_num(change, posinf=0, neginf=0), 0.0
             )
@@ -198,12 +201,12 @@ class Measure:
             error = float(np.hypot(found.std_error or 0.0, offset * found.value))
             self.estimate = replace(found, std_error=error)
         self._anchor = x, 0.0 if exact else offset, tilt
-        self.problem.evaluations += scene.problem.evaluations
+        self.problem.evaluations += period.problem.evaluations
 
 
-def _is_kinked(scene: Scenario) -> bool:
-    corners = np.array([branch.corner is not None for branch in scene.branches])
+def _is_kinked(period: SearchedPeriod) -> bool:
+    corners = np.array([branch.corner is not None for branch in period.branches])
     if not corners.any():
         return False
-    logs = scene.exposure.log_estimate
+    logs = period.exposure.log_estimate
     return bool(logs[corners].max() > logs.max() - 3)

@@ -24,7 +24,7 @@ from tvreliab.paths.strata import (
     strata_of,
 )
 from tvreliab.period.knots import SCAN
-from tvreliab.period.scenario import Scenario, scenario
+from tvreliab.period.search import SearchedPeriod, search_period
 
 _GROWTH = 1.0  # of the log of the cdf, over a stratum
 _STEEP = 8.0  # times the cdf before it: a stratum with more than that is cut
@@ -40,23 +40,23 @@ _SHARPEST = 0.4  # of its allowed error
 _MOST_WORK = 4e7  # evaluations that a stratum may spend on reaching its allowed error
 
 
-def first_order_chances(life: SampledLife, scene: Scenario) -> tuple[Array, Array]:
+def first_order_chances(life: SampledLife, period: SearchedPeriod) -> tuple[Array, Array]:
     """Times through the stage, and about how likely a first failure is in each step to them."""
     shares = np.linspace(0, 1, 49)
-    if not scene.start:
+    if not period.start:
         shares = np.union1d(shares, np.geomspace(1e-5, 0.1, 25))
-    knots = scene.knots[:: 1 + len(scene.knots) // 200]
-    times = np.union1d(scene.start + scene.span * shares[:-1], [*knots, scene.end])
+    knots = period.knots[:: 1 + len(period.knots) // 200]
+    times = np.union1d(period.start + period.span * shares[:-1], [*knots, period.end])
     for refined in (False, True):
         slots = StepSlots(
-            life.plan(scene, times[[0, -1]]), times, at_start=not len(life.hazards.times)
+            life.plan(period, times[[0, -1]]), times, at_start=not len(life.hazards.times)
         )
         slots = replace(slots, plan=replace(slots.plan, steps=times))
-        chances = Outlook(scene, slots).chances.sum(axis=0)[:-1]
+        chances = Outlook(period, slots).chances.sum(axis=0)[:-1]
         chances /= life.alive.value * life.first_order_excess
         logs = np.log(np.maximum(life.failed + np.cumsum(chances), 0.1 * RAREST))
-        logs[: times.searchsorted(scene.start + _narrowest(life, scene))] = np.nan
-        steep = (np.diff(logs) > _GROWTH) & (np.diff(times) > 3 * scene.span / SCAN)
+        logs[: times.searchsorted(period.start + _narrowest(life, period))] = np.nan
+        steep = (np.diff(logs) > _GROWTH) & (np.diff(times) > 3 * period.span / SCAN)
         if refined or not steep.any():
             break
         finer = subdivided(times, 12)
@@ -97,9 +97,9 @@ def _shortfall(life: SampledLife, stratum: Stratum, before: float, counted: floa
     return min(max(shortfall, min(shortfall / _SHARPEST**2, affordable), ANY_ERROR), most)
 
 
-def _narrowest(life: SampledLife, scene: Scenario) -> float:
+def _narrowest(life: SampledLife, period: SearchedPeriod) -> float:
     """Just after a service history the cdf grows from nothing, but its hazard is smooth."""
-    return max(_NARROWEST * scene.span, _JUST_AFTER * life.today * (not life.failed))
+    return max(_NARROWEST * period.span, _JUST_AFTER * life.today * (not life.failed))
 
 
 def _too_steep(life: SampledLife, strata: list[Stratum], narrowest: float) -> float | None:
@@ -115,16 +115,18 @@ def _too_steep(life: SampledLife, strata: list[Stratum], narrowest: float) -> fl
     return None
 
 
-def _add_blocks(life: SampledLife, scene: Scenario, edges: Array, narrowest: float) -> float | None:
+def _add_blocks(
+    life: SampledLife, period: SearchedPeriod, edges: Array, narrowest: float
+) -> float | None:
     """It stops before a block that has to be cut, and returns where."""
     blocks = int(np.ceil((len(edges) - 1) / _STRATA_IN_A_BLOCK))
     for first, last in itertools.pairwise(
         np.linspace(0, len(edges) - 1, blocks + 1).round().astype(int)
     ):
         own, at_start = edges[first : last + 1], not len(life.hazards.times)
-        plan = life.plan(scene, own)
+        plan = life.plan(period, own)
         times = life.table_times(plan, subdivided(own, _BINS))
-        block = prepared_block(scene, plan, life.run, at_start and not life.today, times)
+        block = prepared_block(period, plan, life.run, at_start and not life.today, times)
         strata = strata_of([block])
         sample_roughly(strata, life.quiet_run)
         if (cut := _too_steep(life, strata, narrowest)) is not None:
@@ -137,14 +139,14 @@ def _add_blocks(life: SampledLife, scene: Scenario, edges: Array, narrowest: flo
 
 
 def add_rare(
-    life: SampledLife, scene: Scenario, first_order: tuple[Array, Array], end: float
+    life: SampledLife, period: SearchedPeriod, first_order: tuple[Array, Array], end: float
 ) -> None:
     """Up to `end`. Where the design points misled, a part is searched on its own."""
-    ends, narrowest = [end], _narrowest(life, scene)
+    ends, narrowest = [end], _narrowest(life, period)
     for attempt in itertools.count():
         before, (times, chances) = life.failed, first_order
         edges = _strata_edges(life, times, chances, ends[-1])
-        cut = _add_blocks(life, scene, edges, narrowest if attempt < _MOST_CUTS else np.inf)
+        cut = _add_blocks(life, period, edges, narrowest if attempt < _MOST_CUTS else np.inf)
         if cut is not None:
             ends.append(cut)
         elif not attempt and life.failed - before > RAREST:
@@ -152,8 +154,8 @@ def add_rare(
             life.first_order_excess = float(np.clip(excess, 0.1, 100))
         if cut is None and ends.pop() == end:
             return
-        scene = scenario(life.problem, life.end, ends[-1], only_crossings=True)
-        first_order = first_order_chances(life, scene)
+        period = search_period(life.problem, life.end, ends[-1], only_crossings=True)
+        first_order = first_order_chances(life, period)
 
 
 def _sample(life: SampledLife, strata: list[Stratum]) -> None:

@@ -5,7 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvreliab.errors import announce
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+    announce,
+)
 from tvreliab.lifecycle.transforms import CLOSED_FORMS
 from tvreliab.numeric.arrays import Array
 
@@ -36,9 +40,12 @@ class Unkept:
     def __call__(self, s: Array) -> Array:
         announce(
             [
-                "This lifetime was loaded from a file, and Laplace's method needs the model. The "
-                "transform is taken from the sampled distribution instead, as by method='auto', so "
-                "it differs from that of the lifetime that was saved."
+                Diagnostic(
+                    Code.TRANSFORM_NOT_STORED,
+                    "This lifetime was loaded from a file, and Laplace's method needs the model. The "
+                    "transform is taken from the sampled distribution instead, as by method='auto', so "
+                    "it differs from that of the lifetime that was saved.",
+                )
             ]
         )
         return np.full(len(s), np.nan)

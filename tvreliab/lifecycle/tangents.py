@@ -165,7 +165,7 @@ class Tangents:
             np.array([getattr(p, name) for p in points])
             for name in ("u", "t", "on", "mode", "alpha", "beta")
         )
-        length, size = unit(problem.slope(u, t, on, mode).du)[1], problem.size
+        length, size = unit(problem.gradient(u, t, on, mode).du)[1], problem.size
         tangent = np.eye(size) - alpha[:, :, None] * alpha[:, None, :] if size <= _BENT else None
         if tangent is not None:
             bend = np.nan_to_num(
@@ -177,7 +177,7 @@ class Tangents:
         gradient = np.zeros(len(x))
         for k, ends in enumerate(self.space.steps(x, _STEP)):
             moved = [self.space.problem(self.problem, end) for end in ends]
-            (g_up, du_up, _), (g_down, du_down, _) = (own.slope(u, t, on, mode) for own in moved)
+            (g_up, du_up, _), (g_down, du_down, _) = (own.gradient(u, t, on, mode) for own in moved)
             d_beta = np.nan_to_num(ratio(g_up - g_down, length)) * (np.abs(beta) < _FAR)
             d_alpha = np.zeros(u.shape)
             if tangent is not None:

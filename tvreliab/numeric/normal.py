@@ -72,7 +72,7 @@ def gumbel_score(x: Array) -> Array:
     return np.where(x > 40, -ndtri_exp(-x), ndtri_exp(-np.exp(-x)))
 
 
-def score_of(log_cdf: Array, log_survival: Array) -> Array:
+def normal_score(log_cdf: Array, log_survival: Array) -> Array:
     """The u with Phi(u) equal to a CDF, from whichever of its two tails is smaller."""
     lower = log_cdf < log_survival
     return np.where(lower, 1.0, -1.0) * ndtri_exp(np.where(lower, log_cdf, log_survival))

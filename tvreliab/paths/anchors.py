@@ -13,21 +13,21 @@ from tvreliab.numeric.mixture import Component, States, broad, scaled
 from tvreliab.paths.histories import Anchors, Plan
 from tvreliab.paths.waves import Role
 from tvreliab.period.exposure import arrival_rates, exposures, pulse_rates, tilts
-from tvreliab.period.scenario import Scenario
+from tvreliab.period.search import SearchedPeriod
 
 _ROLES = np.array([Role.RENEWED, Role.RELEASED, Role.ABOUT_TO_RENEW, Role.ABOUT_TO_RELEASE])
 _LEAST_EMPHASIS = 4.0  # below that, a clump is too short to matter
 _MOST_EMPHASIS = 300.0  # above that, the other jumps would be drawn too seldom
 
 
-def emphasis_for(scene: Scenario) -> dict[int, float]:
+def emphasis_for(period: SearchedPeriod) -> dict[int, float]:
     """On the renewals of each wave that is much slower than the other loads.
 
     While such a wave stays high, every jump of the others is a failed check point, and nearly all
     of those come after an earlier failure. Its own renewal is where such a clump begins.
     """
-    lead, layout = scene.branches[0], scene.problem.layout
-    rates = scene.problem.rates(lead.u[None], lead.t).rate[0]
+    lead, layout = period.branches[0], period.problem.layout
+    rates = period.problem.rates(lead.u[None], lead.t).rate[0]
     jumps = rates[layout.indices("poisson", "pulses")].sum()
     slow = [i for i in layout.indices("poisson") if 0 < _LEAST_EMPHASIS * rates[i] < jumps]
     return {i: min(float(jumps / rates[i]), _MOST_EMPHASIS) for i in slow}
@@ -46,11 +46,11 @@ class Slots:
     emphasis: dict[int, float] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, plan: Plan, scene: Scenario) -> "Slots":
-        edges = scene.curve_times[[0, -1]]
-        if not scene.problem.layout.stationary:
-            edges = np.union1d(scene.curve_times, scene.knots[scene.knots > edges[0]])
-        return cls(plan, edges, {} if scene.window is None else emphasis_for(scene))
+    def of(cls, plan: Plan, period: SearchedPeriod) -> "Slots":
+        edges = period.curve_times[[0, -1]]
+        if not period.problem.layout.stationary:
+            edges = np.union1d(period.curve_times, period.knots[period.knots > edges[0]])
+        return cls(plan, edges, {} if period.window is None else emphasis_for(period))
 
     @cached_property
     def low(self) -> Array:
@@ -142,13 +142,13 @@ def centres(points: list[Point], spans: Array) -> Array:
     return np.hstack([r, distance[:, None] * direction + tilts(points)[:, r.shape[1] :]])
 
 
-def _survivors(scene: Scenario, slots: Array) -> list[Component]:
+def _survivors(period: SearchedPeriod, slots: Array) -> list[Component]:
     """Where a service history was unlikely, only an R safer than the design point's gets by."""
-    problem, lead, r_size = scene.problem, scene.branches[0], scene.problem.layout.r_size
+    problem, lead, r_size = period.problem, period.branches[0], period.problem.layout.r_size
     r = -np.arange(6.0)[:, None] * unit(lead.alpha[:r_size])[0]
 
     def surface(v: Array, rows: Array) -> tuple[Array, Array]:
-        g, du, _ = problem.slope(np.hstack([r[rows], v]), lead.t, lead.on, lead.mode)
+        g, du, _ = problem.gradient(np.hstack([r[rows], v]), lead.t, lead.on, lead.mode)
         return g, du[:, r_size:]
 
     inner = np.tile(lead.u[r_size:], (len(r), 1))
@@ -182,28 +182,28 @@ def _smeared(component: Component, slots: Slots, even: Array) -> Component:
 
 
 def seeds(
-    scene: Scenario, slots: Slots
+    period: SearchedPeriod, slots: Slots
 ) -> tuple[list[Component], list[Component], list[Component]]:
     """Components for the answer itself, for the whole of its curve, and for anything missed."""
-    layout, count = scene.problem.layout, len(slots.low)
+    layout, count = period.problem.layout, len(slots.low)
     every = np.arange(count)
-    tracks = [[branch] * count for branch in scene.branches]
+    tracks = [[branch] * count for branch in period.branches]
     if not layout.stationary:
         # A slot may hold a step of g, so it is judged by the worse of its start and its middle.
-        both = scene.follow(np.concatenate([slots.low, slots.low + 0.5 * slots.width]))
+        both = period.follow(np.concatenate([slots.low, slots.low + 0.5 * slots.width]))
         tracks = [[min(own[j::count], key=lambda p: p.beta) for j in every] for own in both]
     points = [point for track in tracks for point in track]
     u, on = np.array([p.u + p.tilt for p in points]), np.array([p.on for p in points])
     masses = np.log(sum(slots.measure(u, on, np.tile(every, len(tracks)))))
     masses = (masses + [p.log_probability for p in points]).reshape(len(tracks), count)
-    masses += (scene.exposure.log_estimate - scene.exposure.log_upper)[:, None]
-    masses -= scene.discount * slots.low
+    masses += (period.exposure.log_estimate - period.exposure.log_upper)[:, None]
+    masses -= period.discount * slots.low
     if "t" in layout.g_sources:
-        masses[_strayed(scene.branches, tracks)] = -np.inf
+        masses[_strayed(period.branches, tracks)] = -np.inf
     masses = np.exp(masses - masses.max())
     so_far = np.maximum(np.cumsum(masses.sum(axis=0)), 1e-250)
     groups = []
-    for k, (branch, track) in enumerate(zip(scene.branches, tracks, strict=True)):
+    for k, (branch, track) in enumerate(zip(period.branches, tracks, strict=True)):
         shape, level = seed_at(branch, 1.0, curved=k < 12), np.zeros(count)
         if k < 8:
             beta = np.array([p.beta for p in track])
@@ -211,7 +211,9 @@ def seeds(
         for group in sorted(set(level[masses[k] > 0].tolist())):
             mass = masses[k] * (level == group)
             groups.append((track[int(mass.argmax())], shape, group, mass))
-    spans = np.array([scene.span if group == 0 else p.t - scene.start for p, _, group, _ in groups])
+    spans = np.array(
+        [period.span if group == 0 else p.t - period.start for p, _, group, _ in groups]
+    )
     start: list[Component] = []
     curve: list[Component] = []
     middles = centres([point for point, *_ in groups], spans)
@@ -221,15 +223,15 @@ def seeds(
             total = weights.sum()
             form = shape.axes, shape.scales, shape.rest, shape.on
             own.append(Component(total, centre, *form, weights / total))
-    size = 1 / count + slots.width / scene.span
+    size = 1 / count + slots.width / period.span
     anywhere = 0.5 * size / size.sum() + 0.5 * masses.sum(axis=0) / masses.sum()
-    explored = scaled([replace(c, slots=anywhere) for c in scene.found.explored], 0.15)
+    explored = scaled([replace(c, slots=anywhere) for c in period.found.explored], 0.15)
     if "t" in layout.g_sources:  # the time at which a branch is dangerous may itself be random
         leading = sorted(start, key=lambda c: -c.weight)[:48]
         leading = [c for c in leading if c.weight > 1e-3 * leading[0].weight]
         explored += scaled([_smeared(c, slots, size / size.sum()) for c in leading], 0.15)
-    if scene.window is not None and scene.exposure.log_estimate.max() > np.log(0.1):
-        explored += scaled(_survivors(scene, size / size.sum()), 1.0)
-    on = scene.problem.rates(np.zeros((1, layout.size)), scene.start).explored()
-    wide = broad(layout.size, abs(scene.branches[0].beta), on, anywhere)
+    if period.window is not None and period.exposure.log_estimate.max() > np.log(0.1):
+        explored += scaled(_survivors(period, size / size.sum()), 1.0)
+    on = period.problem.rates(np.zeros((1, layout.size)), period.start).explored()
+    wide = broad(layout.size, abs(period.branches[0].beta), on, anywhere)
     return scaled(start, 1.0) + explored, scaled(curve, 1.0) + explored, wide

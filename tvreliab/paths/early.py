@@ -14,7 +14,7 @@ from tvreliab.numeric.account import Account
 from tvreliab.numeric.arrays import ratio
 from tvreliab.paths.by_step import step_strata
 from tvreliab.paths.strata import Stratum, account_of, sample_strata, shortfall_of_steps
-from tvreliab.period.scenario import Scenario
+from tvreliab.period.search import SearchedPeriod
 
 _SUPPORTED = 100  # samples in effect behind a time of the curve: an error of 10%
 _ROUGH = 0.15  # a relative error that shows a time to be less well supported than it seems
@@ -62,21 +62,21 @@ def _spliced(early: Account, whole: Account) -> Account:
     return Account(whole.times, np.append(early.steps, later), *errors)
 
 
-def with_early_times(estimate: Estimate, scene: Scenario, run: Run) -> Estimate:
-    """`estimate` is from sampled histories of `scene`. Its total stays as it is."""
+def with_early_times(estimate: Estimate, period: SearchedPeriod, run: Run) -> Estimate:
+    """`estimate` is from sampled histories of `period`. Its total stays as it is."""
     floored = with_least_errors(estimate)
     if floored is estimate or run.costly is not None:  # no failure; or each sample costs calls
         return floored
     assert floored.account is not None
-    count, problem = _unsupported(estimate), scene.problem
+    count, problem = _unsupported(estimate), period.problem
     if not count or problem.evaluations >= run.max_evaluations:
         return floored
-    times = scene.curve_times[: max(count, 2)]
+    times = period.curve_times[: max(count, 2)]
     budget = min(problem.evaluations + max(problem.evaluations, _LEAST_BUDGET), run.max_evaluations)
     run = replace(run, rng=run.rng.spawn(1)[0], max_evaluations=budget, progress=lambda done: None)
     # Where nothing ages, each step has at least its share of the total, and so the same causes.
     search = not problem.layout.stationary
-    strata = step_strata(scene, times, replace(run, rtol=_OF_A_STEP * run.rtol), search)
+    strata = step_strata(period, times, replace(run, rtol=_OF_A_STEP * run.rtol), search)
 
     def shortfall(stratum: Stratum, failed: float) -> float:
         own = stratum.account()

@@ -19,7 +19,7 @@ from tvreliab.numeric.mixture import States
 from tvreliab.paths.anchors import Slots
 from tvreliab.paths.grid import STRIDES, counts
 from tvreliab.paths.histories import Anchors, histories
-from tvreliab.period.scenario import Scenario
+from tvreliab.period.search import SearchedPeriod
 
 
 class Failures(NamedTuple):
@@ -62,7 +62,7 @@ class Estimator:
     Without `steps`, the whole period is one step. With them, each anchor's is the one it lies in.
     """
 
-    scene: Scenario
+    period: SearchedPeriod
     slots: Slots
     strides: int = 1  # how many ever coarser grids it compares its own with
     steps: Array | None = None  # the last check time before the first step, and within each
@@ -70,7 +70,7 @@ class Estimator:
     looks_back: bool = False  # whether to find when the last failure before the step ended
 
     def failures(self, states: States, rng: np.random.Generator) -> Failures:
-        problem = self.scene.problem
+        problem = self.period.problem
         anchors, weights, expected = self.slots.anchors(states, rng)
         margins = problem.margins(anchors.u, anchors.t, anchors.on)
         hits = np.flatnonzero(failing(margins) & (weights > 0))
@@ -82,7 +82,7 @@ class Estimator:
         plan, anchors, count = self.slots.plan, failures.anchors, len(failures.hits)
         values, lost = np.zeros(count), np.zeros((count, self.strides))
         failure_times, skipped = anchors.t.copy(), np.ones(count, dtype=bool)
-        layout = self.scene.problem.layout
+        layout = self.period.problem.layout
         emphasis = {
             layout.processes[i].columns.start - layout.r_size: factor
             for i, factor in self.slots.emphasis.items()
@@ -95,7 +95,7 @@ class Estimator:
                 opens, closes = self.steps[step], self.steps[step + 1]
                 paths = paths._replace(failed=paths.failed & (paths.times <= closes[:, None]))
             found = counts(paths, np.arange(len(rows)), opens, STRIDES[: self.strides], emphasis)
-            worth = paths.worth(self.scene.discount, plan, u)
+            worth = paths.worth(self.period.discount, plan, u)
             share = failures.weights[rows] * paths.weights * worth / np.maximum(found.failed, 1)
             values[rows], unweeded[rows] = share * (found.first | (opens is None)), share
             if self.looks_back and opens is not None:
@@ -119,4 +119,4 @@ class Estimator:
     def on_problem(self, problem: Problem) -> "Estimator":
         """The same check points, for the same model under another map."""
         plan = replace(self.slots.plan, calendar=replace(self.slots.plan.calendar, problem=problem))
-        return Estimator(replace(self.scene, problem=problem), replace(self.slots, plan=plan))
+        return Estimator(replace(self.period, problem=problem), replace(self.slots, plan=plan))

@@ -11,6 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+)
 from tvreliab.errors import ConvergenceError, OptionError
 from tvreliab.instant.estimate import Run, Tally
 from tvreliab.numeric.arrays import Array
@@ -18,7 +22,7 @@ from tvreliab.paths.first_passage import prepared
 from tvreliab.paths.grid import AUTO_POINTS, first_plan, points_in
 from tvreliab.paths.histories import PADDING, Histories, Plan, histories
 from tvreliab.paths.plain import is_common
-from tvreliab.period.scenario import Scenario
+from tvreliab.period.search import SearchedPeriod
 
 _LEAST, _EACH = 300, 10  # effective candidates: in all, and for each draw
 _PATIENCE = 50_000
@@ -36,9 +40,9 @@ class History(NamedTuple):
     switches: list[Array]
 
 
-def _source(scene: Scenario, steps: int, run: Run) -> tuple[Source, Plan]:
-    problem, r_size = scene.problem, scene.problem.layout.r_size
-    estimator, proposal, _ = prepared(scene, run)
+def _source(period: SearchedPeriod, steps: int, run: Run) -> tuple[Source, Plan]:
+    problem, r_size = period.problem, period.problem.layout.r_size
+    estimator, proposal, _ = prepared(period, run)
     estimator = replace(estimator, slots=replace(estimator.slots, emphasis={}))
     intervals = estimator.slots.plan.intervals
     if problem.layout.indices("smooth") and intervals % steps:
@@ -59,7 +63,7 @@ def _source(scene: Scenario, steps: int, run: Run) -> tuple[Source, Plan]:
             share = (failures > 0) / np.maximum(failures, 1)
             yield anchors.u[rows, :r_size], paths, weights[rows] * paths.weights * share
 
-    return plain if is_common(scene, plan, run) else anchored, plan
+    return plain if is_common(period, plan, run) else anchored, plan
 
 
 def _history(r: Array, paths: Histories, row: int) -> History:
@@ -71,18 +75,20 @@ def _history(r: Array, paths: Histories, row: int) -> History:
     return History(r[row], own(paths.times)[real], columns, switches)
 
 
-def failing(scene: Scenario, draws: int, steps: int, run: Run) -> tuple[list[History], list[str]]:
-    """`draws` histories given failure, and any doubts about them.
+def failing(
+    period: SearchedPeriod, draws: int, steps: int, run: Run
+) -> tuple[list[History], list[Diagnostic]]:
+    """`draws` histories given failure, and any diagnostics about them.
 
     A smooth process has a check point at each end of `steps` equal steps.
     """
-    problem, u = scene.problem, scene.branches[0].u
-    if (points := points_in(first_plan(scene, run.rtol), u)) > AUTO_POINTS:
+    problem, u = period.problem, period.branches[0].u
+    if (points := points_in(first_plan(period, run.rtol), u)) > AUTO_POINTS:
         raise OptionError(
             f"One history of this period has about {points:.2g} check points, and failing ones "
             f"are drawn for up to {AUTO_POINTS:,}. Simulate a shorter period."
         )
-    source, plan = _source(scene, steps, run)
+    source, plan = _source(period, steps, run)
     count = int(
         np.clip(min(2e6 / (points_in(plan, u) + 100), 2**21 / (problem.size + 1)), 64, 2000)
     )
@@ -108,9 +114,12 @@ def failing(scene: Scenario, draws: int, steps: int, run: Run) -> tuple[list[His
         for r, paths, _ in source(count, np.random.default_rng(seed)) if len(own) else ():
             found += [_history(r, paths, row) for row in own[own < len(r)]]
             own = own[own >= len(r)] - len(r)
-    doubts = [
-        f"The failing histories were picked from only {tally.effective:.0f} candidates in effect, "
-        "so they may repeat, or not be typical. Ask for fewer draws, or a shorter period."
+    diagnostics = [
+        Diagnostic(
+            Code.FEW_SAMPLES,
+            f"The failing histories were picked from only {tally.effective:.0f} candidates in effect, "
+            "so they may repeat, or not be typical. Ask for fewer draws, or a shorter period.",
+        )
     ]
     few = tally.effective < max(100, 2 * draws)
-    return [found[i] for i in run.rng.permutation(draws)], doubts * few
+    return [found[i] for i in run.rng.permutation(draws)], diagnostics * few

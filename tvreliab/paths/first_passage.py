@@ -31,7 +31,7 @@ from tvreliab.paths.grid import (
 from tvreliab.paths.histories import TOO_LONG
 from tvreliab.paths.plain import plain
 from tvreliab.paths.thinning import ANCHOR_POINTS, Pilot, Thinning
-from tvreliab.period.scenario import Scenario
+from tvreliab.period.search import SearchedPeriod
 
 _QUICK_POINTS = 3000
 _HISTORIES = 400  # the fewest that a standard error may rest on
@@ -44,26 +44,26 @@ class Prepared(NamedTuple):
 
 
 def _fitted(estimator: Estimator, rng: np.random.Generator) -> Prepared:
-    scene = estimator.scene
-    start, curve, wide = seeds(scene, estimator.slots)
-    points = points_in(estimator.slots.plan, scene.branches[0].u)
+    period = estimator.period
+    start, curve, wide = seeds(period, estimator.slots)
+    points = points_in(estimator.slots.plan, period.branches[0].u)
     # A service history or a discount decides a value in ways that no anchor foretells.
-    guessable = points > 1.5 * ANCHOR_POINTS and scene.window is None and not scene.discount
+    guessable = points > 1.5 * ANCHOR_POINTS and period.window is None and not period.discount
     pilot = Pilot(estimator, rng) if guessable else None
     count = (400 if points > 1500 and not pilot else 1000) + 20 * min(len(start), 100)
     integrand = pilot or partial(estimator.integrand, rng=rng)
     proposal = adapt(
-        integrand, curve, wide, rng, count=count, start=start, seeded=scene.curve_share
+        integrand, curve, wide, rng, count=count, start=start, seeded=period.curve_share
     )
     return Prepared(estimator, proposal, pilot)
 
 
 def _losses(estimator: Estimator, proposal: Mixture, run: Run) -> tuple[Array, Array]:
     """The share of Pf that each coarser grid would miss, and its error, from a few histories."""
-    scene, rng = estimator.scene, run.rng
-    left = np.inf if run.costly else run.max_evaluations - scene.problem.evaluations
+    period, rng = estimator.period, run.rng
+    left = np.inf if run.costly else run.max_evaluations - period.problem.evaluations
     wanted = int(
-        np.clip(0.15 * left / points_in(estimator.slots.plan, scene.branches[0].u), 20, 150)
+        np.clip(0.15 * left / points_in(estimator.slots.plan, period.branches[0].u), 20, 150)
     )
     parts, hits, count = [], 0, 2 * wanted + 20
     while hits < wanted and count < 200_000:
@@ -80,15 +80,15 @@ def _losses(estimator: Estimator, proposal: Mixture, run: Run) -> tuple[Array, A
     return mean, norm((lost - values * mean).T)
 
 
-def prepared(scene: Scenario, run: Run) -> Prepared:
+def prepared(period: SearchedPeriod, run: Run) -> Prepared:
     """Fit the proposal, and refine the grid until halving it changes little."""
-    plan = first_plan(scene, run.rtol)
-    u = scene.branches[0].u
+    plan = first_plan(period, run.rtol)
+    u = period.branches[0].u
     refuse_long(plan, u, "Use method='outcrossing', or a shorter period.")
-    estimator, proposal, _ = first = _fitted(Estimator(scene, Slots.of(plan, scene)), run.rng)
+    estimator, proposal, _ = first = _fitted(Estimator(period, Slots.of(plan, period)), run.rng)
     if not plan.moving:
         return first
-    intervals, smooth = plan.intervals, bool(scene.problem.layout.indices("smooth"))
+    intervals, smooth = plan.intervals, bool(period.problem.layout.indices("smooth"))
     if not smooth:
         # A dip of g at a random time can slip through a coarse grid, so start from a fine one.
         finest = intervals * int(STRIDES[-1])
@@ -101,7 +101,7 @@ def prepared(scene: Scenario, run: Run) -> Prepared:
         (lost,), (error,) = _losses(estimator.on_grid(intervals), proposal, run)
         # A smooth process's grid follows from theory, so noise alone must not double it.
         if lost - smooth * min(1.5 * error, 0.5 * lost) < allowed_loss(
-            scene.problem.layout, run.rtol
+            period.problem.layout, run.rtol
         ):
             break
         intervals *= 2
@@ -122,7 +122,7 @@ def _batch(
     weights = proposal.weights(states)
     guesses, chances = np.zeros(len(weights)), np.ones(len(weights))
     if thinning is not None:
-        guesses, chances = thinning(estimator.scene, failures, weights)
+        guesses, chances = thinning(estimator.period, failures, weights)
     built = rng.random(len(chances)) < chances
     samples, scale = estimator.completed(failures.take(built), rng), (weights / chances)[built]
     tally.note("lost", scale @ samples.lost[:, 0])
@@ -135,48 +135,48 @@ def _batch(
     tally.signed = False  # a correction cancels no more than its own guess's error
     tally.note_states(states.u, states.on, failures.margins, found + guesses)
     # A guess knows of no earlier failure, so it counts from the time of its anchor.
-    times, plan = estimator.scene.curve_times, estimator.slots.plan
+    times, plan = estimator.period.curve_times, estimator.slots.plan
     at_anchor = plan.step_of(times, failures.anchors.t), guesses
     tally.note_failures(len(times), plan.step_of(times, failure_times), found, at_anchor)
 
 
-def path_sampling(scene: Scenario, run: Run) -> Estimate:
-    estimator, proposal, pilot = prepared(scene, run)
-    points = points_in(estimator.slots.plan, scene.branches[0].u) + 100
+def path_sampling(period: SearchedPeriod, run: Run) -> Estimate:
+    estimator, proposal, pilot = prepared(period, run)
+    points = points_in(estimator.slots.plan, period.branches[0].u) + 100
     thinning = pilot.thinning(proposal, points) if pilot else None
     share = thinning.share if thinning else 1.0
-    most = int(np.clip(min(4e6 / points / share, 2**21 / max(scene.problem.size, 1)), 64, 8000))
+    most = int(np.clip(min(4e6 / points / share, 2**21 / max(period.problem.size, 1)), 64, 8000))
     target = replace(run, rtol=run.rtol * (0.96 if estimator.slots.plan.moving else 1.0))
     batch, least = (
         partial(_batch, estimator, proposal, thinning),
         max(1500, int(_HISTORIES / share)),
     )
-    tally = sample_until(batch, scene.problem, target, least=least, most=most, patience=50_000)
+    tally = sample_until(batch, period.problem, target, least=least, most=most, patience=50_000)
     if not tally.total:
-        return replace(plain(scene, estimator.slots.plan, run, 2e7), method="path-sampling")
+        return replace(plain(period, estimator.slots.plan, run, 2e7), method="path-sampling")
     result = replace(tally.estimate("path-sampling", run), sampler=(estimator.slots, proposal))
-    result.account = tally.account(scene.curve_times)
+    result.account = tally.account(period.curve_times)
     if tally.sums["skipped"] > 1e-3 * tally.mean * tally.count:
-        result.warnings.append(TOO_LONG)
-    return with_grid_error(result, tally, scene, run)
+        result.diagnostics.append(TOO_LONG)
+    return with_grid_error(result, tally, period, run)
 
 
-def quick_estimate(scene: Scenario) -> Tally | None:
+def quick_estimate(period: SearchedPeriod) -> Tally | None:
     """A rough, repeatable estimate by which to judge a formula, where histories are short."""
-    plan, rng = first_plan(scene, 0.05), np.random.default_rng(0)
-    if (points := points_in(plan, scene.branches[0].u)) > _QUICK_POINTS or obstacle(plan):
+    plan, rng = first_plan(period, 0.05), np.random.default_rng(0)
+    if (points := points_in(plan, period.branches[0].u)) > _QUICK_POINTS or obstacle(plan):
         return None
-    estimator, proposal, pilot = _fitted(Estimator(scene, Slots.of(plan, scene)), rng)
+    estimator, proposal, pilot = _fitted(Estimator(period, Slots.of(plan, period)), rng)
     thinning, tally = pilot.thinning(proposal, points + 100) if pilot else None, Tally()
-    count = min(2500 if thinning else 1500, 2**21 // max(scene.problem.size, 1))
+    count = min(2500 if thinning else 1500, 2**21 // max(period.problem.size, 1))
     _batch(estimator, proposal, thinning, count, tally, rng)
     return tally if tally.effective > 30 else None
 
 
-def monte_carlo(scene: Scenario, run: Run) -> Estimate:
+def monte_carlo(period: SearchedPeriod, run: Run) -> Estimate:
     """Plain simulation of histories. The design points decide nothing but the time grid."""
-    plan = first_plan(scene, run.rtol)
-    refuse_long(plan, scene.branches[0].u, "Use method='outcrossing', or a shorter period.")
-    if "t" in scene.problem.layout.g_sources:
-        plan = prepared(scene, replace(run, rng=np.random.default_rng(0)))[0].slots.plan
-    return plain(scene, plan, run, 5e7)
+    plan = first_plan(period, run.rtol)
+    refuse_long(plan, period.branches[0].u, "Use method='outcrossing', or a shorter period.")
+    if "t" in period.problem.layout.g_sources:
+        plan = prepared(period, replace(run, rng=np.random.default_rng(0)))[0].slots.plan
+    return plain(period, plan, run, 5e7)

@@ -12,7 +12,7 @@ from tvreliab.numeric.arrays import Array, unit
 from tvreliab.numeric.mixture import Component, Mixture, States, broad
 from tvreliab.paths.grid import counts, points_in
 from tvreliab.paths.histories import Plan, histories
-from tvreliab.period.scenario import Scenario
+from tvreliab.period.search import SearchedPeriod
 
 _PILOT = 300  # histories in a round of fitting R to the survivors
 _PILOT_WORK = 1e7  # evaluations, after which that fit ends
@@ -23,22 +23,22 @@ def prior_of_r(r_size: int) -> Mixture:
 
 
 def survivor_proposal(
-    scene: Scenario, alive: Callable[[States], Array], rng: np.random.Generator, count: int
+    period: SearchedPeriod, alive: Callable[[States], Array], rng: np.random.Generator, count: int
 ) -> Mixture:
     """A density of R for the structures that survive, where few do."""
-    r_size = scene.problem.layout.r_size
+    r_size = period.problem.layout.r_size
     if not r_size:
         return prior_of_r(0)
-    safer = -unit(scene.branches[0].alpha[:r_size])[0]
+    safer = -unit(period.branches[0].alpha[:r_size])[0]
     seeds = [Component.plain(1.0, distance * safer) for distance in (0.0, 2.0, 4.0)]
-    budget = scene.problem.evaluations + _PILOT_WORK
+    budget = period.problem.evaluations + _PILOT_WORK
     return adapt(
         alive,
         seeds,
         broad(r_size, 4.0),
         rng,
         count=count,
-        spent=lambda: scene.problem.evaluations > budget,
+        spent=lambda: period.problem.evaluations > budget,
     )
 
 
@@ -49,7 +49,7 @@ class FreeBlock:
     The last of `times` is infinite, and its step holds those that outlast the plan.
     """
 
-    scene: Scenario
+    period: SearchedPeriod
     plan: Plan
     times: Array
     proposal: Mixture
@@ -64,11 +64,11 @@ class FreeBlock:
 
     @cached_property
     def points(self) -> float:
-        return points_in(self.plan, self.scene.branches[0].u)
+        return points_in(self.plan, self.period.branches[0].u)
 
     def lives(self, r: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Each one's weight, zero if it failed before; when it fails; and what the grid loses."""
-        problem, plan = self.scene.problem, self.plan
+        problem, plan = self.period.problem, self.plan
         u = np.hstack([r, np.zeros((len(r), problem.size - r.shape[1]))])
         weights, (when, lost) = problem.weight(u), np.zeros((2, len(r)))
         opens = plan.closing(self.times[:1])
@@ -81,7 +81,7 @@ class FreeBlock:
         return weights, when, lost
 
     def for_survivors(self, rng: np.random.Generator) -> "FreeBlock":
-        proposal = survivor_proposal(self.scene, lambda x: self.lives(x.u, rng)[0], rng, _PILOT)
+        proposal = survivor_proposal(self.period, lambda x: self.lives(x.u, rng)[0], rng, _PILOT)
         return replace(self, proposal=proposal)
 
     def batch(self, wanted: Array, count: int, tally: Tally, rng: np.random.Generator) -> None:

@@ -4,6 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+)
 from tvreliab.errors import OptionError
 from tvreliab.graph.layout import Layout
 from tvreliab.instant.estimate import Estimate, Run, Tally, interval_of
@@ -11,7 +15,7 @@ from tvreliab.numeric.arrays import Array, norm
 from tvreliab.paths.filters import Unsampled
 from tvreliab.paths.histories import ESSENTIAL, Histories, Plan
 from tvreliab.paths.timing import Calendar
-from tvreliab.period.scenario import CURVE_POINTS, Scenario
+from tvreliab.period.search import CURVE_POINTS, SearchedPeriod
 from tvreliab.period.velocity import Velocity
 
 AUTO_POINTS = 50_000  # check points in one history, up to which "auto" samples histories
@@ -20,24 +24,24 @@ STRIDES = 2 ** np.arange(1, 7)
 _BASE = CURVE_POINTS - 1
 
 
-def first_plan(scene: Scenario, rtol: float, least: int = _BASE) -> Plan:
+def first_plan(period: SearchedPeriod, rtol: float, least: int = _BASE) -> Plan:
     """A grid of step h misses the share (beta omega0 h)^2 / 24 of a Gaussian's excursions.
 
     A discount loses at most a tenth over one step. The number of steps is a multiple of `least`.
     """
-    layout, pace = scene.problem.layout, 0.0
+    layout, pace = period.problem.layout, 0.0
     smooth = layout.indices("smooth")
-    for branch in scene.branches[:8] if smooth else []:
-        u, alpha = (np.tile(x, (len(scene.knots), 1)) for x in (branch.u, branch.alpha))
-        omega0 = Velocity(scene.problem, u, scene.knots).paces(alpha)
+    for branch in period.branches[:8] if smooth else []:
+        u, alpha = (np.tile(x, (len(period.knots), 1)) for x in (branch.u, branch.alpha))
+        omega0 = Velocity(period.problem, u, period.knots).paces(alpha)
         own = [layout.processes[i] for i in smooth]
         level = np.hypot([norm(branch.u[p.columns]) for p in own], 1.5 / np.sqrt(len(smooth)))
         rough = [1.5 if p.form == "kernel" else 1.0 for p in own]
         pace = max(pace, float(norm(omega0 * level * rough).max()))
-    steps = scene.span * max(pace / min(np.sqrt(18 * rtol), 0.8), 10 * scene.discount)
-    calendar = Calendar(scene.problem, scene.start, scene.end, scene.knots)
+    steps = period.span * max(pace / min(np.sqrt(18 * rtol), 0.8), 10 * period.discount)
+    calendar = Calendar(period.problem, period.start, period.end, period.knots)
     intervals = least * max(1, int(np.ceil(min(steps, 1e15) / least)))
-    return Plan(calendar, intervals, window=scene.window)
+    return Plan(calendar, intervals, window=period.window)
 
 
 def points_in(plan: Plan, u: Array) -> float:
@@ -48,7 +52,7 @@ def points_in(plan: Plan, u: Array) -> float:
     states[:, : layout.r_size] = u[: layout.r_size]
     jumps = calendar.problem.rates(states, times).rate.mean(axis=0) * (times[-1] - times[0])
     jumps *= [
-        (p.motion != "smooth") * (2 if p.lanes and p.motion != "regular" else 1)
+        (p.motion != "smooth") * (2 if p.pulse_slots and p.motion != "regular" else 1)
         for p in layout.processes
     ]
     return float(2 * jumps.sum() + plan.intervals if plan.moving else jumps.sum())
@@ -123,10 +127,10 @@ def counts(
     return Counts(failed, first, lost)
 
 
-def why_not_sampled(scene: Scenario, rtol: float) -> str | None:
+def why_not_sampled(period: SearchedPeriod, rtol: float) -> str | None:
     """Why method="auto" leaves this period to the outcrossing formula, if it does."""
-    plan = first_plan(scene, rtol)
-    points = points_in(plan, scene.branches[0].u)
+    plan = first_plan(period, rtol)
+    points = points_in(plan, period.branches[0].u)
     if (reason := obstacle(plan)) or points <= AUTO_POINTS:
         return reason
     return (
@@ -149,26 +153,29 @@ def grid_error(tally: Tally, layout: Layout) -> float:
     return float(lost / (12 if layout.indices("smooth") else 3))
 
 
-def grid_doubts(lost: float, layout: Layout, rtol: float) -> list[str]:
+def grid_diagnostics(lost: float, layout: Layout, rtol: float) -> list[Diagnostic]:
     """`lost` is the share of the failures that halving the grid loses."""
     if not lost > 2 * allowed_loss(layout, rtol):
         return []
     return [
-        "The time grid is too coarse for this model: half as many points would miss "
-        f"{lost:.0%} of the failures, so pf may be low."
+        Diagnostic(
+            Code.GRID_TOO_COARSE,
+            "The time grid is too coarse for this model: half as many points would miss "
+            f"{lost:.0%} of the failures, so pf may be low.",
+        )
     ]
 
 
-def with_grid_error(result: Estimate, tally: Tally, scene: Scenario, run: Run) -> Estimate:
+def with_grid_error(result: Estimate, tally: Tally, period: SearchedPeriod, run: Run) -> Estimate:
     if not (tally.sums.get("lost") and result.value):
         return result
-    layout = scene.problem.layout
+    layout = period.problem.layout
     error = grid_error(tally, layout)
     result.std_error = float(np.hypot(tally.std_error, error))
     result.interval = interval_of(result.value, result.std_error)
     if result.account is not None:
         result.account = result.account.scaled(1.0, error / result.value)
-    result.warnings += grid_doubts(
+    result.diagnostics += grid_diagnostics(
         tally.sums["lost"] / tally.count / result.value, layout, run.rtol
     )
     return result

@@ -11,6 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+)
 from tvreliab.errors import OptionError
 from tvreliab.numeric.arrays import Array, chunks, failing
 from tvreliab.paths.filters import Filter
@@ -18,13 +22,14 @@ from tvreliab.paths.gaussian import gaussian_path
 from tvreliab.paths.pulses import Traffic
 from tvreliab.paths.timing import Calendar, Timing, gather
 from tvreliab.paths.waves import Stream, Wave, stream_of
-from tvreliab.period.scenario import CURVE_POINTS, Window
+from tvreliab.period.search import CURVE_POINTS, Window
 
 ESSENTIAL, PADDING = -1, -2  # marks of check points that are not on the grid
 LONGEST = 4_000_000  # jumps in a single history, past which memory would run short
-TOO_LONG = (
+TOO_LONG = Diagnostic(
+    Code.HISTORIES_TOO_LONG,
     f"A random rate made some histories longer than {LONGEST:,} jumps. They are left out, so pf "
-    "may be low. Give the rate a lighter tail."
+    "may be low. Give the rate a lighter tail.",
 )
 _POINTS_AT_ONCE = 2**17
 _HALVINGS = 6
@@ -249,7 +254,7 @@ def _stream(
         on = np.asarray(anchors.on[:, process.switches].all(axis=1))
         u = anchors.u[:, process.columns]
         pulses, weight = wave.through(anchors.t, on, u, anchors.roles[:, index], rng)
-    return stream_of(pulses, bool(process.lanes), timing.calendar.end), weight
+    return stream_of(pulses, bool(process.pulse_slots), timing.calendar.end), weight
 
 
 def _presence(
@@ -299,7 +304,7 @@ def _assembled(
         elif process.motion == "regular":
             index = plan.calendar.draw_index(i, times)
             columns += list(np.moveaxis(gather(timing.sequences[i], index), 2, 0))
-            if process.lanes:
+            if process.pulse_slots:
                 lit, weight = _presence(timing, i, anchors, rng)
                 switches.append(gather(lit, index))
                 weights *= weight

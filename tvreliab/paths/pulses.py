@@ -19,13 +19,13 @@ from tvreliab.paths.waves import Role, Stream, Wave
 @dataclass(frozen=True)
 class Traffic:
     wave: Wave
-    lanes: int
+    pulse_slots: int
 
     @classmethod
     def of(cls, timing: Timing, index: int, process: Process) -> "Traffic":
         assert process.switch is not None
         wave = Wave(timing.rate(index), timing.release(process.switch), None, 0.0, 1)
-        return cls(wave, process.lanes)
+        return cls(wave, process.pulse_slots)
 
     @property
     def _release(self) -> Intensity:
@@ -44,7 +44,7 @@ class Traffic:
     def _free(self, count: int, initial: Array, rng: np.random.Generator) -> list[Array]:
         """Starts, ends and amplitudes (paths, pulses). Those already there start at -inf."""
         starts, ends, _, amplitudes = self.wave.free(count, rng)
-        there = np.arange(self.lanes) < rng.poisson(np.broadcast_to(initial, (count, 1)))
+        there = np.arange(self.pulse_slots) < rng.poisson(np.broadcast_to(initial, (count, 1)))
         first_ends = self.wave.next_release(np.full(there.shape, self.wave.rate.edges[0]), rng)
         return [
             np.hstack([np.where(there, -np.inf, np.inf), starts[:, 1:]]),
@@ -65,16 +65,20 @@ class Traffic:
     ) -> tuple[Stream, Array]:
         """Histories in the state (`on`, `u`) at `t`, and that state's probability or intensity."""
         starts, ends, amplitudes = self._free(len(t), initial, rng)
-        now, count, lane = t[:, None], on.sum(axis=1, keepdims=True), np.arange(self.lanes + 1)
+        now, count, pulse_slot = (
+            t[:, None],
+            on.sum(axis=1, keepdims=True),
+            np.arange(self.pulse_slots + 1),
+        )
         covering = (starts <= now) & (ends > now)
         starts[covering] = ends[covering] = np.inf
 
         # The pulse that jumps at `t` is the last of the state's own, or one more.
         role = role[:, None]
         own = (role == Role.RENEWED) | (role == Role.ABOUT_TO_RELEASE)
-        jumping = (lane == count - own) & (role != Role.NONE)
+        jumping = (pulse_slot == count - own) & (role != Role.NONE)
         arriving = jumping & ((role == Role.RENEWED) | (role == Role.ABOUT_TO_RENEW))
-        leaving, present = jumping & ~arriving, (lane < count) | jumping
+        leaving, present = jumping & ~arriving, (pulse_slot < count) | jumping
         release = self._release
         level = release.integral(now) - rng.standard_exponential(present.shape)
         began = np.minimum(release.reaching(np.maximum(level, 0.0)), now)
@@ -82,15 +86,17 @@ class Traffic:
         weights = np.where(arriving, self.wave.rate.at(now), weights)
         weights = np.where(present, weights * np.where(leaving, release.at(now), 1.0), 1.0)
         log_rest = -self._mean_count(now, initial) - gammaln(np.maximum(count - own, 0) + 1)
-        valid = (on == (lane[:-1] < count)).all(axis=1) & (count >= own)[:, 0]
+        valid = (on == (pulse_slot[:-1] < count)).all(axis=1) & (count >= own)[:, 0]
 
         began = np.where(arriving, now, np.where(level > 0, began, -np.inf))
-        ending = np.where(leaving, now, self.wave.next_release(now + 0.0 * lane, rng))
+        ending = np.where(leaving, now, self.wave.next_release(now + 0.0 * pulse_slot, rng))
         fresh = rng.standard_normal(present.shape)
         stream = self._stream(
             np.hstack([starts, np.where(present, began, np.inf)]),
             np.hstack([ends, np.where(present, ending, np.inf)]),
-            np.hstack([amplitudes, np.where(lane < count, np.hstack([u, fresh[:, :1]]), fresh)]),
+            np.hstack(
+                [amplitudes, np.where(pulse_slot < count, np.hstack([u, fresh[:, :1]]), fresh)]
+            ),
         )
         return stream, valid * weights.prod(axis=1) * np.exp(log_rest[:, 0])
 
@@ -116,13 +122,13 @@ class Traffic:
             pulse[by_cell],
             np.bincount(cell, minlength=paths * (jumps + 1)),
         )
-        lane = np.arange(len(cell)) - (counts.cumsum() - counts)[cell]
-        table, fits = np.zeros((self.lanes, len(counts))), lane < self.lanes
-        table[lane[fits], cell[fits]] = amplitudes.ravel()[pulse[fits]]
+        pulse_slot = np.arange(len(cell)) - (counts.cumsum() - counts)[cell]
+        table, fits = np.zeros((self.pulse_slots, len(counts))), pulse_slot < self.pulse_slots
+        table[pulse_slot[fits], cell[fits]] = amplitudes.ravel()[pulse[fits]]
 
         def read(current: Array) -> tuple[list[Array], list[Array]]:
             present = gather(counts.reshape(paths, -1), current)
             columns = [gather(own.reshape(paths, -1), current) for own in table]
-            return columns, [present > k for k in range(self.lanes)]
+            return columns, [present > k for k in range(self.pulse_slots)]
 
         return Stream(gather(times, order[:, :jumps]), np.arange(1, jumps + 1), read)

@@ -6,7 +6,7 @@ import numpy as np
 
 from tvreliab.instant.adaptive import defended, refit, with_outliers
 from tvreliab.instant.estimate import Run
-from tvreliab.instant.search import survey
+from tvreliab.instant.search import find_design_points
 from tvreliab.numeric.arrays import Array, ratio
 from tvreliab.numeric.mixture import Component, Mixture, States, joined, scaled
 from tvreliab.paths.anchors import emphasis_for
@@ -19,7 +19,7 @@ from tvreliab.paths.steps import Block, SlidingBlock, StepSlots, shares_of_strat
 from tvreliab.paths.thinning import Guess, features_of
 from tvreliab.paths.timing import Calendar
 from tvreliab.period.knots import margin_in_time
-from tvreliab.period.scenario import Scenario
+from tvreliab.period.search import SearchedPeriod
 
 _GRID_RTOL = 0.02  # the coarsest grid: beyond that its correction would rest on too few histories
 _ALIKE = 2.0  # the ratio of chances up to which steps share a stratum
@@ -35,13 +35,13 @@ _STALLED = 1.2  # a round that gains less than this factor is the last
 _ENOUGH = 3  # effective failures, below which a pilot has not really seen a stratum
 
 
-def _has_dips(scene: Scenario) -> bool:
+def _has_dips(period: SearchedPeriod) -> bool:
     """Whether g can be least between two times, for states about the design points."""
-    problem, rng = scene.problem, np.random.default_rng(0)
+    problem, rng = period.problem, np.random.default_rng(0)
     count = int(np.clip(2**21 // (_DIP_STATES * len(problem.layout.modes)), 128, _DIP_TIMES))
-    times = np.linspace(scene.start, scene.end, count)
+    times = np.linspace(period.start, period.end, count)
     for k in range(_DIP_STATES if "t" in problem.layout.g_sources else 0):
-        branch = scene.branches[k % len(scene.branches)]
+        branch = period.branches[k % len(period.branches)]
         u = branch.u + rng.standard_normal(problem.size)
         margins = margin_in_time(problem, u, branch.on, times)
         before, after = np.fmax.accumulate(margins), np.fmax.accumulate(margins[::-1])[::-1]
@@ -50,16 +50,16 @@ def _has_dips(scene: Scenario) -> bool:
     return False
 
 
-def grid_density(scene: Scenario, run: Run) -> float:
-    """The grid points in a unit of time that `scene` needs, beside the jumps and the steps."""
-    if _has_dips(scene):  # they may come at random times, which only sampling can tell
-        return prepared(scene, replace(run, rtol=_GRID_RTOL))[0].slots.plan.intervals / scene.span
-    if scene.problem.layout.indices("smooth"):
-        return first_plan(scene, min(run.rtol, _GRID_RTOL), least=1).intervals / scene.span
+def grid_density(period: SearchedPeriod, run: Run) -> float:
+    """The grid points in a unit of time that `period` needs, beside the jumps and the steps."""
+    if _has_dips(period):  # they may come at random times, which only sampling can tell
+        return prepared(period, replace(run, rtol=_GRID_RTOL))[0].slots.plan.intervals / period.span
+    if period.problem.layout.indices("smooth"):
+        return first_plan(period, min(run.rtol, _GRID_RTOL), least=1).intervals / period.span
     return 0.0
 
 
-def plan_for(history: Scenario, steps: Array, knots: Array, density: float) -> Plan:
+def plan_for(history: SearchedPeriod, steps: Array, knots: Array, density: float) -> Plan:
     """Histories from the start of `history` to the last of `steps`."""
     start, end, count = history.start, float(steps[-1]), len(steps) - 1
     knots = np.union1d(knots[(knots > start) & (knots < end)], [start, end])
@@ -140,7 +140,7 @@ def _fitted(
 
         if len(drawn.stratum):
             usable = drawn.failures.alone > 0
-            features = features_of(block.estimator.scene, drawn.failures)[usable]
+            features = features_of(block.estimator.period, drawn.failures)[usable]
             left = (drawn.samples.values + drawn.samples.unweeded * _UNWEEDED) / (1 + _UNWEEDED)
             lessons.append((features, left[usable] / drawn.failures.alone[usable]))
             features, left = map(np.concatenate, zip(*lessons, strict=True))
@@ -162,14 +162,14 @@ def _fitted(
 
 
 def _unfitted(
-    scene: Scenario, plan: Plan, times: Array | None, at_start: bool
+    period: SearchedPeriod, plan: Plan, times: Array | None, at_start: bool
 ) -> tuple[Block, Seeds] | None:
     assert plan.steps is not None
     steps, knots = plan.steps, plan.calendar.knots
     slots = StepSlots(
-        plan, np.union1d(steps, knots[knots > steps[0]]), emphasis_for(scene), at_start
+        plan, np.union1d(steps, knots[knots > steps[0]]), emphasis_for(period), at_start
     )
-    outlook = Outlook(scene, slots)
+    outlook = Outlook(period, slots)
     if not outlook.possible.any():
         return None
     step_of_slot = slots.edges.searchsorted(steps).searchsorted(np.arange(len(slots.low)))
@@ -179,7 +179,7 @@ def _unfitted(
         ends = _like_steps(np.bincount(step_of_slot, outlook.chances.sum(axis=0)))
     stratum_of_slot = ends.searchsorted(step_of_slot)
     closing = slots.closing[np.append(0, slots.edges.searchsorted(steps[ends]) + 1)]
-    estimator = Estimator(scene, slots, steps=closing, timed=times is not None)
+    estimator = Estimator(period, slots, steps=closing, timed=times is not None)
     seeds, times = outlook.seeds(stratum_of_slot), steps if times is None else times
     proposal = defended(seeds.start, seeds.wide, seeds.anywhere)
     last = times.searchsorted(steps[ends])
@@ -188,30 +188,32 @@ def _unfitted(
 
 
 def prepared_block(
-    scene: Scenario, plan: Plan, run: Run, at_start: bool, times: Array | None = None
+    period: SearchedPeriod, plan: Plan, run: Run, at_start: bool, times: Array | None = None
 ) -> Block | None:
-    """For the steps of `plan`, whose design points `scene` has. None if they have no check point.
+    """For the steps of `plan`, whose design points `period` has. None if they have no check point.
 
     With finer `times`, each step is a stratum, and the account is kept over those times.
     """
     assert plan.steps is not None
     if at_start:  # a way to fail that adds no crossings may still be the likeliest at one instant
-        scene = scene.with_points(survey(scene.problem, plan.steps[:1], rough=True).points)
-    layout = scene.problem.layout
+        period = period.with_points(
+            find_design_points(period.problem, plan.steps[:1], rough=True).points
+        )
+    layout = period.problem.layout
     # A smooth process's grid follows from theory, so the noise of a pilot must not refine it.
     allowed = allowed_loss(layout, run.rtol) * (2 if layout.indices("smooth") else 1)
-    while (first := _unfitted(scene, plan, times, at_start)) is not None:
+    while (first := _unfitted(period, plan, times, at_start)) is not None:
         block, missed = _fitted(*first, (len(plan.steps) - 1) / run.rtol**2, run.rng)
         plan = replace(plan, intervals=plan.intervals * (2 if missed < 4 * allowed else 4))
-        if missed <= allowed or points_in(plan, scene.branches[0].u) > AUTO_POINTS:
+        if missed <= allowed or points_in(plan, period.branches[0].u) > AUTO_POINTS:
             return block
     return None
 
 
-def sliding_block(scene: Scenario, plan: Plan, run: Run) -> SlidingBlock:
+def sliding_block(period: SearchedPeriod, plan: Plan, run: Run) -> SlidingBlock:
     """For the equal steps of `plan`, of a stationary model whose loads only jump."""
     assert plan.steps is not None
-    found = _unfitted(scene, replace(plan, steps=plan.steps[-2:], window=None), None, False)
+    found = _unfitted(period, replace(plan, steps=plan.steps[-2:], window=None), None, False)
     assert found is not None
     last, seeds = found
     estimator, ends = replace(last.estimator, looks_back=True), np.array([0, len(plan.steps) - 1])

@@ -19,7 +19,7 @@ from tvreliab.numeric.mixture import Component, broad, scaled
 from tvreliab.numeric.normal import density
 from tvreliab.paths.anchors import Slots
 from tvreliab.period.exposure import activity
-from tvreliab.period.scenario import Scenario
+from tvreliab.period.search import SearchedPeriod
 
 _PAST_TIMES = 4  # at which a branch is followed through the history before the first step
 _DETAILED, _MOST_GROUPS = 6, 14  # branches that get more than one component; and how many more
@@ -131,7 +131,7 @@ class _Track(NamedTuple):
         return np.asarray((falls * thin)[_PAST_TIMES:])
 
 
-def _followed(scene: Scenario, slots: Slots) -> list[_Track]:
+def _followed(period: SearchedPeriod, slots: Slots) -> list[_Track]:
     start = slots.plan.calendar.start
     past = np.linspace(start, slots.edges[0], _PAST_TIMES)
     ends, count = slots.low + slots.width, len(slots.low)
@@ -141,7 +141,7 @@ def _followed(scene: Scenario, slots: Slots) -> list[_Track]:
     spacing = (ends[-1] - start) / (len(redraws) + 1)
     redraw_widths = spacing * np.diff(passed, prepend=0)
     tracks = []
-    for track in scene.follow(np.concatenate([past, ends, ends - 0.5 * slots.width])):
+    for track in period.follow(np.concatenate([past, ends, ends - 0.5 * slots.width])):
         # A slot may hold a step of g, so it is judged by the worse of its end and its middle.
         later = track[_PAST_TIMES:]
         worse = [min(later[j::count], key=lambda point: point.beta) for j in range(count)]
@@ -201,12 +201,12 @@ def _components(
 class Outlook:
     """What first order says of the first failures in each of some slots."""
 
-    def __init__(self, scene: Scenario, slots: Slots) -> None:
-        self.scene, self.slots = scene, slots
-        layout = scene.problem.layout
+    def __init__(self, period: SearchedPeriod, slots: Slots) -> None:
+        self.period, self.slots = period, slots
+        layout = period.problem.layout
         jumps = (slots.width > 0) & bool(layout.indices("poisson", "pulses"))
         self.possible = jumps | (np.diff(slots.bounds) > 0)  # the slots that have a check point
-        self._tracks = _followed(scene, slots)
+        self._tracks = _followed(period, slots)
         each = np.arange(len(slots.low))
         self._criticals = [track.critical(each) for track in self._tracks]
         self.chances = self._chances(self._criticals)
@@ -239,7 +239,7 @@ class Outlook:
 
     def seeds(self, stratum_of_slot: Array) -> Seeds:
         """Components that give each stratum about the same share of the samples."""
-        scene, slots, layout = self.scene, self.slots, self.scene.problem.layout
+        period, slots, layout = self.period, self.slots, self.period.problem.layout
 
         def within_strata(chances: Array) -> Array:
             totals = np.bincount(stratum_of_slot, np.atleast_2d(chances).sum(axis=0))
@@ -253,7 +253,7 @@ class Outlook:
         for rank, k in enumerate(np.argsort(-shares.sum(axis=1))):
             track, critical = self._tracks[k].points[_PAST_TIMES:], criticals[k]
             detailed = rank < _DETAILED
-            shape = seed_at(scene.branches[k], 1.0, curved=detailed)
+            shape = seed_at(period.branches[k], 1.0, curved=detailed)
             for group in _groups(track, critical, shares[k], _MOST_GROUPS if detailed else 1):
                 narrow, usual = _components(track, critical, shares[k], group, shape)
                 start.append(narrow)
@@ -261,20 +261,20 @@ class Outlook:
 
         even = within_strata(self.possible * (1 / len(slots.low) + slots.width / slots.width.sum()))
         everywhere = (even + shares.sum(axis=0)) / (even + shares.sum(axis=0)).sum()
-        others = [replace(c, slots=everywhere) for c in scene.found.explored]
+        others = [replace(c, slots=everywhere) for c in period.found.explored]
         if "t" in layout.g_sources:  # the time at which a branch is dangerous may itself be random
             leading = sorted(wide, key=lambda c: -c.weight)[:_MOST_GROUPS]
             others += scaled([replace(c, slots=even / even.sum()) for c in leading], 1.0)
-        on = scene.problem.rates(np.zeros((1, layout.size)), slots.edges[0]).explored()
+        on = period.problem.rates(np.zeros((1, layout.size)), slots.edges[0]).explored()
         # The tracks slide off a point that lies on a jump of g.
         held = [
             Component.plain(1.0, b.u * (b.beta > 0), b.on, even / even.sum())
-            for b in scene.branches[:_DETAILED]
+            for b in period.branches[:_DETAILED]
             if not b.converged
         ]
         slivers = self.slivers(stratum_of_slot)[0]
         return Seeds(
             scaled(start, 1.0) + scaled(wide, 0.2) + scaled(others, 0.1) + scaled(held, 0.5),
             scaled(wide, 1.0) + scaled(others, 0.2) + scaled(slivers, 3.0) + scaled(held, 1.0),
-            broad(layout.size, abs(scene.branches[0].beta), on, everywhere),
+            broad(layout.size, abs(period.branches[0].beta), on, everywhere),
         )

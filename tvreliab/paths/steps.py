@@ -112,7 +112,7 @@ class Block:
 
     @cached_property
     def points(self) -> float:
-        return points_in(self.plan, self.estimator.scene.branches[0].u)
+        return points_in(self.plan, self.estimator.period.branches[0].u)
 
     @cached_property
     def pickiness(self) -> float:
@@ -123,7 +123,7 @@ class Block:
         """About how much each anchor would add, in root mean square."""
         if self.guess is None:
             return weights * failures.alone
-        shares = self.guess(features_of(self.estimator.scene, failures))
+        shares = self.guess(features_of(self.estimator.period, failures))
         return np.asarray(weights * failures.alone * shares**0.7)
 
     def draw(self, wanted: Array, count: int, rng: np.random.Generator) -> Drawn:

@@ -7,11 +7,14 @@ from typing import Protocol
 
 import numpy as np
 
+from tvreliab.diagnostics import (
+    Diagnostic,
+)
 from tvreliab.instant.estimate import Run, Tally
 from tvreliab.instant.stages import sample_until
 from tvreliab.numeric.account import Account
 from tvreliab.numeric.arrays import Array, ratio
-from tvreliab.paths.grid import grid_doubts, grid_error
+from tvreliab.paths.grid import grid_diagnostics, grid_error
 from tvreliab.paths.histories import TOO_LONG, Plan
 from tvreliab.paths.thinning import ANCHOR_POINTS
 
@@ -209,7 +212,7 @@ def account_of(strata: list[Stratum], times: Array) -> Account:
     )
 
 
-def doubts_of(strata: list[Stratum], rtol: float) -> list[str]:
+def diagnostics_of(strata: list[Stratum], rtol: float) -> list[Diagnostic]:
     """What the histories left out: those too long to build, and what their grid misses."""
     seen = [stratum for stratum in strata if stratum.tally.effective >= _LEAST_EFFECTIVE]
     if not seen:
@@ -219,5 +222,7 @@ def doubts_of(strata: list[Stratum], rtol: float) -> list[str]:
         return float(stratum.tally.sums.get(key, 0.0) / stratum.tally.count / stratum.tally.mean)
 
     layout = seen[0].sampler.plan.calendar.problem.layout
-    doubts = grid_doubts(float(np.mean([share(own, "lost") for own in seen])), layout, rtol)
-    return doubts + [TOO_LONG] * any(share(own, "skipped") > 1e-3 for own in seen)
+    diagnostics = grid_diagnostics(
+        float(np.mean([share(own, "lost") for own in seen])), layout, rtol
+    )
+    return diagnostics + [TOO_LONG] * any(share(own, "skipped") > 1e-3 for own in seen)

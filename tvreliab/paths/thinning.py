@@ -14,7 +14,7 @@ from scipy.special import expit
 from tvreliab.numeric.arrays import Array, ratio, unit
 from tvreliab.numeric.mixture import Mixture, States
 from tvreliab.paths.estimator import Estimator, Failures
-from tvreliab.period.scenario import Scenario
+from tvreliab.period.search import SearchedPeriod
 
 ANCHOR_POINTS = 60  # check points of a history that cost as much as drawing and weighing an anchor
 _PILOT = 200  # histories in a round of the pilot
@@ -22,26 +22,26 @@ _DIRECTIONS = 10
 _LEAST_SHARE = 0.05
 
 
-def _directions(scene: Scenario) -> Array:
+def _directions(period: SearchedPeriod) -> Array:
     """(k, size): the columns of u; of many, the design points' directions within each part."""
-    layout = scene.problem.layout
+    layout = period.problem.layout
     if layout.size <= _DIRECTIONS:
         return np.eye(layout.size)
     parts = [slice(layout.r_size), *(process.columns for process in layout.processes)]
     rows = []
-    for branch in scene.branches[:3]:
+    for branch in period.branches[:3]:
         for columns in parts:
             rows.append(np.zeros(layout.size))
             rows[-1][columns] = unit(branch.alpha[columns])[0]
     return np.array([row for row in rows if row.any()][: 2 * _DIRECTIONS]).reshape(-1, layout.size)
 
 
-def features_of(scene: Scenario, failures: Failures) -> Array:
-    (t, u, on, roles), layout = failures.anchors, scene.problem.layout
+def features_of(period: SearchedPeriod, failures: Failures) -> Array:
+    (t, u, on, roles), layout = failures.anchors, period.problem.layout
     depth = np.log(np.nan_to_num(-failures.margins.min(axis=1), nan=1.0).clip(1e-300, 1e300))
-    when, kinds = (t - scene.start) / scene.span, roles[:, :8] > 0
-    weak = u[:, : layout.r_size] @ scene.branches[0].alpha[: layout.r_size]
-    along = (u * layout.active(on)) @ _directions(scene).T
+    when, kinds = (t - period.start) / period.span, roles[:, :8] > 0
+    weak = u[:, : layout.r_size] @ period.branches[0].alpha[: layout.r_size]
+    along = (u * layout.active(on)) @ _directions(period).T
     return np.column_stack([depth, when, when**2, weak**2, along, on[:, :_DIRECTIONS], kinds])
 
 
@@ -85,9 +85,11 @@ class Thinning:
     least: float
     share: float  # of all the samples, whose histories are built
 
-    def __call__(self, scene: Scenario, failures: Failures, weights: Array) -> tuple[Array, Array]:
+    def __call__(
+        self, period: SearchedPeriod, failures: Failures, weights: Array
+    ) -> tuple[Array, Array]:
         """Each one's guess, and its chance."""
-        shares = self.guess(features_of(scene, failures))
+        shares = self.guess(features_of(period, failures))
         errors = weights * failures.alone * shares**0.75
         return failures.alone * shares, (self.factor * errors).clip(self.least, 1.0)
 
@@ -104,7 +106,7 @@ class Pilot:
     def _built(self, failures: Failures, rows: Array) -> Array:
         own = failures.take(rows)
         values, usable = self.estimator.completed(own, self.rng).values, own.alone > 0
-        features = features_of(self.estimator.scene, own)
+        features = features_of(self.estimator.period, own)
         self._seen.append((features[usable], values[usable] / own.alone[usable]))
         return values
 
@@ -120,7 +122,7 @@ class Pilot:
         self._refit()
         values = np.zeros(len(failures.hits))
         if self.guess is not None:
-            values = failures.alone * self.guess(features_of(self.estimator.scene, failures))
+            values = failures.alone * self.guess(features_of(self.estimator.period, failures))
         # The guesses are the smoother, but a history knows of what the chances leave out.
         values[rows] = np.where(values[rows] > 0, values[rows], built)
         return np.bincount(failures.hits, values, len(states.u))
@@ -131,7 +133,7 @@ class Pilot:
             return None
         states = proposal.draw(1000, self.rng)
         failures = self.estimator.failures(states, self.rng)
-        shares = self.guess(features_of(self.estimator.scene, failures))
+        shares = self.guess(features_of(self.estimator.period, failures))
         alone = proposal.weights(states.take(failures.hits)) * failures.alone
         if len(alone) < 50 or not (top := (alone * shares).max()) > 0:
             return None

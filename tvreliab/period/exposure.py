@@ -32,7 +32,7 @@ def arrival_rates(layout: Layout, rates: Rates, on: Array) -> Array:
     """
     arrivals = rates.rate.copy()
     arrivals[:, layout.indices("smooth")] = 0.0
-    waves = [i for i in layout.indices("poisson") if layout.processes[i].lanes]
+    waves = [i for i in layout.indices("poisson") if layout.processes[i].pulse_slots]
     k = [layout.processes[i].switches.start for i in waves]
     share = rates.on_fraction[:, k]
     lit, dark = ratio(arrivals[:, waves], share), ratio(rates.release[:, k] * share, 1 - share)
@@ -44,10 +44,10 @@ def arrival_rates(layout: Layout, rates: Rates, on: Array) -> Array:
 
 def pulse_rates(layout: Layout, process: int, rates: Rates, on: Array) -> tuple[Array, Array]:
     """How often overlapping pulses reach their present number by an arrival; by a departure."""
-    lanes = layout.processes[process].switches
-    mean = rates.on_fraction[:, lanes].sum(axis=1)
-    arrivals = ratio(rates.rate[:, process] * on[:, lanes].sum(axis=1), mean)
-    return arrivals, rates.release[:, lanes.start] * mean * ~on[:, lanes.stop - 1]
+    pulse_slots = layout.processes[process].switches
+    mean = rates.on_fraction[:, pulse_slots].sum(axis=1)
+    arrivals = ratio(rates.rate[:, process] * on[:, pulse_slots].sum(axis=1), mean)
+    return arrivals, rates.release[:, pulse_slots.start] * mean * ~on[:, pulse_slots.stop - 1]
 
 
 def redraws(problem: Problem, rate: float, start: float, end: float) -> range:
@@ -134,7 +134,7 @@ def log_rates(points: list[Point]) -> tuple[Array, Array]:
     """Logs of a high and of a fair estimate of the outcrossing rate at each point."""
     arrivals, crossings, _ = activity(points)
     u, t, on, _, beta = _stacked(points)
-    _, du, dt = points[0].problem.slope(u, t, on, np.array([point.mode for point in points]))
+    _, du, dt = points[0].problem.gradient(u, t, on, np.array([point.mode for point in points]))
     drift = ratio(np.abs(dt), unit(du)[1]) * (np.abs(beta) + 1)
     upper = np.maximum(arrivals.sum(axis=1) + drift, 1e-300)
     # Drift may be inwards, and rates may be zero just now: neither must crowd out other points.

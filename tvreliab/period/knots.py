@@ -22,7 +22,7 @@ def margin_in_time(problem: Problem, u: Array, on: Array, times: Array) -> Array
 def beta_in_time(point: Point, times: Array, shift: Array | float = 0.0) -> Array:
     """How far the surface has moved from the point, in units of beta; squashed where it is far."""
     problem = point.problem
-    length = unit(problem.slope(point.u[None], point.t, point.on, point.mode).du[0])[1]
+    length = unit(problem.gradient(point.u[None], point.t, point.on, point.mode).du[0])[1]
     margins = margin_in_time(problem, point.u + shift, point.on, times)
     g = margins.min(axis=1) if point.mode == SYSTEM else margins[:, point.mode]
     if not length > 0:

@@ -1,8 +1,6 @@
 """`read_record`: one column of a CSV file or a workbook, as a Series."""
 
 import os
-import sys
-import warnings
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,7 +11,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from tvreliab.errors import RecordError, ReliabilityWarning
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+    announce,
+)
+from tvreliab.errors import RecordError
 from tvreliab.records.decoding import decode, looks_garbled
 from tvreliab.records.delimited import split
 from tvreliab.records.index import make_index, named_role, time_columns
@@ -94,14 +97,8 @@ def read_record(
     series = pd.Series(values, index=index, name=str(chosen.name) or None)
     series.attrs["missing"] = count
     if notes:
-        caller = sys._getframe(1)  # without a registry, Python does not skip a repeated warning
-        warnings.warn_explicit(
-            f"{os.fspath(path)}: {' '.join(notes)}",
-            ReliabilityWarning,
-            caller.f_code.co_filename,
-            caller.f_lineno,
-            caller.f_globals.get("__name__", "<unknown>"),
-        )
+        message = f"{os.fspath(path)}: {' '.join(notes)}"
+        announce([Diagnostic(Code.RECORD_IRREGULAR, message)])
     return series
 
 

@@ -8,7 +8,11 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from tvreliab.errors import announce
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+    announce,
+)
 from tvreliab.instant.estimate import interval_of
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.time_axis import ASSUMED_UNIT, year_in
@@ -129,18 +133,24 @@ class AnnualResult(Updated):
         (start, end), curve = self.period, self.curve
         found = [self._met_until(curve[name].values, target) for name in ("pf", "upper", "lower")]
         life, least, most = ((end if time is None else time) - start for time in found)
-        doubts = []
+        diagnostics = []
         if found[0] is None:
-            doubts.append(
-                f"Every year up to time {end:g} meets the target, so the remaining life is at "
-                f"least {life:g}. Analyse a longer period to find its end."
+            diagnostics.append(
+                Diagnostic(
+                    Code.LIFE_BEYOND_PERIOD,
+                    f"Every year up to time {end:g} meets the target, so the remaining life is at "
+                    f"least {life:g}. Analyse a longer period to find its end.",
+                )
             )
         if most - least > max(2 * self.step, _UNCERTAIN_LIFE * life):
-            doubts.append(
-                f"Within the sampling error, the remaining life is anything from {least:g} to "
-                f"{most:g}. Give annual_reliability a smaller rtol."
+            diagnostics.append(
+                Diagnostic(
+                    Code.RTOL_MISSED,
+                    f"Within the sampling error, the remaining life is anything from {least:g} to "
+                    f"{most:g}. Give annual_reliability a smaller rtol.",
+                )
             )
-        announce(doubts)
+        announce(diagnostics)
         return life
 
     def summary(self) -> pd.DataFrame:

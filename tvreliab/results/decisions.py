@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tvreliab.numeric.time_axis import ASSUMED_UNIT
-from tvreliab.results.display import Displayed, Rows
+from tvreliab.results.display import Displayed, Rows, diagnostic_fields
 from tvreliab.results.mappings import ByName, plain
 from tvreliab.results.plots import bars
 from tvreliab.results.plots.kinds import Kinds, draw
@@ -63,7 +63,7 @@ class CostResult(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """Everything in the result, ready for `json.dumps`."""
-        return dict(plain(vars(self)))
+        return dict(plain(self._items()))
 
     def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
         """Draw the "terms", and return the axes. For a range of designs, see `tv.plot_cost`."""
@@ -116,11 +116,13 @@ class DesignResult(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """Everything in the result, ready for `json.dumps`."""
-        return dict(plain(vars(self) | {"result": self.result.to_dict()}))
+        return dict(plain(self._items() | {"result": self.result.to_dict()}))
 
     def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
         """Any plot of `result`, with this one's warnings."""
-        return replace(self.result, warnings=self.warnings).plot(kind, ax=ax, **options)
+        return replace(self.result, **diagnostic_fields(self.diagnostics)).plot(
+            kind, ax=ax, **options
+        )
 
     def _describe(self) -> tuple[str, Rows]:
         return "Design for a target", [
@@ -163,7 +165,7 @@ class PartialFactors(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """Everything in the result, ready for `json.dumps`."""
-        return dict(plain(vars(self)))
+        return dict(plain(self._items()))
 
     def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
         """Draw the "factors" or "alpha", at `most` so many, and return the axes."""

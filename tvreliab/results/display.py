@@ -2,10 +2,17 @@
 
 import os
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, fields
 from html import escape
+from typing import Any, TypedDict
 
 import tvreliab
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+    merged,
+)
 
 Rows = list[tuple[str, str]]
 
@@ -29,10 +36,37 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
+class DiagnosticFields(TypedDict):
+    warnings: tuple[str, ...]
+    _diagnostics: tuple[Diagnostic, ...]
+
+
+def diagnostic_fields(diagnostics: Iterable[Diagnostic]) -> DiagnosticFields:
+    """The two fields in which a result keeps its diagnostics."""
+    distinct = tuple(merged(diagnostics))
+    return {"warnings": tuple(found.message for found in distinct), "_diagnostics": distinct}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Displayed:
-    """Subclasses give a title and rows."""
+    """What all results share. Subclasses give a title and rows."""
 
     warnings: tuple[str, ...]
+    _diagnostics: tuple[Diagnostic, ...] = ()
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """Each of `warnings` as a `tv.Diagnostic`, with its code.
+
+        A sentence that came without a code, as from an older file, has the code "unclassified".
+        """
+        coded = {found.message: found for found in self._diagnostics}
+        return tuple(coded.get(text, Diagnostic(Code.UNCLASSIFIED, text)) for text in self.warnings)
+
+    def _items(self) -> dict[str, Any]:
+        """The fields by their public names, for `to_dict`."""
+        items = {field.name.lstrip("_"): getattr(self, field.name) for field in fields(self)}
+        return items | {"diagnostics": [asdict(found) for found in self.diagnostics]}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NetCDF file that `tv.load_result` and xarray open."""

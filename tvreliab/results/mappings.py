@@ -1,6 +1,7 @@
 """Read-only mappings by name."""
 
 from collections.abc import Iterator, Mapping
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,8 @@ def _frozen(value: Any) -> Any:
 
 def plain(value: Any) -> Any:
     """`value` as strict JSON holds it: what is not finite becomes None."""
+    if isinstance(value, Enum):
+        return value.value
     if isinstance(value, Mapping):
         return {str(name): plain(item) for name, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):

@@ -12,6 +12,7 @@ from tvreliab.instant.estimate import Estimate
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.normal import index_of
 from tvreliab.results.curve import curve_of
+from tvreliab.results.display import diagnostic_fields
 from tvreliab.results.mappings import ByName, Importance
 from tvreliab.results.types import DesignPoint
 
@@ -51,7 +52,7 @@ def probability_fields(problem: Problem, estimate: Estimate, times: Array | None
         "std_error": estimate.std_error,
         "interval": estimate.interval,
         "method": estimate.method,
-        "warnings": tuple(dict.fromkeys(estimate.warnings)),
+        **diagnostic_fields(estimate.diagnostics),
         "n_evaluations": problem.evaluations,
         "importance": importance_of(problem.layout, estimate),
         "details": ByName(estimate.details),

@@ -1,6 +1,6 @@
 """The results that analyses return. None of them can be changed."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -32,8 +32,7 @@ class Updated(Displayed):
         return {"posterior": none if self._posterior is None else densities.posterior}
 
     def _items(self) -> dict[str, Any]:
-        names = (f.name for f in fields(self) if f.name != "_posterior")
-        return {name.lstrip("_"): getattr(self, name) for name in names}
+        return {name: item for name, item in super()._items().items() if name != "posterior"}
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -9,7 +9,10 @@ from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any, NamedTuple
 
-from tvreliab.analysis.targets import Target
+from tvreliab.decisions.targets import Target
+from tvreliab.diagnostics import (
+    Diagnostic,
+)
 from tvreliab.lifecycle.distributions import Fixed, Tabulated
 from tvreliab.lifecycle.fitted import Fitted
 from tvreliab.lifecycle.lifetime import Lifetime, Peak
@@ -61,6 +64,7 @@ RECORDS = {
     "target": Record(Target),
     "renewal_peak": Record(Peak),
     "lifetime": Record(Lifetime, {"distribution": "_distribution", "transform": "_transform"}),
+    "diagnostic": Record(Diagnostic, part=True),
     "draws": Record(Draws, part=True),
     "fixed_life": Record(Fixed, part=True),
     "tabulated_life": Record(

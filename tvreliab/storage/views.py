@@ -7,10 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tvreliab.errors import StorageError, quietly
+from tvreliab.diagnostics import (
+    collecting,
+)
+from tvreliab.errors import StorageError
 from tvreliab.lifecycle.lifetime import Lifetime
 from tvreliab.results.annual import AnnualResult
 from tvreliab.results.decisions import DesignResult
+from tvreliab.results.display import Displayed
 from tvreliab.results.draws import Draws, groups_of
 from tvreliab.results.mappings import ByName
 from tvreliab.results.types import DesignPointResult, ProbabilityResult
@@ -47,7 +51,7 @@ def _life_curve(life: Lifetime) -> xr.Dataset:
     end = float(np.interp(0.99, chances.cumsum(), times))
     t = life.start + np.linspace(0, end if 0 < end < np.inf else 1.0, 101)
     try:
-        with quietly():
+        with collecting():
             return xr.Dataset(
                 {"cdf": ("time", life.cdf(t)), "pdf": ("time", life.pdf(t))}, {"time": t}
             )
@@ -58,6 +62,8 @@ def _life_curve(life: Lifetime) -> xr.Dataset:
 def _fields(result: Any) -> dict[str, Any]:
     names = RECORDS[NAMES[type(result)]].fields.values()
     own = {name: getattr(result, name) for name in names if not name.startswith("_")}
+    if isinstance(result, Displayed):
+        own["codes"] = tuple(found.code.value for found in result.diagnostics)
     if isinstance(result, DesignResult):
         return _fields(result.result) | own
     if isinstance(result, AnnualResult):

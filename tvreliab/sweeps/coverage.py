@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from tvreliab.analysis.methods import Question
+from tvreliab.methods.choice import Question
 from tvreliab.numeric.arrays import Array
 
 _MATTERS = 2e-3  # the share of pf from which a way to fail must be reached
@@ -27,7 +27,7 @@ class Ways(NamedTuple):
         if not found.points or any(not case.safe for case in found.blank):
             return None
         if question.lasting:
-            points, logs = question.scene.branches, question.scene.exposure.log_estimate
+            points, logs = question.period.branches, question.period.exposure.log_estimate
         else:
             points, logs = found.points, np.array([p.log_probability for p in found.points])
         on, alpha, beta, t = (

@@ -10,6 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
+from tvreliab.diagnostics import (
+    Code,
+    table_cells,
+)
 from tvreliab.graph.problem import Problem
 from tvreliab.graph.swept import Swept, rests_on
 from tvreliab.instant.approximations import differs, too_curved
@@ -20,12 +24,20 @@ from tvreliab.numeric.normal import FAR
 from tvreliab.sweeps.table import Row, Table, labelled
 
 _SAMPLES, _WIDE = 768, 1.4
+# A batch follows one smooth design point. These say that the anchors have more than that.
+_NOT_ONE_SMOOTH_POINT = {
+    Code.SEVERAL_DESIGN_POINTS,
+    Code.DESIGN_POINT_NOT_ISOLATED,
+    Code.FAILURE_REGION_MISSED,
+    Code.KINK,
+    Code.POSTERIOR_TAIL,
+}
 _ANCHORS = 3  # points that the full search looks at too
 
 
 def _descents(swept: Swept, points: Array, start: Array, tolerance: float) -> Any:
     def surface(u: Array, rows: Array) -> tuple[Array, Array]:
-        return swept.slope(u, points[rows])
+        return swept.with_gradient(u, points[rows])
 
     return nearest_points(surface, start, tolerance=tolerance, iterations=60)
 
@@ -99,7 +111,8 @@ def fill(
     for point, row in zip(anchors, known, strict=True):
         table.put(point, row)
     sound = [not row.get("error") for row in known]
-    if not any(sound) or any("design point" in row.get("warnings", "") for row in known):
+    codes = {code for row in known for code in row.get("codes", "").split()}
+    if not any(sound) or codes & _NOT_ONE_SMOOTH_POINT:
         return
     # A variable that g does not use has no influence at any point.
     idle: Row = {key: 0.0 for row in known for key in row if key[0] in ("importance", "alpha")}
@@ -113,7 +126,8 @@ def fill(
         good = found.converged & (side * found.beta > 0) & (np.abs(found.beta) < FAR)
         good &= (side > 0) | (not checked)
         points, alpha, beta = points[good], found.alpha[good], found.beta[good]
-        warnings, alone = np.full(len(points), "", object), np.ones(len(points), dtype=bool)
+        cells = {name: np.full(len(points), "", object) for name in table_cells([])}
+        alone = np.ones(len(points), dtype=bool)
         for rows in chunks(len(points) * checked, max(1, 256 // problem.size)):
             alone[rows] = _alone(swept, points[rows], alpha[rows], beta[rows])
             checks = zip(
@@ -122,8 +136,11 @@ def fill(
                 strict=True,
             )
             for i, (pf, mean, error) in enumerate(checks, rows.start):
-                warnings[i] = too_curved("FORM", pf, mean, error) * differs(pf, mean, error)
-                alone[i] &= bool(warnings[i]) or error < 0.15 * mean
+                if differs(pf, mean, error):
+                    for name, text in table_cells([too_curved("FORM", pf, mean, error)]).items():
+                        cells[name][i] = text
+                else:
+                    alone[i] &= error < 0.15 * mean
         for point, row in zip(anchors, known, strict=True):
             if (np.abs(beta[alone & (points == point)] - row.get("beta", np.nan)) > 1e-3).any():
                 return
@@ -131,4 +148,4 @@ def fill(
         row = _row(
             swept, points[keep], alpha[keep], beta[keep], "form" if checked else "local form"
         )
-        table.put(points[keep], idle | row | {"warnings": warnings[keep]})
+        table.put(points[keep], idle | row | {name: texts[keep] for name, texts in cells.items()})

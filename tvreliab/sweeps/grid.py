@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from pytensor.compile import SharedVariable
 
-from tvreliab.analysis import options
+from tvreliab.checks import options
 from tvreliab.errors import OptionError
 from tvreliab.numeric.arrays import Array
 

@@ -12,17 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from tvreliab.analysis import guards
-from tvreliab.analysis.methods import Question
-from tvreliab.analysis.premises import lagging_doubts
 from tvreliab.calls.session import Session, current, opened
+from tvreliab.checks import guards
+from tvreliab.checks.premises import lagging_diagnostics
 from tvreliab.errors import ReliabilityError
 from tvreliab.graph.problem import Problem
 from tvreliab.graph.swept import rests_on
 from tvreliab.instant import samplers
 from tvreliab.instant.estimate import Estimate, Run, Tally
-from tvreliab.instant.exploration import instant_survey
+from tvreliab.instant.exploration import instant_design_points
 from tvreliab.instant.stages import sizes, stream
+from tvreliab.methods.choice import Question
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.mixture import Component, Mixture, scaled
 from tvreliab.paths import shared
@@ -71,14 +71,14 @@ def _sampler(questions: list[Question], answers: dict[int, Estimate]) -> tuple[B
         return partial(_at_an_instant, start, proposal), samplers.batch_size(problem, 128)
     times = np.array([start, end])
     for question in questions:
-        times = np.union1d(times, question.scene.knots)
+        times = np.union1d(times, question.period.knots)
         if len(times) > _MOST_KNOTS:
             return None
     sampled = [own.sampler for own in answers.values() if own.sampler]
     if not sampled:
         return None
     slots, proposal = shared.pooled(sampled, times)
-    most = np.clip(2e6 / (points_in(slots.plan, first.scene.branches[0].u) + 100), 64, 2000)
+    most = np.clip(2e6 / (points_in(slots.plan, first.period.branches[0].u) + 100), 64, 2000)
     return partial(shared.tallies, slots, proposal), int(min(most, 2**21 / problem.size + 64))
 
 
@@ -134,9 +134,11 @@ def _sampled(
 def _finished(question: Question, tally: Tally, run: Run) -> Estimate:
     def solve() -> Estimate:
         if question.lasting:
-            return with_grid_error(tally.estimate("path-sampling", run), tally, question.scene, run)
+            return with_grid_error(
+                tally.estimate("path-sampling", run), tally, question.period, run
+            )
         estimate = tally.estimate("importance", run)
-        estimate.warnings += lagging_doubts(question.problem, question.start, question.end)
+        estimate.diagnostics += lagging_diagnostics(question.problem, question.start, question.end)
         return estimate
 
     return question.vetted(solve)
@@ -148,7 +150,7 @@ def _searched(grid: Grid, question: Question, run: Run) -> dict[int, tuple[Quest
         with suppress(ReliabilityError):
             problem = question.problem.with_data(grid.values(point))
             guards.check_model(problem, question.start, question.end)
-            known = None if question.lasting else instant_survey(problem, question.start)
+            known = None if question.lasting else instant_design_points(problem, question.start)
             if ways := Ways.of(own := replace(question, problem=problem, known=known)):
                 found[point] = own, ways
         run.progress(point / grid.size)
@@ -170,7 +172,7 @@ def _anchored(
         with suppress(ReliabilityError):
             rng = np.random.default_rng(run.rng.integers(2**62))
             own = searched[point][0].answer(replace(run, rng=rng))
-            if not own.warnings and (own.sampler or own.method == "monte-carlo"):
+            if not own.diagnostics and (own.sampler or own.method == "monte-carlo"):
                 answers[point] = own
                 troubled.remove(point)
 
@@ -198,7 +200,7 @@ def estimates(grid: Grid, question: Question, run: Run) -> dict[int, tuple[Probl
         with suppress(ReliabilityError):
             own = _finished(questions[k], tally, run)
             # Where failure is common, plain sampling is the sharper.
-            if not (own.warnings or tally.sums.get("skipped") or own.value > 0.5):
+            if not (own.diagnostics or tally.sums.get("skipped") or own.value > 0.5):
                 found[points[k]] = problems[k], own
     for point in answers.keys() & found.keys():
         one, other = answers[point], found[point][1]

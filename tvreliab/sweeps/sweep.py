@@ -9,14 +9,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tvreliab.analysis import options, updating
 from tvreliab.analysis.design_point import form
 from tvreliab.analysis.probability import budget_of, failure_probability, question_of
-from tvreliab.analysis.running import running
 from tvreliab.calls.session import Session
-from tvreliab.errors import OptionError, ReliabilityError, announce, quietly
+from tvreliab.checks import options
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+    announce,
+    collecting,
+    table_cells,
+)
+from tvreliab.errors import OptionError, ReliabilityError
 from tvreliab.graph.build import model_of, problem_of, shaping_data
 from tvreliab.instant.estimate import Run
+from tvreliab.methods import updating
+from tvreliab.methods.running import running
 from tvreliab.results.naming import probability_fields
 from tvreliab.results.types import ProbabilityResult
 from tvreliab.sweeps import form as batched_form
@@ -33,12 +41,12 @@ def _single(
     analysis: Callable[..., Any], model: Any, grid: Grid, given: dict[str, Any], point: int
 ) -> Row:
     try:
-        with grid.at(point), quietly() as heard:
+        with grid.at(point), collecting() as heard:
             result = analysis(model, **given, **grid.options(point))
     except Exception as error:
         kind = "" if isinstance(error, ReliabilityError) else f"{type(error).__name__}: "
         return {"error": f"{kind}{error}", "misuse": isinstance(error, OptionError)}
-    return row_of(result) | {"warnings": " ".join(dict.fromkeys(heard))}
+    return row_of(result) | table_cells(heard)
 
 
 def _by_form(table: Table, model: Any, given: dict[str, Any], single: Callable[[int], Row]) -> None:
@@ -47,7 +55,7 @@ def _by_form(table: Table, model: Any, given: dict[str, Any], single: Callable[[
         prior = updating.is_prior(model, given.get("posterior"))
         problem = problem_of(model, given.get("limit_state"), prior=prior)
         checked = given.get("search") != "local"
-        sound = not updating.model_doubts(problem, model)  # a batch would not carry them
+        sound = not updating.model_diagnostics(problem, model)  # a batch would not carry them
         if sound and batched_form.applies(problem, list(grid.data.values()), checked):
             at = given.get("at") if "at" not in grid.options(0) else None
             axis = problem.layout.axis
@@ -106,14 +114,20 @@ def _options(analysis: Any, grid: Grid, given: dict[str, Any]) -> dict[str, Any]
     return given | ({"progressbar": False} if "progressbar" in taken else {})
 
 
-def _summaries(table: Table) -> list[str]:
+def _summaries(table: Table) -> list[Diagnostic]:
     sentences = []
-    for name, what in (("error", "failed, and hold NaN"), ("warnings", "have warnings")):
+    for name, what, code in (
+        ("error", "failed, and hold NaN", Code.POINTS_FAILED),
+        ("warnings", "have warnings", Code.POINTS_HAVE_WARNINGS),
+    ):
         texts = table.columns[name]
         if len(points := np.flatnonzero(texts != "")):
             sentences.append(
-                f"{len(points):,} of the sweep's {len(texts):,} points {what}: see its `{name}`. "
-                f"At {table.grid.label(points[0])}: {texts[points[0]]}"
+                Diagnostic(
+                    code,
+                    f"{len(points):,} of the sweep's {len(texts):,} points {what}: see its `{name}`. "
+                    f"At {table.grid.label(points[0])}: {texts[points[0]]}",
+                )
             )
     return sentences
 
@@ -143,7 +157,7 @@ def sweep(
     Returns
     -------
     A Dataset with a dimension for each name in `grid`: `pf`, `beta` and the result's other figures,
-    each point's `warnings`, and the `error` of a point that failed, whose figures are NaN.
+    each point's `warnings` and their `codes`, and the `error` of a point that failed, whose figures are NaN.
     """
     model = model_of(model)
     points, pool = grid_of(model, grid), Pool(executor)

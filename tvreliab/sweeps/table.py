@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from tvreliab.diagnostics import (
+    table_cells,
+)
 from tvreliab.errors import OptionError
 from tvreliab.numeric.arrays import Array
 from tvreliab.results.annual import AnnualResult
@@ -41,7 +44,7 @@ def _plain(items: Mapping[str, Any]) -> Row:
 
 def row_of(result: Any) -> Row:
     """The numbers in whatever an analysis returned."""
-    row: Row = {"warnings": " ".join(getattr(result, "warnings", ()))}
+    row: Row = dict(table_cells(getattr(result, "diagnostics", ())).items())
     if isinstance(result, ProbabilityResult):
         row |= {name: getattr(result, name) for name in ("pf", "beta", "method", "n_evaluations")}
         low, high = result.interval or (np.nan, np.nan)
@@ -78,7 +81,7 @@ class Table:
         self.grid = grid
         self.done = np.zeros(grid.size, dtype=bool)
         self.columns: dict[Any, Array] = {}
-        self.put(np.zeros(0, int), {"warnings": "", "error": ""})
+        self.put(np.zeros(0, int), {"warnings": "", "codes": "", "error": ""})
 
     def put(self, points: Array | int, row: Row) -> None:
         self.done[points] = True
@@ -92,7 +95,7 @@ class Table:
 
     def dataset(self, attrs: dict[str, Any]) -> xr.Dataset:
         grid, columns = self.grid, dict(self.columns)
-        columns |= {name: columns.pop(name) for name in ("warnings", "error")}
+        columns |= {name: columns.pop(name) for name in ("warnings", "codes", "error")}
         labels: dict[str, dict[str, None]] = {}
         further: dict[str, str] = {}
         for name, label in (key for key in columns if isinstance(key, tuple)):

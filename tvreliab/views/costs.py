@@ -4,9 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from tvreliab.analysis import options
-from tvreliab.analysis.profiles import Profile, cost_profiles
-from tvreliab.errors import ConvergenceError, OptionError, announce
+from tvreliab.checks import options
+from tvreliab.diagnostics import (
+    Code,
+    Diagnostic,
+    announce,
+    merged,
+)
+from tvreliab.errors import ConvergenceError, OptionError
+from tvreliab.figures.profiles import Profile, cost_profiles
 from tvreliab.results.decisions import CostResult
 from tvreliab.results.plots import canvas
 from tvreliab.results.plots.canvas import GREY, RED, Axes
@@ -70,10 +76,22 @@ def plot_cost(
         raise ConvergenceError("The analysis converged for no design in the range.")
     results = [r for profile in profiles for r in profile.results]
     # That a design is not worth building is what the plot itself shows.
-    doubts = [w for r in results if r for w in r.warnings if "not worth building" not in w]
+    diagnostics = [
+        found
+        for each in results
+        if each
+        for found in each.diagnostics
+        if found.code != Code.NOT_WORTH_BUILDING
+    ]
     if None in results:
-        doubts.insert(0, f"{results.count(None)} designs did not converge, and are left out.")
-    doubts = list(dict.fromkeys(doubts))
+        diagnostics.insert(
+            0,
+            Diagnostic(
+                Code.POINTS_FAILED,
+                f"{results.count(None)} designs did not converge, and are left out.",
+            ),
+        )
+    diagnostics = merged(diagnostics)
     terms = list(dict.fromkeys(n for r in results if r for n, x in r.terms.items() if x))
     with canvas.panels(ax, len(profiles)) as axes:
         for own, profile in zip(axes, profiles, strict=True):
@@ -81,9 +99,9 @@ def plot_cost(
         title = "Life-cycle costs" + ", to first order" * (method == "form")
         if result and result.active:
             title += f"; the optimum is held by {', '.join(result.active)}"
-        shown = [*(result.warnings if result else ()), *doubts]
+        shown = [*(result.diagnostics if result else ()), *diagnostics]
         canvas.head(axes[0], title, shown, 52 if len(axes) == 1 else 36)
         beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
         canvas.legend(axes[min(1, len(axes) - 1)], **beside)
-    announce(doubts)
+    announce(diagnostics)
     return canvas.returned(axes)

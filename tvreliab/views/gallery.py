@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-from tvreliab.analysis.inventory import roles
+from tvreliab.graph.build import roles
 from tvreliab.results.annual import AnnualResult
 from tvreliab.results.decisions import CostResult
 from tvreliab.results.plots.kinds import available

@@ -1,15 +1,19 @@
 """`plot_histories`."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from tvreliab.analysis import options
-from tvreliab.analysis.inventory import roles
 from tvreliab.analysis.simulation import simulate, stand_ins, time_axis
-from tvreliab.errors import OptionError, ReliabilityWarning, announce
+from tvreliab.checks import options
+from tvreliab.diagnostics import (
+    announce,
+    collecting,
+    merged,
+)
+from tvreliab.errors import OptionError
+from tvreliab.graph.build import roles
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.time_axis import time_label
 from tvreliab.results.plots import canvas
@@ -70,17 +74,13 @@ def plot_histories(
     if survived is not None:
         first, last = options.period_of(survived, axis, "survived")
     shared = {"points": points, "seed": rng, "posterior": posterior, "limit_state": limit_state}
-    with (
-        stand_ins(model, posterior, first, end) as rough,
-        warnings.catch_warnings(record=True) as caught,
-    ):
-        warnings.simplefilter("always", ReliabilityWarning)
+    with stand_ins(model, posterior, first, end) as rough, collecting() as caught:
         plain = simulate(model, (first, end), draws * (1 if survived is None else 4), **shared)
         failed = None
         if failing:
             failed = simulate(model, period, 1, failing=True, survived=survived, **shared)
-    doubts = list(dict.fromkeys(str(w.message) for w in caught if w.category is ReliabilityWarning))
-    doubts += rough
+    diagnostics = merged(caught)
+    diagnostics += rough
     if survived is not None:
         if not states:
             raise OptionError("survived needs a limit state, and the model has none.")
@@ -111,7 +111,7 @@ def plot_histories(
             canvas.label(own, time_label(axis.unit) * (own is axes[-1]), canvas.short(name, 18))
         count = len(_default(list(ordinary), processes, shown, len(ordinary)))
         left_out = f" ({len(chosen)} of {count} shown)" * (names is None and len(chosen) < count)
-        canvas.head(axes[0], f"Histories{left_out}", doubts, 52)
+        canvas.head(axes[0], f"Histories{left_out}", diagnostics, 52)
         canvas.legend(axes[0], loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    announce(doubts)
+    announce(diagnostics)
     return canvas.returned(axes)

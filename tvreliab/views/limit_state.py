@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from tvreliab.analysis.slices import Slice, slice_of
-from tvreliab.errors import announce
+from tvreliab.diagnostics import (
+    announce,
+)
+from tvreliab.figures.slices import Slice, slice_of
 from tvreliab.results.plots import canvas
 from tvreliab.results.plots.canvas import BLUE, GREY, RED, Axes
 
@@ -94,7 +96,7 @@ def plot_limit_state(
         title += "; others at the design point" * cut.held
         if cut.carried:
             title += f", but for {canvas.short(', '.join(cut.carried))} (dependent)"
-        canvas.head(ax, title, cut.warnings)
+        canvas.head(ax, title, cut.diagnostics)
         canvas.legend(ax)
-    announce(cut.warnings)
+    announce(cut.diagnostics)
     return ax

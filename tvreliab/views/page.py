@@ -8,7 +8,11 @@ from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from typing import Any
 
-from tvreliab.errors import ReliabilityError, ReliabilityWarning
+from tvreliab.diagnostics import (
+    collecting,
+    merged,
+)
+from tvreliab.errors import ReliabilityError
 from tvreliab.results.plots.canvas import Sheet, printable
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -92,12 +96,11 @@ def _svg(draw: Callable[..., Any]) -> bytes:
 def figure(caption: str, draw: Callable[..., Any]) -> str:
     """What `draw(ax=...)` draws, as an image; or why it could not."""
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with warnings.catch_warnings(), collecting() as diagnostics:
+            warnings.simplefilter("ignore")  # matplotlib's own, such as of a missing glyph
             data = base64.b64encode(_svg(draw)).decode()
         content = f'<img alt="{text(caption)}" src="data:image/svg+xml;base64,{data}">'
-        doubts = (str(w.message) for w in caught if w.category is ReliabilityWarning)
-        caption += "".join(f" Warning: {doubt}" for doubt in dict.fromkeys(doubts))
+        caption += "".join(f" Warning: {found}" for found in merged(diagnostics))
     except Exception as error:  # no plot is worth the report
         content = box("", "This plot could not be made.", [reason(error)])
     return f"<figure>{content}<figcaption>{text(caption)}</figcaption></figure>"

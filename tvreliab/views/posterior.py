@@ -2,8 +2,11 @@
 
 from typing import Any
 
-from tvreliab.analysis.profiles import prior_draws, updated
-from tvreliab.errors import OptionError, announce
+from tvreliab.diagnostics import (
+    announce,
+)
+from tvreliab.errors import OptionError
+from tvreliab.figures.profiles import prior_draws, updated
 from tvreliab.results.display import Displayed
 from tvreliab.results.plots import densities
 from tvreliab.results.plots.kinds import elements
@@ -23,14 +26,14 @@ def plot_posterior(
         result, names = None, result
     if result is None:
         found = updated(model, seed)
-        draws, data, doubts = found.draws.for_arviz(), found.data, found.warnings
-        announce(doubts)
+        draws, data, diagnostics = found.draws.for_arviz(), found.data, found.diagnostics
+        announce(diagnostics)
     elif (draws := getattr(result, "posterior", None)) is None:
         raise OptionError("This result has no posterior. Leave it out, to use the model's data.")
     else:
-        data, doubts = result.data, result.warnings
+        data, diagnostics = result.data, result.diagnostics
     before = dict(elements(prior_draws(model, seed), 1))
     after = {name: x for name, x in densities.draws_in(draws).items() if name in before}
     if not after:
         raise OptionError("The data inform none of this model's variables.")
-    return densities.marginals(ax, after, before, names, data, doubts)
+    return densities.marginals(ax, after, before, names, data, diagnostics)

@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import tvreliab
-from tvreliab.analysis.inventory import inventory, limit_state_behind, roles
-from tvreliab.analysis.provenance import refuse_stale
+from tvreliab.checks.provenance import refuse_stale
 from tvreliab.errors import OptionError
+from tvreliab.figures.inventory import inventory, limit_state_behind
+from tvreliab.graph.build import roles
 from tvreliab.results.annual import AnnualResult
 from tvreliab.results.decisions import DesignResult
 from tvreliab.results.display import Displayed
@@ -149,8 +150,8 @@ def write_report(
             raise OptionError("target_beta needs a result that has a failure probability.")
         sentence, met = verdict(main, target_beta)
         parts.append(page.box("met" if met else "missed", sentence))
-    if doubts := [*result.warnings, *(origin.warnings if origin else ())]:
-        parts.append(page.box("warning", "Warnings: read these first", doubts))
+    if diagnostics := [*result.warnings, *(origin.warnings if origin else ())]:
+        parts.append(page.box("warning", "Warnings: read these first", diagnostics))
     else:
         parts.append(page.tag("p", "The analysis gave no warnings."))
     plots = list(gallery.of_result(main, target_beta, model is not None and main is result))

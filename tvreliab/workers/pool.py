@@ -11,7 +11,7 @@ from time import monotonic
 from typing import Any
 
 from tvreliab.errors import OptionError, ReliabilityError
-from tvreliab.workers.parcels import Parcel, attempt
+from tvreliab.workers.packing import PackedFunction, attempt
 from tvreliab.workers.spare import POLL, Spare
 
 _DESERTED = 5.0  # seconds between looks at whether a cluster has any worker left
@@ -106,7 +106,7 @@ class Pool:
     def packed(self, function: Callable[..., Any], shared: bool = False) -> Callable[..., Any]:
         """`function` as `map` needs it. One that is `shared` may be called from many threads."""
         here = not self.parallel or (shared and not self.isolates)
-        return function if here else Parcel.of(function)
+        return function if here else PackedFunction.of(function)
 
     def map(
         self,

@@ -16,7 +16,7 @@ from types import ModuleType
 from typing import Any
 
 from tvreliab.errors import OptionError
-from tvreliab.workers.parcels import attempt
+from tvreliab.workers.packing import attempt
 from tvreliab.workers.witness import keep_notes_in, suspect_in
 
 POLL = 0.2  # seconds; a short wait lets Ctrl-C through on every platform

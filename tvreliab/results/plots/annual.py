@@ -48,7 +48,7 @@ def _by_year(result: Any, ax: Any, target: Any, name: str | None, as_beta: bool)
         ax.grid(alpha=0.25)
         quantity = "reliability index beta" if as_beta else "failure probability"
         canvas.label(ax, time_label(result.time_unit), f"{quantity} in the {result._noun}")
-        canvas.head(ax, result._title(), result.warnings)
+        canvas.head(ax, result._title(), result.diagnostics)
         canvas.legend(ax)
     return ax
 

@@ -46,7 +46,7 @@ def _shares(result: Any, ax: Any, shares: Mapping[str, float], most: int, title:
         else:
             canvas.say(ax, f"There are no shares to show: pf = {result.pf:.3g}.")
             ax.set_xticks([])
-        canvas.head(ax, title, result.warnings, 56)
+        canvas.head(ax, title, result.diagnostics, 56)
     return ax
 
 
@@ -77,7 +77,7 @@ def alpha(result: Any, ax: Any, most: int = MOST) -> Axes:
         ax.set_xlim(-1.3, 1.3)
         ax.set_xticks([-1, -0.5, 0, 0.5, 1])
         canvas.label(ax, "alpha: negative for resistances, positive for loads")
-        canvas.head(ax, title, result.warnings, 56)
+        canvas.head(ax, title, result.diagnostics, 56)
     return ax
 
 
@@ -87,7 +87,7 @@ def factors(result: Any, ax: Any, most: int = MOST) -> Axes:
     with canvas.panels(ax, 1, height=canvas.height_for(len(items))) as (ax,):
         _bars(ax, items, [BLUE], "{:.3f}", 1.0)
         canvas.label(ax, "partial factor")
-        canvas.head(ax, title, result.warnings, 56)
+        canvas.head(ax, title, result.diagnostics, 56)
     return ax
 
 
@@ -97,7 +97,7 @@ def terms(result: Any, ax: Any) -> Axes:
     with canvas.panels(ax, 1, height=canvas.height_for(len(items))) as (ax,):
         _bars(ax, items, colours, "{:.5g}")
         canvas.label(ax, "present value")
-        canvas.head(ax, "Benefit less costs", result.warnings, 56)
+        canvas.head(ax, "Benefit less costs", result.diagnostics, 56)
     return ax
 
 
@@ -117,7 +117,7 @@ def bounds(result: Any, ax: Any) -> Axes:
         ax.set_ylim(top=-0.9)
         canvas.label(ax, "failure probability")
         title = f"pf is between {result.lower:.2e} and {result.upper:.2e}"
-        canvas.head(ax, title, result.warnings, 56)
+        canvas.head(ax, title, result.diagnostics, 56)
     return ax
 
 
@@ -129,6 +129,6 @@ def value(result: Any, ax: Any) -> Axes:
         ax.margins(x=0.5)
         canvas.rows(ax, [result.method])
         canvas.label(ax, "value")
-        canvas.head(ax, f"Expectation: {result.value:.5g}", result.warnings, 56)
+        canvas.head(ax, f"Expectation: {result.value:.5g}", result.diagnostics, 56)
         canvas.legend(ax)
     return ax

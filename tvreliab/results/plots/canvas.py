@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from tvreliab.diagnostics import (
+    Diagnostic,
+)
 from tvreliab.errors import OptionError
 from tvreliab.results.display import printable as printable
 
@@ -91,7 +94,7 @@ def label(ax: Axes, x: str = "", y: str = "") -> None:
     ax.set_ylabel(y, **LITERAL)
 
 
-def head(ax: Axes, title: str, warnings: Sequence[str] = (), width: int = 64) -> None:
+def head(ax: Axes, title: str, warnings: Sequence[Diagnostic] = (), width: int = 64) -> None:
     """The title, and under it a line if there are warnings: also those of an earlier result."""
     notes = [text for text in ax.texts if text.get_gid() == _NOTE]
     if warnings and notes:

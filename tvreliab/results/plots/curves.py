@@ -89,7 +89,7 @@ def _over_time(result: Any, ax: Any, target: Any, name: str | None, as_beta: boo
                     span, same, color=RED, linestyle=":", label="its rate, over the years so far"
                 )
         _time_axis(ax, result, time, "reliability index beta" if as_beta else "failure probability")
-        canvas.head(ax, result._title(), result.warnings)
+        canvas.head(ax, result._title(), result.diagnostics)
         canvas.legend(ax)
     return ax
 
@@ -148,6 +148,6 @@ def hazard(result: Any, ax: Any, target_beta: Any = None, label: str | None = No
             ax.update_datalim([(time[0], 0.0)])
             ax.yaxis.set_major_formatter("{x:.2g}")
         _time_axis(ax, result, time, f"failures per {result.time_unit or 'unit of time'}")
-        canvas.head(ax, "Hazard: the failure rate of the survivors", result.warnings)
+        canvas.head(ax, "Hazard: the failure rate of the survivors", result.diagnostics)
         canvas.legend(ax)
     return ax

@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from tvreliab.diagnostics import (
+    Diagnostic,
+)
 from tvreliab.numeric.arrays import Array
 from tvreliab.results.plots import canvas
 from tvreliab.results.plots.canvas import BLUE, GREY, RED, Axes
@@ -39,7 +42,7 @@ def marginals(
     before: Mapping[str, Array],
     names: Any,
     data: Sequence[str],
-    warnings: Sequence[str],
+    warnings: Sequence[Diagnostic],
 ) -> Any:
     """A panel for each of `names`, with the prior where `before` has it."""
     chosen = picked(list(after), names, canvas.room(ax, MOST))
@@ -62,7 +65,7 @@ def marginals(
 
 
 def posterior(result: Any, ax: Any, names: Any = None) -> Any:
-    return marginals(ax, draws_in(result.posterior), {}, names, result.data, result.warnings)
+    return marginals(ax, draws_in(result.posterior), {}, names, result.data, result.diagnostics)
 
 
 def distribution(result: Any, ax: Any) -> Axes:
@@ -92,6 +95,6 @@ def distribution(result: Any, ax: Any) -> Axes:
         else:
             canvas.say(ax, "pf is zero in every draw.")
         canvas.label(ax, "failure probability", "share of the draws, %")
-        canvas.head(ax, title, result.warnings)
+        canvas.head(ax, title, result.diagnostics)
         canvas.legend(ax)
     return ax

@@ -6,7 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from tvreliab.errors import OptionError, announce, quietly
+from tvreliab.diagnostics import (
+    announce,
+    collecting,
+)
+from tvreliab.errors import OptionError
 from tvreliab.numeric.time_axis import time_label
 from tvreliab.results.plots import canvas
 from tvreliab.results.plots.canvas import GREY, Axes
@@ -24,7 +28,7 @@ def _horizon(life: Any) -> float:
     times = np.geomspace(1e-12, 1e30, 1000)
     if 0 < life.remaining < np.inf:
         times = life.remaining * np.geomspace(1e-9, 100, 1000)
-    with quietly():
+    with collecting():
         failed = np.nan_to_num(life.cdf(life.start + times)) - life.cdf(life.start)
     if not failed.max() > 0:
         return 1.0
@@ -42,9 +46,9 @@ def _function(name: str, life: Any, ax: Any, until: Any = None, label: str | Non
     ):
         raise OptionError(f"until must be a positive time, after {life.start:g}, not {until!r}.")
     time = np.linspace(life.start, float(until), 401)
-    with quietly():
+    with collecting():
         values = getattr(life, name)(time)
-    with quietly() as noisy:  # only where the noise would show
+    with collecting() as noisy:  # only where the noise would show
         getattr(life, name)(time[values > 0.2 * values[np.isfinite(values)].max(initial=0.0)])
     announce(noisy)
     with canvas.panels(ax, 1) as (ax,):
@@ -60,7 +64,7 @@ def _function(name: str, life: Any, ax: Any, until: Any = None, label: str | Non
         ax.grid(alpha=0.25)
         canvas.label(ax, time_label(life.time_unit), _AXES[name])
         canvas.head(
-            ax, f"Lifetime: mean {life.mean:.4g}, std {life.std:.4g}", (*life.warnings, *noisy)
+            ax, f"Lifetime: mean {life.mean:.4g}, std {life.std:.4g}", (*life.diagnostics, *noisy)
         )
         canvas.legend(ax)
     return ax

@@ -1,0 +1,1 @@
+"""The value of a design, and the search for the best one."""

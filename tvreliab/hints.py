@@ -1,0 +1,65 @@
+"""The types of the arguments that several public functions share, for editors and type checkers.
+
+They describe what a caller may pass. `checks/options.py` checks the values when the program runs.
+"""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, Union
+
+import numpy as np
+import pymc as pm
+from numpy.typing import ArrayLike, NDArray
+from pytensor.tensor.variable import TensorVariable
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Model: TypeAlias = pm.Model
+
+# A parameter of a declaration: a number, an array, or an expression of the model's variables.
+Expression: TypeAlias = TensorVariable | ArrayLike
+
+# The end T of a period that begins with service, or its two ends (t1, t2).
+Period: TypeAlias = float | Sequence[float] | NDArray[np.number[Any]]
+
+# None asks for a fresh seed, which the result then reports.
+Seed: TypeAlias = int | np.integer[Any] | np.random.Generator | None
+
+# A limit state or a variable of the model: its name, or the variable itself.
+Name: TypeAlias = str | TensorVariable
+
+# The methods of `failure_probability`.
+Method: TypeAlias = Literal[
+    "auto",
+    "form",
+    "sorm",
+    "importance",
+    "subset",
+    "monte-carlo",
+    "path-sampling",
+    "outcrossing",
+    "laplace",
+    "nested-form",
+    "upper-bound",
+    "asymptotic",
+    "hasofer-lind",
+    "max-mean-rate",
+    "max-local-rate",
+    "rackwitz-fiessler",
+    "turkstra",
+]
+
+# Where the work is done. Dask is optional, so its client is named in a string.
+Workers: TypeAlias = Union[Executor, "Client"]
+
+
+class SampledPosterior(Protocol):
+    """What `pm.sample` returns: an `InferenceData` with ArviZ 0, and a `DataTree` after that."""
+
+    @property
+    def posterior(self) -> Any: ...
+
+
+# "prior" leaves the model's data out.
+Posterior: TypeAlias = Literal["prior"] | SampledPosterior

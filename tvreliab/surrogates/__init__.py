@@ -1,0 +1,1 @@
+"""Analyses of a costly external function, with cheap approximations of it."""
