@@ -8,12 +8,21 @@ import tvreliab as tv
 
 ROOT = Path(__file__).parent.parent
 LAYERS = ["errors", "diagnostics", "hints", "records", "numeric", "workers", "calls"]
-LAYERS += ["graph", "declare", "bayes", "instant", "period"]
+LAYERS += ["processes", "graph", "declare", "bayes", "instant", "period"]
 LAYERS += ["crossing", "paths", "classical"]
 LAYERS += ["results", "lifecycle", "checks", "methods", "surrogates", "decisions", "analysis"]
 LAYERS += ["figures", "sweeps", "storage", "views"]
 LAYERS += ["_public", "__init__", "scripts", "cli", "__main__"]
-SEE_THE_MODEL = ("hints", "graph", "declare", "checks", "methods", "surrogates", "decisions")
+SEE_THE_MODEL = (
+    "hints",
+    "processes",
+    "graph",
+    "declare",
+    "checks",
+    "methods",
+    "surrogates",
+    "decisions",
+)
 SEE_THE_MODEL += ("analysis", "figures", "sweeps", "views", "scripts")
 NUMERIC_GRAPH = ("problem", "layout", "likelihood")
 

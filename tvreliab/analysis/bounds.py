@@ -38,7 +38,7 @@ def _worst_time(period: SearchedPeriod) -> float:
 
 def _sykora(period: SearchedPeriod, run: Run) -> Estimate | None:
     layout = period.problem.layout
-    if not layout.stationary or layout.indices("smooth") or not layout.size:
+    if not layout.stationary or layout.smooth or not layout.size:
         return None
     tally, missed, diagnostics = sykora.renewals(period, run)
     if missed > 0.01 * tally.mean:
@@ -58,7 +58,7 @@ def _sykora(period: SearchedPeriod, run: Run) -> Estimate | None:
 def _spikes(actual: Question, spiked: Problem, run: Run) -> tuple[Estimate | None, bool]:
     """The probability with every pulse ending at once, and whether that is a lower bound."""
     layout, spiked.update = spiked.layout, actual.problem.update
-    waves = layout.indices("poisson", "pulses")
+    waves = [process for process in layout.processes if process.has_spikes]
     if not waves:
         return None, False
     # Spikes alone cross independently, so that the formula is exact.

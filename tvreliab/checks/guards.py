@@ -15,8 +15,6 @@ from tvreliab.instant.points import Point
 from tvreliab.instant.undefined import refuse_undefined_median, undefined_diagnostics
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.normal import index_of
-from tvreliab.numeric.vectors import fault
-from tvreliab.period.velocity import moments
 
 _LIKELY = 3.7  # a rate must be valid out to this many standard deviations of each variable
 
@@ -38,23 +36,22 @@ def check_parameters(problem: Problem, start: float, end: float) -> None:
                 "that leaves it no values. Check its declaration, and any pm.Data that it uses."
             )
     if problem.layout.processes:
-        _check_vectors(problem, start, end)
+        _check_further_parameters(problem, start, end)
         _check_rates(problem, start, end)
         problem.look_back(start, end)
 
 
-def _check_vectors(problem: Problem, start: float, end: float) -> None:
+def _check_further_parameters(problem: Problem, start: float, end: float) -> None:
     t, layout = _times(problem, start, end, 257), problem.layout
     u = np.zeros((len(t), layout.size))
-    for i, process in enumerate(layout.processes):
-        if process.form == "vector" and (reason := fault(*moments(problem, i, u, t))):
-            raise ModelError(f"VectorGaussianProcess {process.name!r}: {reason}")
+    for process in layout.processes:
+        process.check_parameters(problem.parameters(process), u, t)
 
 
 def overflow(problem: Problem, start: float, end: float) -> dict[int, float]:
     """For each process of overlapping pulses: the chance that they ever fill all its lanes."""
     layout = problem.layout
-    if not layout.indices("pulses"):
+    if not layout.chained.any():
         return {}
     rng = np.random.default_rng(0)
     count = 1 if not layout.rate_sources else int(np.clip(2**22 // layout.size, 2000, 40_009))
@@ -69,10 +66,10 @@ def overflow(problem: Problem, start: float, end: float) -> dict[int, float]:
         1 + np.exp(0.5 * (1 - wide**-2) * np.square(u).sum(axis=1) - len(columns) * np.log(wide))
     )
     rates, chances = problem.rates(u, t), {}
-    for i in layout.indices("pulses"):
-        full = rates.on_fraction[:, layout.processes[i].switches][:, -1] * (
-            1 + (end - start) * rates.rate[:, i]
-        )
+    for i, process in enumerate(layout.processes):
+        full = process.overflow_count(rates.of(process), end - start)
+        if full is None:
+            continue
         # Only where nothing changes in time is a sample's count all in one history.
         steady = layout.rate_sources <= {"R"}
         chances[i] = min(float(weights @ (np.minimum(full, 1.0) if steady else full)) / count, 1.0)
@@ -104,22 +101,12 @@ def _check_rates(problem: Problem, start: float, end: float) -> None:
         u = np.vstack([u, axes, -axes, axes, -axes])
         t = np.concatenate([t, np.repeat([start, end], 2 * len(axes))])
     rates = problem.momentary_rates(u, t, raw=True)
-    regular = np.array([p.motion == "regular" for p in layout.processes], dtype=bool)
-    labels = {"smooth": "correlation_time or omega0", "regular": "duration or interval"}
-    faults = [
-        (
-            p.name,
-            labels.get(p.motion, "rate"),
-            ~(np.isfinite(x) & (x >= 0)) | (is_regular & (x == 0)),
-        )
-        for p, x, is_regular in zip(layout.processes, rates.rate.T, regular, strict=True)
-    ]
+    faults = [(p.name, p.rate_label, ~p.is_valid_rate(rates.of(p).rate)) for p in layout.processes]
     for p, release, share in zip(
         layout.intermittent, rates.release.T, rates.on_fraction.T, strict=True
     ):
         valid = np.isfinite(release) & (release >= 0) & (share >= 0) & (share <= 1)
-        label = "probability" if p.motion == "regular" else "duration or on_fraction"
-        faults.append((p.name, label, ~valid))
+        faults.append((p.name, p.presence_label, ~valid))
     for name, label, bad in faults:
         for i in np.flatnonzero(bad)[:1]:
             when = f" at time {problem.origin + t[i]:g}" * ("t" in layout.rate_sources)

@@ -16,6 +16,7 @@ from tvreliab.paths.first_passage import quick_estimate
 from tvreliab.period.exposure import activity, clump_size
 from tvreliab.period.knots import beta_in_time
 from tvreliab.period.search import SearchedPeriod
+from tvreliab.processes.base import Jumping, Smooth
 
 _CLUMPS = (
     "Crossings come in clumps: while a slow load stays high, the limit is crossed again and again. "
@@ -36,14 +37,13 @@ def _cycle_clump(period: SearchedPeriod, point: Point) -> float:
 
 
 def _lingers(period: SearchedPeriod) -> bool:
-    """Whether a kernel that matters still has a correlation after several cycles."""
+    """Whether a smooth process that matters still has a correlation after several cycles."""
     problem, lead = period.problem, period.branches[0]
-    for i, process in enumerate(problem.layout.processes):
-        if process.form == "kernel" and np.abs(lead.alpha[process.columns]).max() > 0.1:
-            lags = np.linspace(6, 30, 100) / problem.rates(lead.u[None], lead.t).rate[0, i]
-            if problem.description(i, np.tile(lead.u, (len(lags), 1)), lags)[0].max() > 0.45:
-                return True
-    return False
+    return any(
+        process.lingers(problem.parameters(process), lead.u, lead.t)
+        for process in problem.layout.processes
+        if isinstance(process, Smooth) and np.abs(lead.alpha[process.columns]).max() > 0.1
+    )
 
 
 def clumped(period: SearchedPeriod) -> bool:
@@ -69,7 +69,7 @@ def lagging_diagnostics(problem: Problem, start: float, end: float) -> list[Diag
         moved[:, variable.columns] = 1.0
         step = np.abs(problem.momentary_rates(moved, times).on_fraction - now.on_fraction)
         lagging = np.minimum(lag, 1.0)
-        for i in layout.indices("regular"):
+        for i in layout.regular:
             if layout.processes[i].name == variable.name and end > start:
                 lagging = np.maximum(lagging, np.minimum(memory * now.rate[:, i, None], 1.0))
         error += ratio((step * lagging).mean(axis=0), now.on_fraction.mean(axis=0), 0.0)
@@ -83,7 +83,7 @@ def lagging_diagnostics(problem: Problem, start: float, end: float) -> list[Diag
             wave.name,
         )
         for wave, own in zip(layout.intermittent, error * ~layout.chained, strict=True)
-        if own > 0.05 and wave.motion != "regular"
+        if own > 0.05 and isinstance(wave, Jumping)
     ]
 
 

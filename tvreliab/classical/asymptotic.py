@@ -69,7 +69,7 @@ class Track:
     @cached_property
     def speed(self) -> Array:
         s = self.surface
-        if not s.problem.layout.indices("smooth"):
+        if not s.problem.layout.smooth:
             return np.zeros(len(s.t))
         return np.hypot(s.velocity.speed(s.normal), s.swing(second_order=True))
 
@@ -77,7 +77,7 @@ class Track:
     def flows(self) -> bool:
         """The formula for jumps has no term for a surface that moves between them."""
         layout = self.period.problem.layout
-        return bool(layout.indices("smooth")) or not layout.processes
+        return bool(layout.smooth) or not layout.processes
 
     @property
     def smooth_rate(self) -> Array:
@@ -92,7 +92,7 @@ class Track:
         s, clocks = self.surface, Clocks.of(self.period, 0, counted=bool(self.period.span))
         arrivals = clocks.arrivals(s.problem.rates(s.u, s.t), s.on)
         for k, clock in enumerate(clocks.each):
-            arrivals[:, k] *= (norm(s.alpha[:, clock.columns]) > 1e-9) * (clock.kind != "departure")
+            arrivals[:, k] *= (norm(s.alpha[:, clock.columns]) > 1e-9) * clock.can_add_load
         return np.asarray(self.failed * arrivals.sum(axis=1))
 
 

@@ -92,7 +92,8 @@ def _solved(period: SearchedPeriod, branch: Point) -> Point:
 
 def rackwitz_fiessler(period: SearchedPeriod) -> Estimate:
     problem, layout = period.problem, period.problem.layout
-    if not layout.stationary or not 0 < len(layout.processes) == len(layout.indices("regular")):
+    sequences = [i for i in layout.regular if layout.processes[i].renews_independently]
+    if not layout.stationary or not 0 < len(layout.processes) == len(sequences):
         raise OptionError(
             "method='rackwitz-fiessler' is for a model that does not change in time, and whose "
             "loads are all tv.FerryBorges or tv.ErgodicSequence."

@@ -35,8 +35,7 @@ def check_points(period: SearchedPeriod, u: Array, on: Array) -> tuple[Array, Ar
     counts = period.span * clocks.arrivals(period.problem.rates(u, period.start), on)
     ending = np.zeros(counts.shape, dtype=bool)
     for k, clock in enumerate(clocks.each):
-        dark = ~on[:, clock.switches].all(axis=1)
-        ending[:, k] = dark if clock.kind == "renewal" else clock.kind == "departure"
+        ending[:, k] = clock.ended_a_pulse(on[:, clock.switches])
     return 1 + (counts * ~ending).sum(axis=1), counts * ending
 
 
@@ -95,7 +94,7 @@ def helped(actual: Problem, spiked: SearchedPeriod) -> float:
         u = branch.u + noise + (depth - noise @ branch.alpha)[:, None] * branch.alpha
         drawn, on = actual.rates(u, branch.t).draw(rng), np.tile(branch.on, (count, 1))
         for real, spike in zip(actual.layout.processes, problem.layout.processes, strict=True):
-            if spike.motion != "regular" and not branch.on[spike.switches].any():
+            if spike.has_spikes and not branch.on[spike.switches].any():
                 on[:, spike.switches] = drawn[:, real.switches] if real.pulse_slots else True
         alone = ~(problem.g(u, branch.t, branch.on) > 0)
         shares.append((problem.g(u, branch.t, on) > 0)[alone].sum() / max(int(alone.sum()), 1))

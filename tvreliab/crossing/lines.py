@@ -254,7 +254,7 @@ def line_fields(
         for field, own in zip(fields, values, strict=True):
             total[field] += np.bincount(half * count + row[line], own * weight[line], 2 * count)
 
-    if layout.indices("smooth") or "t" in layout.g_sources:
+    if layout.smooth or "t" in layout.g_sources:
         line, s = np.tile(found.line, 2), np.concatenate([found.near, found.far])
         line, s = line[np.isfinite(s)], s[np.isfinite(s)]
         values = _smooth(lines, line, s)

@@ -62,7 +62,7 @@ def _intensities(rows: Rows, v: Array, alpha: Array) -> tuple[Array, Array, Arra
         chance = rates.chance(rows.on)[:, None]
         arrivals = chance * inner.clocks.arrivals(rates, rows.on)
         stayed = inner.clocks.kept(rates, rows.on)
-        speeds = chance * rates.rate[:, layout.indices("smooth")]
+        speeds = chance * rates.rate[:, layout.smooth]
         parts = chance, arrivals * stayed, arrivals * (1 - stayed), speeds
         total = [a + b / len(offsets) for a, b in zip(total, parts, strict=True)]
     return total[0][:, 0], total[1], total[2], total[3]
@@ -104,15 +104,15 @@ def plane_fields(inner: Inner, r: Array, times: Array, second_order: bool) -> tu
         influence = norm(alpha[:, clock.columns - inner.fixed])
         by_clock[i] = redrawn[:, i] * new * factor * renewal_crossing(beta, influence)
         if len(clock.switches):
-            was_safe = np.where(inner.clocks.thrown(i, rows.on), safe, 0.0).max(axis=1)
+            was_safe = np.where(inner.clocks.switches_changed(i, rows.on), safe, 0.0).max(axis=1)
             # A redraw changes more than the switch, so even a load that goes off can cross.
-            others = ratio(renewal_crossing(beta, influence), ndtr(-beta)) * (
-                clock.kind == "redraw"
+            others = (
+                ratio(renewal_crossing(beta, influence), ndtr(-beta)) * clock.redraws_when_switching
             )
             by_clock[i] += switched[:, i] * bare * np.maximum(was_safe, others)
     jumps, slowest = by_clock.sum(axis=0), by_clock[inner.clocks.slowest]
     speed, drift = np.zeros(len(beta)), chance * surface.drift
-    if layout.indices("smooth"):
+    if layout.smooth:
         speed = norm(speeds * surface.velocity.spreads(surface.normal))
         speed = np.hypot(speed, chance * reached * surface.swing(second_order))
     flux = np.where(reached, new * flow * density(beta), 0.0)

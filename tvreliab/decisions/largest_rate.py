@@ -72,7 +72,7 @@ def _candidates(problem: Problem, span: Span, run: Run) -> list[Array]:
 
 def _weak_spell(problem: Problem, span: Span) -> list[Array]:
     """The stretch between knots with the largest first-order rate, if a step would hide it."""
-    if problem.layout.stationary or problem.layout.indices("regular"):
+    if problem.layout.stationary or problem.layout.regular:
         return []
     guards.check_model(problem, 0.0, span.end)
     period = search_period(problem, span.start, span.end, only_crossings=True)
@@ -146,7 +146,7 @@ def largest_rate(problem: Problem, scope: Scope, span: Span, run: Run) -> Estima
         peak = renewal_peak(first, later, span.length)
         return replace(peak, details={name: scope.today + t for name, t in peak.details.items()})
     found = _among_survivors(problem, span, scope.yearly, run)
-    if scope.yearly or span.start or not problem.layout.indices("poisson", "pulses", "smooth"):
+    if scope.yearly or span.start or not (problem.layout.jumping or problem.layout.smooth):
         return found
     # At the very start every crossing is the first of its clump. That is a stationary model's rate.
     guards.check_model(problem, 0.0, 0.0)

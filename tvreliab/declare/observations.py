@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 
 from tvreliab.declare import checks
 from tvreliab.declare.limit_states import margin_of
-from tvreliab.declare.maxima import MAXIMA, Marginal
+from tvreliab.declare.marginal import MarginalAt
 from tvreliab.declare.time import live, moves_randomly
 from tvreliab.diagnostics import (
     Code,
@@ -25,6 +25,8 @@ from tvreliab.graph.special import as_float
 from tvreliab.graph.time_axis import axis_of
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.quadrature import nodes_for
+from tvreliab.processes.base import RATE, TIMING, Declaration, Regular
+from tvreliab.processes.likelihood import HasMaxima, HasPulses, PulseRecord
 
 MAX_VALUES = 100_000
 _MOST_NODES = 200_000  # values of the process that one likelihood may look at
@@ -72,15 +74,32 @@ class _Record:
         return record
 
     @property
-    def node(self) -> Any:
-        return mk.unnamed(self.process).owner
+    def declared(self) -> Declaration:
+        return mk.declaration_of(mk.unnamed(self.process).owner)
 
     @property
     def parameters(self) -> list[Tensor]:
-        return [
-            *self.node.inputs[1].owner.inputs,
-            *self.node.inputs[2 : 5 if self.node.op.switched else 3],
-        ]
+        """Those of its amplitude, and of its timing."""
+        timing = [value for name, value in self.declared.parameters.items() if name in TIMING]
+        return [*self.declared.amplitude.owner.inputs, *timing]
+
+    @property
+    def present_rate(self) -> float:
+        """Zero if the rate is random, or changes in time."""
+        return float(checks.present_value(self.declared.parameters[RATE]) or 0.0)
+
+    def refusal(self, what: str) -> ModelError:
+        """For a kind that has no likelihood of `what`, with the record that would serve."""
+        kind = self.declared.kind
+        if issubclass(kind, HasMaxima):
+            cure = "Use tv.observe_maxima."
+        elif issubclass(kind, HasPulses):
+            cure = "Use tv.observe_pulses."
+        else:
+            cure = "Write the likelihood with observed= or pm.Potential."
+        return ModelError(
+            f"{self.owner}: this kind of process ({kind.title}) has no {what}. {cure}"
+        )
 
     @property
     def changes(self) -> bool:
@@ -98,7 +117,7 @@ class _Record:
             own = self.marginal(
                 (starts if levels is None else levels)[:, None], starts[:, None] + t
             )
-            counts = own.rate * (1.0 if levels is None else own.exceedance)
+            counts = own.parameter(RATE) * (1.0 if levels is None else own.exceedance)
             return np.vstack(
                 [checks.typical_value(self.owner, counts, x) for x in (0, 0.5, -0.5, 1.5, -1.5)]
             )
@@ -117,8 +136,8 @@ class _Record:
         known = self.now[~np.isnan(self.now)]
         return pt.switch(pt.isnan(self.values), known[0] if len(known) else 1.0, self.values)
 
-    def marginal(self, x: Any, t: Any) -> Marginal:
-        return Marginal(self.model, self.node, as_float(x), as_float(t))
+    def marginal(self, x: Any, t: Any) -> MarginalAt:
+        return MarginalAt(self.model, self.declared, as_float(x), as_float(t))
 
     def per_value(self, label: str, given: Any) -> Tensor:
         tensor, now = _vector(self.owner, label, given)
@@ -192,8 +211,8 @@ def _starts(record: _Record, values: Any, block: float, start: Any, times: Any) 
 def _block_nodes(record: _Record, block: float, starts: Tensor, x: Tensor) -> tuple[Array, Array]:
     """Times within a block, and the width that each stands for. The blocks' maxima are `x`."""
     draws = np.inf
-    if record.node.op.motion == "regular":
-        draws = block * float(checks.present_value(record.node.inputs[2]) or 0.0)
+    if issubclass(record.declared.kind, Regular):
+        draws = block * record.present_rate
         if draws < 20 and (draws < 0.5 or abs(draws - round(draws)) > 1e-6):
             raise ModelError(
                 f"{record.owner}: a block must hold a whole number of the process's values, but "
@@ -230,19 +249,17 @@ def observe_maxima(
         Where the process changes in time: when the first block began, or when each one did.
     """
     record = _Record.of("observe_maxima", process, values)
-    owner, node = record.owner, record.node
+    owner, kind = record.owner, record.declared.kind
     if isinstance(block, bool) or not (
         isinstance(block, int | float | np.number) and 0 < block < np.inf
     ):
         raise ModelError(f"{owner}: block must be a positive number, not {block!r}.")
-    if node.op.motion not in MAXIMA:
-        raise ModelError(
-            f"{owner}: overlapping pulses have no such formula. Use tv.observe_pulses."
-        )
+    if not issubclass(kind, HasMaxima):
+        raise record.refusal("formula for its maxima")
     if np.isnan(record.now).all():
         raise ModelError(f"{owner}: the record has no values.")
     ties = int((np.diff(record.now[record.now > np.nanmin(record.now)]) == 0).sum())
-    if isinstance(node.op, mk.Wave) and ties > 2 + 0.12 * len(record.now):
+    if kind.can_repeat_a_maximum(record.declared) and ties > 2 + 0.12 * len(record.now):
         announce(
             [
                 Diagnostic(
@@ -253,7 +270,7 @@ def observe_maxima(
                 )
             ]
         )
-    floor = as_float(0.0 if node.op.switched else -np.inf)
+    floor = as_float(0.0 if record.declared.intermittent else -np.inf)
     if threshold is not None:
         floor = pt.maximum(floor, _threshold(record, threshold))
     # At exactly zero, the log CDF of a positive amplitude has no gradient.
@@ -262,7 +279,7 @@ def observe_maxima(
     starts = _starts(record, values, float(block), start, times)
     offsets, widths = _block_nodes(record, float(block), starts, x)
     marginal = record.marginal(x[:, None], starts[:, None] + offsets)
-    log_cdf, log_pdf = MAXIMA[node.op.motion](marginal, as_float(widths))
+    log_cdf, log_pdf = kind.block_maximum(marginal, as_float(widths))
     each = pt.switch(record.filled > floor, log_pdf, log_cdf)
     return record.declare("maxima", pt.switch(pt.isnan(record.values), 0.0, each).sum())
 
@@ -308,9 +325,9 @@ def observe_pulses(
         When each pulse began. It is needed where the process changes in time.
     """
     record = _Record.of("observe_pulses", process, amplitudes)
-    owner, node = record.owner, record.node
-    if isinstance(node.op, mk.Smooth):
-        raise ModelError(f"{owner}: a smooth process has no pulses. Use tv.observe_maxima.")
+    owner, kind = record.owner, record.declared.kind
+    if not issubclass(kind, HasPulses):
+        raise record.refusal("pulses")
     if times is None and record.changes and len(record.now):
         raise ModelError(f"{owner}: the process changes in time, so give the times= of its pulses.")
     if exposure is None and np.isnan(record.now).all():
@@ -336,27 +353,15 @@ def observe_pulses(
         checks.require(owner, "times", t, watched, "within the exposure")
     levels = None if level is None else checks.typical_value(owner, level)[None]
     nodes, widths = record.nodes(np.zeros(1), levels, spans, 1)
-    watch = record.marginal(0.0 if level is None else level, nodes)
-    if node.op.motion == "regular":
-        rest = _unrecorded(record, watch, widths, level, t)
-    else:
-        above = 1.0 if level is None else watch.exceedance
-        rest = pt.log(pulses.rate).sum() - (watch.rate * widths * above).sum()
-    return record.declare("pulses", each.sum() + rest)
-
-
-def _unrecorded(record: _Record, watch: Marginal, widths: Array, level: Any, t: Tensor) -> Tensor:
-    """A sequence's other values were all absent, or below the threshold."""
-    draws = widths.sum() * float(checks.present_value(record.node.inputs[2]) or 0.0)
-    if len(record.now) > draws + 1:
-        raise ModelError(
-            f"{record.owner}: the exposure holds {draws:.4g} of its values, but the record has "
-            f"{len(record.now)}."
-        )
-    seen, counts = record.marginal(0.0 if level is None else level, t), watch.rate * widths
-    share = record.node.inputs[4] if record.node.op.switched else as_float(1.0)
-    present = t.shape[0] * pt.log(share)
-    if level is not None:
-        return present + (counts * watch.of_a_draw[0]).sum() - seen.of_a_draw[0].sum()
-    absent = (counts.sum() - t.shape[0]) * pt.log1p(-share)
-    return present + absent if record.node.op.switched else as_float(0.0)
+    counted_above = 0.0 if level is None else level
+    counted = PulseRecord(
+        owner=owner,
+        pulse_count=t.shape[0],
+        present_count=len(record.now),
+        has_threshold=level is not None,
+        at_pulses=record.marginal(counted_above, t),
+        over_watch=record.marginal(counted_above, nodes),
+        widths=widths,
+        present_rate=record.present_rate,
+    )
+    return record.declare("pulses", each.sum() + kind.log_likelihood_of_times(counted))

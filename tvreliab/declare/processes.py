@@ -14,6 +14,9 @@ from tvreliab.errors import ModelError
 from tvreliab.graph import markers as mk
 from tvreliab.graph.compat import Tensor
 from tvreliab.graph.special import as_float
+from tvreliab.hints import Expression
+from tvreliab.processes.base import Declaration, Process
+from tvreliab.processes.kinds import pulses, sequence, wave
 
 MAX_PULSES = 64
 
@@ -24,12 +27,27 @@ def amplitude(owner: str, name: str, dist: Any, size: tuple[int, ...] = ()) -> T
     return checks.open_model(owner).register_rv(fresh, name + mk.AMPLITUDE)
 
 
+def declare(
+    name: str,
+    kind: type[Process],
+    amplitude: Tensor,
+    value: Tensor | None = None,
+    **parameters: Expression,
+) -> Tensor:
+    """Add a process of this `kind` to the model. Its `value` is by default its `amplitude`.
+
+    See `processes.base.Declaration` for the `parameters`.
+    """
+    tensors = {label: as_float(parameter) for label, parameter in parameters.items()}
+    declared = Declaration(kind, amplitude if value is None else value, amplitude, tensors)
+    return pm.Deterministic(name, mk.Process.declare(declared))
+
+
 def ErgodicSequence(name: str, dist: Any, duration: Any) -> Tensor:
     """A Q-variable: redrawn from `dist` at 0, `duration`, 2 `duration`, ..., like a sea state."""
     owner = checks.new_name(name, "ErgodicSequence")
     rate = 1 / checks.positive_scalar(owner, "duration", duration)
-    value = amplitude(owner, name, dist)
-    return pm.Deterministic(name, mk.Sequence.mark(value, value, rate))
+    return declare(name, sequence.ErgodicSequence, amplitude(owner, name, dist), rate=rate)
 
 
 def RectangularWave(
@@ -48,17 +66,15 @@ def RectangularWave(
     owner = checks.new_name(name, "RectangularWave")
     rate = checks.positive_scalar(owner, "rate", rate, or_zero=True)
     checks.one_of(owner, required=False, duration=duration, on_fraction=on_fraction)
-    timing = [rate]
+    timing = {"rate": rate}
     if duration is not None:
         release = 1 / checks.positive_scalar(owner, "duration", duration)
-        timing += [release, rate / (rate + release)]
+        timing |= {"release": release, "on_fraction": rate / (rate + release)}
     elif on_fraction is not None:
         share = checks.positive_scalar(owner, "on_fraction", on_fraction)
         checks.require(owner, "on_fraction", share, lambda x: x <= 1, "at most 1")
-        timing += [rate * (1 - share) / share, share]
-    value = amplitude(owner, name, dist)
-    marker = mk.Wave if len(timing) == 1 else mk.IntermittentWave
-    return pm.Deterministic(name, marker.mark(value, value, *timing))
+        timing |= {"release": rate * (1 - share) / share, "on_fraction": share}
+    return declare(name, wave.RectangularWave, amplitude(owner, name, dist), **timing)
 
 
 def FerryBorges(name: str, dist: Any, interval: Any, probability: Any = 1) -> Tensor:
@@ -72,8 +88,8 @@ def FerryBorges(name: str, dist: Any, interval: Any, probability: Any = 1) -> Te
     checks.require(owner, "probability", share, lambda x: x <= 1, "at most 1")
     value = amplitude(owner, name, dist)
     if checks.is_constant(share) and share.data == 1:
-        return pm.Deterministic(name, mk.Borges.mark(value, value, rate))
-    return pm.Deterministic(name, mk.IntermittentBorges.mark(value, value, rate, 0.0, share))
+        return declare(name, sequence.FerryBorges, value, rate=rate)
+    return declare(name, sequence.FerryBorges, value, rate=rate, release=0.0, on_fraction=share)
 
 
 def _reached(mean: float, chance: float) -> int:
@@ -123,4 +139,12 @@ def PoissonPulses(
     pulse_slots = _pulse_slots(owner, rate * duration, max_pulses)
     shares = pt.gammainc(np.arange(1.0, pulse_slots + 1), rate * duration)
     values = amplitude(owner, name, dist, (pulse_slots,))
-    return pm.Deterministic(name, mk.Pulses.mark(values[0], values, rate, 1 / duration, shares))
+    return declare(
+        name,
+        pulses.PoissonPulses,
+        values,
+        values[0],
+        rate=rate,
+        release=1 / duration,
+        on_fraction=shares,
+    )

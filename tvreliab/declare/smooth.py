@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from tvreliab.declare import checks
 from tvreliab.declare.hermite import COEFFICIENTS
-from tvreliab.declare.processes import amplitude
+from tvreliab.declare.processes import amplitude, declare
 from tvreliab.declare.time import live, time
 from tvreliab.errors import ModelError
 from tvreliab.graph import families
@@ -19,6 +19,10 @@ from tvreliab.graph.recognise import quantile_transform_of
 from tvreliab.graph.special import as_float
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.vectors import fault
+from tvreliab.processes.base import Smooth
+from tvreliab.processes.kinds.gaussian import GaussianCorrelation
+from tvreliab.processes.kinds.kernel import KernelCorrelation
+from tvreliab.processes.kinds.vector import VectorGaussian
 
 MAX_COMPONENTS = 12
 
@@ -80,18 +84,22 @@ def _kernel_timing(owner: str, kernel: Any) -> tuple[Tensor, Tensor, Tensor]:
 
 def _timing(
     owner: str, correlation_time: Any, omega0: Any, kernel: Any
-) -> tuple[Any, list[Tensor], Tensor]:
-    """The marker, its inputs after the variable, and a kernel's own variance."""
+) -> tuple[type[Smooth], dict[str, Tensor], Tensor]:
+    """The kind, its parameters, and a kernel's own variance."""
     checks.one_of(
         owner, required=True, correlation_time=correlation_time, omega0=omega0, kernel=kernel
     )
     if kernel is not None:
-        *inputs, variance = _kernel_timing(owner, kernel)
-        return mk.KernelSmooth, inputs, variance
+        rate, correlation, variance = _kernel_timing(owner, kernel)
+        return KernelCorrelation, {"rate": rate, "correlation": correlation}, variance
     if omega0 is not None:
-        return mk.Smooth, [checks.positive_scalar(owner, "omega0", omega0)], as_float(1.0)
+        return (
+            GaussianCorrelation,
+            {"rate": checks.positive_scalar(owner, "omega0", omega0)},
+            as_float(1.0),
+        )
     length = checks.positive_scalar(owner, "correlation_time", correlation_time)
-    return mk.Smooth, [np.sqrt(2) / length], as_float(1.0)
+    return GaussianCorrelation, {"rate": np.sqrt(2) / length}, as_float(1.0)
 
 
 def GaussianProcess(
@@ -111,22 +119,22 @@ def GaussianProcess(
     """
     owner = checks.new_name(name, "GaussianProcess")
     mean = checks.parameter(owner, "mean", mean, scalar=True)
-    marker, timing, variance = _timing(owner, correlation_time, omega0, kernel)
+    kind, timing, variance = _timing(owner, correlation_time, omega0, kernel)
     own = std is None
     if kernel is not None and not own and abs(checks.typical_value(owner, variance) - 1) > 1e-6:
         raise ModelError(f"{owner}: the kernel has a variance of its own, so leave std out.")
     std = pt.sqrt(variance) if kernel is not None and own else std
     std = checks.positive_scalar(owner, "std", std, or_zero=True)
     value = pm.Normal(name + mk.AMPLITUDE, mean, std)
-    return pm.Deterministic(name, marker.mark(value, value, *timing))
+    return declare(name, kind, value, **timing)
 
 
 def _translation(owner: str, name: str, dist: Any, *options: Any) -> Tensor:
-    marker, timing, _ = _timing(owner, *options)
+    kind, timing, _ = _timing(owner, *options)
     if checks.unnamed_distribution(owner, dist).ndim or quantile_transform_of(dist) is None:
         raise ModelError(f"{owner}: dist must be a scalar, continuous family with a CDF.")
     value = amplitude(owner, name, dist)
-    return pm.Deterministic(name, marker.mark(value, value, *timing))
+    return declare(name, kind, value, **timing)
 
 
 def TranslationProcess(
@@ -227,6 +235,13 @@ def VectorGaussianProcess(
     ]
     rate = pt.sqrt(pt.add(0.0, *(derivative[i, i] / covariance[i, i] for i in range(size))) / size)
     value = pt.specify_shape(mean + pt.stack(rows), size)
-    return pm.Deterministic(
-        name, mk.VectorSmooth.mark(value, standard, rate, covariance, derivative, cross)
+    return declare(
+        name,
+        VectorGaussian,
+        standard,
+        value,
+        rate=rate,
+        covariance=covariance,
+        derivative_covariance=derivative,
+        cross_covariance=cross,
     )

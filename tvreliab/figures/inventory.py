@@ -20,6 +20,7 @@ from tvreliab.graph.terms import observations
 from tvreliab.graph.transforms import restriction_of
 from tvreliab.graph.translate import Translator
 from tvreliab.graph.wording import Wording, numbers, value_now
+from tvreliab.processes.base import Declaration
 
 # By the name of the random op, in the op's own order.
 _PARAMETERS = {
@@ -51,17 +52,6 @@ _PARAMETERS = {
     for name in names.split()
 }
 _MOMENT_FAMILIES = {"lognormal": "LogNormal", "scaled_beta": "Beta"}
-_PROCESSES = {
-    mk.Sequence: "ergodic sequence",
-    mk.Borges: "Ferry Borges process",
-    mk.IntermittentBorges: "Ferry Borges process",
-    mk.Wave: "rectangular wave, always on",
-    mk.IntermittentWave: "rectangular wave, intermittent",
-    mk.Pulses: "overlapping Poisson pulses",
-    mk.Smooth: "smooth process",
-    mk.KernelSmooth: "smooth process with a kernel",
-    mk.VectorSmooth: "vector Gaussian process",
-}
 
 
 class Entry(NamedTuple):
@@ -139,23 +129,15 @@ def _law(words: Wording, rv: Tensor) -> tuple[str, str]:
     return family, _parameters(words, key, given)
 
 
-def _motion(words: Wording, node: Any) -> str:
-    op, (rate, *more) = node.op, node.inputs[2:]
-    timing = {"rate": rate}
-    if op.motion == "regular":
-        timing = {"redrawn every": 1 / rate} | ({"probability": more[1]} if more else {})
-    elif op.form == "vector":
-        names = "covariance", "derivative covariance", "cross covariance"
-        timing = dict(zip(names, more, strict=True))
-        if (cross := value_now(more[2])) is not None and np.isnan(cross).all():
-            del timing[names[2]]
-    elif op.motion == "smooth":
-        timing = {"omega0": rate} | ({} if more else {"correlation time": np.sqrt(2) / rate})
-    elif op.switched:
-        timing["duration"] = 1 / more[0]
-        timing |= {"on fraction": more[1]} if op.motion == "poisson" else {}
-    listed = ", ".join(f"{name} {_amount(words, x)}" for name, x in timing.items())
-    return f"{_PROCESSES.get(type(op), op.motion)}: {listed}"
+def _motion(words: Wording, declared: Declaration) -> str:
+    """How a process moves. A parameter that is NaN is one that the user left out."""
+    title, parameters = declared.kind.describe(declared)
+    listed = []
+    for name, parameter in parameters.items():
+        now = value_now(parameter)
+        if now is None or not np.isnan(now).all():
+            listed.append(f"{name} {_amount(words, parameter)}")
+    return f"{title}: {', '.join(listed)}"
 
 
 def _entry(words: Wording, rv: Tensor, variable: Tensor, dims: Any) -> Entry:
@@ -167,10 +149,11 @@ def _entry(words: Wording, rv: Tensor, variable: Tensor, dims: Any) -> Entry:
         title = _MOMENT_FAMILIES.get(name, name.replace("_", " ").capitalize() or "As declared")
         family, parameters = f"{title}, correlated", _parameters(words, name, own)
     elif mk.is_marked(inner, mk.Process):
-        kind, motion = inner.owner.op.kind, _motion(words, inner.owner)
-        if inner.owner.op.form == "vector":
-            mean = next(v for v in ancestors(inner.owner.inputs[:1]) if _is_sum(v)).owner.inputs[0]
-            family, parameters = "MvNormal", f"mean = {_amount(words, mean)}"
+        declared = mk.declaration_of(inner.owner)
+        kind, motion = declared.kind.variable_class, _motion(words, declared)
+        if distribution := declared.kind.describe_distribution(declared):
+            family, stated = distribution
+            parameters = ", ".join(f"{name} = {_amount(words, x)}" for name, x in stated.items())
     shape = " by ".join(
         str(n or dim or "several") for n, dim in zip_longest(variable.type.shape, dims)
     )
@@ -196,10 +179,6 @@ def _with_restriction(words: Wording, entry: Entry, model: Any, rv: Tensor) -> E
 def _lengths(model: Any, variable: Tensor) -> list[Any]:
     dims = model.named_vars_to_dims.get(variable.name) or ()
     return [dim and value_now(model.dim_lengths[dim]) for dim in dims]
-
-
-def _is_sum(tensor: Tensor) -> bool:
-    return type(getattr(getattr(tensor.owner, "op", None), "scalar_op", None)).__name__ == "Add"
 
 
 def _potential(words: Wording, potential: Tensor) -> str:

@@ -75,7 +75,7 @@ def _chosen(problem: Problem, points: list[Point], wanted: dict[str, Any]) -> li
         u[:, axis.column] = -1, 1
         return bool(np.ptp(_physical(problem.values(u, lead.t, lead.on), axis)) != 0)
 
-    sums = {p.name for p in problem.layout.processes if p.motion == "pulses"}
+    sums = {p.name for p in problem.layout.processes if p.adds_its_columns}
     chosen: dict[str, _Axis] = {}
 
     def taken(axis: _Axis) -> bool:

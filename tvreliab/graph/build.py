@@ -283,7 +283,7 @@ def _given_values(model: Any, given: Mapping[str, Any]) -> dict[str, Array]:
         if inner is None or not (
             is_random(inner.owner)
             or mk.is_marked(inner, mk.Marginal)
-            or mk.is_marked(inner, mk.Sequence)
+            or (mk.is_marked(inner, mk.Process) and inner.owner.op.kind.variable_class == "Q")
         ):
             raise OptionError(
                 f"given names {name!r}, which is not one of the model's R- or Q-variables. "

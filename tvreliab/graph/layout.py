@@ -3,12 +3,14 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tvreliab.numeric.arrays import Array, ratio
 from tvreliab.numeric.time_axis import TimeAxis
+from tvreliab.processes.base import Jumping, Process, Regular, Smooth
+from tvreliab.processes.rates import ProcessRates
 
 
 @dataclass(frozen=True)
@@ -19,27 +21,6 @@ class Variable:
     kind: str
     columns: slice
     shape: tuple[int, ...]
-
-
-@dataclass(frozen=True)
-class Process:
-    """How some columns of u move in time.
-
-    An intermittent one has `pulse_slots` columns of `on`, from `switch`. Overlapping pulses have a lane
-    each, and the first so many are on. `drivers` index the processes that set its parameters.
-    """
-
-    name: str
-    motion: Literal["regular", "poisson", "pulses", "smooth"]
-    columns: slice
-    switch: int | None = None
-    pulse_slots: int = 0
-    form: Literal["plain", "kernel", "vector"] = "plain"
-    drivers: tuple[int, ...] = ()
-
-    @property
-    def switches(self) -> slice:
-        return slice(self.switch or 0, (self.switch or 0) + self.pulse_slots)
 
 
 class Mode(NamedTuple):
@@ -64,6 +45,12 @@ class Rates(NamedTuple):
     @property
     def table(self) -> Array:
         return np.hstack([self.rate, self.release, self.on_fraction])
+
+    def of(self, process: Process) -> ProcessRates:
+        switches = process.switches
+        return ProcessRates(
+            self.rate[:, process.index], self.release[:, switches], self.on_fraction[:, switches]
+        )
 
     def _given_before(self) -> Array:
         before = np.where(self.chained, np.roll(self.on_fraction, 1, axis=1), 1.0)
@@ -117,7 +104,7 @@ class Layout:
     @cached_property
     def switched(self) -> list[int]:
         """The position in `processes` of each switch's process."""
-        return [self.processes.index(wave) for wave in self.intermittent]
+        return [process.index for process in self.intermittent]
 
     @property
     def switches(self) -> int:
@@ -131,14 +118,25 @@ class Layout:
     def stationary(self) -> bool:
         return "t" not in self.g_sources | self.rate_sources
 
-    def indices(self, *motions: str) -> list[int]:
-        """The positions in `processes` of those that move in one of these ways."""
-        return [i for i, p in enumerate(self.processes) if p.motion in motions]
+    @cached_property
+    def regular(self) -> list[int]:
+        """The positions of the processes that are redrawn at fixed times."""
+        return [p.index for p in self.processes if isinstance(p, Regular)]
+
+    @cached_property
+    def jumping(self) -> list[int]:
+        """The positions of those that jump at random times."""
+        return [p.index for p in self.processes if isinstance(p, Jumping)]
+
+    @cached_property
+    def smooth(self) -> list[int]:
+        """The positions of those that move with a finite velocity."""
+        return [p.index for p in self.processes if isinstance(p, Smooth)]
 
     @cached_property
     def chained(self) -> Array:
         """(switches,): the lanes of overlapping pulses, but for the first of each."""
-        return np.array([p.switch != k for k, p in enumerate(self.intermittent)], dtype=bool)
+        return np.array([p.first_switch != k for k, p in enumerate(self.intermittent)], dtype=bool)
 
     def combinations(self) -> Array:
         """(count, switches): every state of the switches, from all on to all off."""

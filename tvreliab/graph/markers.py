@@ -4,14 +4,16 @@ To PyMC each marker is the identity on its first input. Being part of the graph,
 `pm.do`, `model.copy()` and pickling, which a side table on the model would not.
 """
 
-from typing import Any, ClassVar
+from typing import Self
 
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Apply
 from pytensor.scalar.basic import Identity, Minimum
 
 from tvreliab.graph.compat import Tensor
 from tvreliab.graph.special import as_float
+from tvreliab.processes import base as processes
 
 AMPLITUDE = "_amplitude"  # ends the name of the PyMC variable under a process
 STANDARD = "_standard"  # ends the name of the standard normal under a derived variable
@@ -19,13 +21,15 @@ STANDARD = "_standard"  # ends the name of the standard normal under a derived v
 
 class Marker(OpFromGraph):
     @classmethod
-    def mark(cls, *inputs: Any) -> Tensor:
-        # A process keeps its random variable as it is, to be recognised by.
-        tensors = [
-            x if i == 1 and issubclass(cls, Process) else as_float(x) for i, x in enumerate(inputs)
-        ]
+    def mark(cls, *inputs: object) -> Tensor:
+        tensors = [as_float(x) for x in inputs]
+        return cls._identity_of(tensors)(*tensors)
+
+    @classmethod
+    def _identity_of(cls, tensors: list[Tensor]) -> Self:
+        """An op that takes these inputs, and gives back the first."""
         dummies = [x.type() for x in tensors]
-        return cls(dummies, [dummies[0].copy()], inline=True, on_unused_input="ignore")(*tensors)
+        return cls(dummies, [dummies[0].copy()], inline=True, on_unused_input="ignore")
 
 
 class Time(Marker):
@@ -45,68 +49,36 @@ class Marginal(Marker):
 
 
 class Process(Marker):
-    """(value, random variable, rate, ...): something that is redrawn or moves in time.
+    """(value, amplitude, *parameters): something that is redrawn or moves in time."""
 
-    One that is `switched` on and off goes on with (release, on_fraction). Any further inputs
-    describe a smooth process's correlation.
-    """
+    kind: type[processes.Process]
+    parameter_names: tuple[str, ...]
 
-    kind: ClassVar[str] = "S"
-    motion: ClassVar[Any] = "poisson"
-    form: ClassVar[Any] = "plain"
-    switched: ClassVar[bool] = False
+    @classmethod
+    def declare(cls, declared: processes.Declaration) -> Tensor:
+        processes.refuse_incomplete(declared.kind)
+        # The amplitude is not cast, so that it is still recognised as the model's variable.
+        parameters = map(as_float, declared.parameters.values())
+        tensors = [as_float(declared.value), declared.amplitude, *parameters]
+        op = cls._identity_of(tensors)
+        op.kind, op.parameter_names = declared.kind, tuple(declared.parameters)
+        return op(*tensors)
 
+    def __eq__(self, other: object) -> bool:
+        """PyTensor 3 takes two ops with the same inner graph for one, whatever their kinds."""
+        if not (isinstance(other, Process) and super().__eq__(other)):
+            return False
+        return (self.kind, self.parameter_names) == (other.kind, other.parameter_names)
 
-class Sequence(Process):
-    """Redrawn every 1 / rate."""
-
-    kind, motion = "Q", "regular"
-
-
-class Borges(Process):
-    """A load that is redrawn every 1 / rate."""
-
-    motion = "regular"
-
-
-class IntermittentBorges(Borges):
-    """One that is present at each redraw with the probability `on_fraction`."""
-
-    switched = True
+    def __hash__(self) -> int:
+        return super().__hash__()
 
 
-class Wave(Process):
-    """Redrawn at Poisson times."""
-
-
-class IntermittentWave(Process):
-    """A wave whose pulses also end, at the rate `release`."""
-
-    switched = True
-
-
-class Pulses(Process):
-    """The sum of the first N elements of a vector. `on_fraction[k]` is P(N > k)."""
-
-    motion, switched = "pulses", True
-
-
-class Smooth(Process):
-    """A function of a Gaussian process whose derivative has the standard deviation `rate`."""
-
-    motion = "smooth"
-
-
-class KernelSmooth(Smooth):
-    """(..., correlation): the last is a function of the lag, which is written as the time."""
-
-    form = "kernel"
-
-
-class VectorSmooth(Smooth):
-    """(..., covariance, derivative covariance, cross covariance); `rate` is a typical one."""
-
-    form = "vector"
+def declaration_of(node: Apply) -> processes.Declaration:
+    """What the node of a `Process` marker declares."""
+    value, amplitude, *parameters = node.inputs
+    named = dict(zip(node.op.parameter_names, parameters, strict=True))
+    return processes.Declaration(node.op.kind, value, amplitude, named)
 
 
 def unnamed(variable: Tensor) -> Tensor:

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammainc
 
 from tvreliab.graph.layout import Layout, Rates
 from tvreliab.numeric.arrays import Array, ratio
+from tvreliab.processes.base import Process
 
 _STEPS = 16411
 
@@ -23,7 +23,7 @@ class Occupancy:
     times: Array
     true: Array
     stationary: Array
-    chains: list[slice]  # the switches of each process whose pulses overlap
+    processes: tuple[Process, ...]  # the intermittent ones
 
     @classmethod
     def of(
@@ -51,8 +51,7 @@ class Occupancy:
             added[shift:] = added[shift:] + kept[shift:] * added[:-shift]
             kept[shift:] = kept[shift:] * kept[:-shift]
         true = np.vstack([stationary[:1], kept * stationary[0] + added])
-        chains = [layout.processes[i].switches for i in layout.indices("pulses")]
-        return cls(times, true, stationary, chains)
+        return cls(times, true, stationary, tuple(p for p in layout.processes if p.pulse_slots))
 
     def __call__(self, t: Array, own: Array, median: Array) -> Array:
         """The chance at `t`, given the stationary one of each row and at the medians.
@@ -60,18 +59,14 @@ class Occupancy:
         It is exact where those agree, and for pulses that are short beside the changes.
         """
         true = np.column_stack([np.interp(t, self.times, column) for column in self.true.T])
-        scale = ratio(own * (1 - median), median * (1 - own), 1.0)  # of the odds
-        scale = np.where((own > 0) & (own < 1), scale, 1.0)
-        chances = np.maximum(true * scale / (1 - true + true * scale), 1e-3 * own)
-        for pulse_slots in self.chains:  # the chances add up to the mean number, which is Poisson's
-            mean, at_own, at_median = (
-                x[:, pulse_slots].sum(axis=1, keepdims=True) for x in (true, own, median)
-            )
-            mean = np.maximum(mean * ratio(at_own, at_median, 1.0), 1e-3 * at_own)
-            chances[:, pulse_slots] = gammainc(
-                np.arange(1, pulse_slots.stop - pulse_slots.start + 1), mean
-            )
-        return chances
+        return np.hstack(
+            [
+                p.lagging_on_fraction(
+                    true[:, p.switches], own[:, p.switches], median[:, p.switches]
+                )
+                for p in self.processes
+            ]
+        )
 
     def lag(self, start: float) -> Array:
         """(switches,): how far the two chances differ from `start` on, relative to their size."""

@@ -7,6 +7,7 @@ Throughout, `u` is (N, size), `t` is (N,) or a number, `on` is (N, switches) or 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import copy
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -19,6 +20,7 @@ from tvreliab.graph.limits import Known, Limits, beside
 from tvreliab.graph.occupancy import Occupancy
 from tvreliab.numeric.arrays import Array, chunks, failing, join, split
 from tvreliab.numeric.fast import normals
+from tvreliab.processes.base import Evaluated, Process
 
 SYSTEM = -1
 _STEP = 1e-6
@@ -419,18 +421,26 @@ class Problem:
         other.frozen = [*processes, *switches]
         return other
 
-    def description(self, process: int, u: Array, t: Any) -> list[Array]:
-        """(N, ...) each: a kernel's correlation at the lags `t`, or a vector's three matrices."""
-        every = self.compiled.symbolic.descriptions
-        if self.layout.processes[process].form == "kernel":
-            t = t - self.origin  # a lag is no time on the clock
-        first, parts = (
-            sum(map(len, every[:process])),
-            self._program("descriptions")(*self.inputs(u, t, self.all_on)),
+    def parameters(self, process: Process) -> Evaluated:
+        """What a process may read of its own parameters."""
+        return Evaluated(
+            rate=lambda u, t: self.rates(u, t).rate[:, process.index],
+            declared_rate=lambda u, t: self.momentary_rates(u, t, raw=True).rate[:, process.index],
+            further=partial(self._further_parameters, process),
+            size=self.size,
+            sources=self.layout.rate_sources,
         )
+
+    def _further_parameters(self, process: Process, u: Array, t: Array) -> list[Array]:
+        """(N, ...) each. One program gives those of all the processes, one after the other."""
+        if process.described_by_lag:
+            t = t - self.origin  # a lag is no time on the clock
+        declared = self.compiled.symbolic.descriptions
+        first = sum(map(len, declared[: process.index]))
+        values = self._program("descriptions")(*self.inputs(u, t, self.all_on))[first:]
         return [
-            np.broadcast_to(x, (len(u), *np.shape(x)[np.ndim(x) - own.ndim :]))
-            for x, own in zip(parts[first:], every[process], strict=False)
+            np.broadcast_to(value, (len(u), *np.shape(value)[np.ndim(value) - tensor.ndim :]))
+            for value, tensor in zip(values, declared[process.index], strict=False)
         ]
 
     def values(self, u: Array, t: Any, on: Array) -> dict[str, Array]:

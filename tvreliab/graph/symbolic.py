@@ -17,18 +17,18 @@ from tvreliab.graph import markers as mk
 from tvreliab.graph.branches import branches
 from tvreliab.graph.compat import Tensor
 from tvreliab.graph.external import External
-from tvreliab.graph.layout import Layout, Mode, Process, Variable
+from tvreliab.graph.layout import Layout, Mode, Variable
 from tvreliab.graph.recognise import is_random
 from tvreliab.graph.restrictions import restriction_terms
 from tvreliab.graph.special import as_float
 from tvreliab.graph.terms import Term, observations
 from tvreliab.graph.time_axis import axis_of
 from tvreliab.graph.translate import Block, Translator, processes, refuse_past_limit
+from tvreliab.processes.base import RATE, TIMING, Process
 
 MAX_INTERMITTENT = 14
 MAX_MODES = 5000
 MAX_COMBINATIONS = 2**MAX_INTERMITTENT
-_SPIKE = 1e-40  # the share of time for which a spike is on
 
 
 class Symbolic:
@@ -69,10 +69,10 @@ class Symbolic:
         switches = [switch for block in moving for switch in block.switches]
         self.inputs = [*self.normals, translate.time, *switches]
         pairs = [pair for block in moving for pair in self._switching(block, spiked)]
-        self.rates = [translate(block.marker.inputs[2]) for block in moving]
+        self.rates = [translate(block.declared.parameters[RATE]) for block in moving]
         self.rates += [pair[i] for i in (0, 1) for pair in pairs]
         self.descriptions = [
-            [translate(part) for part in block.marker.inputs[3:] if not block.marker.op.switched]
+            [translate(part) for part in block.declared.further_parameters.values()]
             for block in moving
         ]
         self.checks = list(translate.checks)
@@ -166,34 +166,43 @@ class Symbolic:
         while waiting := [b for b in processes(translate.blocks.values()) if b not in done]:
             for block in waiting:
                 done.add(block)
-                for place, tensor in enumerate(block.marker.inputs[2:], 2):
+                kind = block.declared.kind
+                for name, tensor in block.declared.parameters.items():
                     translate(tensor)
-                    _check_timing(block, place, translate.sources(tensor))
-                    timing += [tensor] * (place == 2 or block.marker.op.form != "kernel")
+                    kind.check_dependence(block.name, name, translate.sources(tensor))
+                    if name in TIMING or not kind.described_by_lag:
+                        timing.append(tensor)
         return timing
 
     def _switching(self, block: Block, spiked: bool) -> list[tuple[Tensor, Tensor]]:
         """The release rate and the chance of being on, for each of a process's switches."""
-        if not block.switches:
-            return []
-        rate, *own = map(self.translate, block.marker.inputs[2:])
-        pulse_slots = range(len(block.switches))
-        if spiked and block.marker.op.motion != "regular":
-            return [(rate / _SPIKE, as_float(_SPIKE * (k == 0))) for k in pulse_slots]
-        return [(own[0], own[1][k] if own[1].ndim else own[1]) for k in pulse_slots]
+        declared = block.declared
+        parameters = {name: self.translate(x) for name, x in declared.parameters.items()}
+        slots = range(len(block.switches))
+        return [declared.kind.switch_rates(parameters, slot, spiked) for slot in slots]
 
     def _processes(self, variables: tuple[Variable, ...]) -> tuple[Process, ...]:
-        found, first, moving = [], 0, processes(self.blocks)
-        for block, variable in zip(self.blocks, variables, strict=True):
-            if block.marker is not None:
-                op, count = block.marker.op, len(block.switches)
-                above = set(ancestors(block.marker.inputs))
-                drivers = [i for i, other in enumerate(moving) if other.marker.outputs[0] in above]
-                switch = first if count else None
-                own = variable.columns, switch, count, op.form, tuple(drivers)
-                found.append(Process(block.name, op.motion, *own))
-                first += count
-        return tuple(found)
+        """An instance of its kind for each process, with its columns and its switches."""
+        moving = processes(self.blocks)
+        columns = {
+            block: variable.columns for block, variable in zip(self.blocks, variables, strict=True)
+        }
+        placed, first_switch = [], 0
+        for index, block in enumerate(moving):
+            above = set(ancestors(block.marker.inputs))
+            drivers = [i for i, other in enumerate(moving) if other.marker.outputs[0] in above]
+            placed.append(
+                block.declared.kind(
+                    block.name,
+                    index,
+                    columns[block],
+                    first_switch,
+                    len(block.switches),
+                    tuple(drivers),
+                )
+            )
+            first_switch += len(block.switches)
+        return tuple(placed)
 
 
 def _refuse_many(moving: list[Block]) -> None:
@@ -207,19 +216,6 @@ def _refuse_many(moving: list[Block]) -> None:
         raise ModelError(
             f"The loads can be on in {count:,} combinations; the limit is {MAX_COMBINATIONS:,}. "
             "Merge similar loads, or lower max_pulses of each tv.PoissonPulses."
-        )
-
-
-def _check_timing(block: Block, place: int, sources: frozenset[str]) -> None:
-    if block.marker.op.motion == "regular" and place == 2 and sources:
-        label = "duration" if block.kind == "Q" else "interval"
-        raise ModelError(f"The {label} of {block.name!r} must be a number or a pm.Data.")
-    if block.marker.op.motion == "regular" and sources - {"R"}:
-        raise ModelError(f"The probability of {block.name!r} must not change in time.")
-    if "S" in sources:
-        raise ModelError(
-            f"The rate or duration of {block.name!r} depends on a wave or a Gaussian process. It "
-            "may depend on time, ordinary variables and tv.ErgodicSequence only."
         )
 
 

@@ -31,6 +31,7 @@ from tvreliab.graph.restrictions import parts_of, restricted
 from tvreliab.graph.special import as_float
 from tvreliab.graph.widening import is_narrow_subgraph
 from tvreliab.numeric.arrays import Array
+from tvreliab.processes.base import Declaration
 
 MAX_VARIABLES = 5000
 LIVE = None  # the context outside every `tv.at`
@@ -51,7 +52,11 @@ class Block:
 
     @property
     def kind(self) -> str:
-        return "R" if self.marker is None else str(self.marker.op.kind)
+        return "R" if self.marker is None else self.declared.kind.variable_class
+
+    @property
+    def declared(self) -> Declaration:
+        return mk.declaration_of(self.marker)
 
 
 class Translator:
@@ -163,8 +168,10 @@ class Translator:
             return [(context, LIVE)] if isinstance(context, pt.TensorVariable) else []
         if isinstance(node.op, mk.Marginal) and self._nudged:
             self._nudge_marginals(context)
+        if isinstance(node.op, mk.Process):
+            return [(node.op.kind.value_when_on(mk.declaration_of(node)), context)]
         if isinstance(node.op, mk.Marker):
-            return [(node.inputs[isinstance(node.op, mk.Pulses)], context)]
+            return [(node.inputs[0], context)]
         if isinstance(node.op, Shape) and node.inputs[0] not in self._owner:
             return [(self._stand_in(node.inputs[0]), context)]
         inputs = self._plan(variable)[0] if is_random(node) else node.inputs
@@ -270,8 +277,8 @@ class Translator:
             raise ModelError(f"Fix the process itself with pm.do, not {node.inputs[1].name!r}.")
         block = self._block(node.inputs[1])
         block.contexts.add(context)
-        intermittent = node.op.switched
-        if len(block.contexts) > 1 or (intermittent and context is not LIVE):
+        declared = mk.declaration_of(node)
+        if len(block.contexts) > 1 or (declared.intermittent and context is not LIVE):
             raise ModelError(
                 f"tv.at cannot hold the process {block.name!r} here: it is intermittent, or is "
                 "also used at another time. Ask failure_probability(model, at=...) instead; or, "
@@ -281,15 +288,9 @@ class Translator:
             return value
         block.marker = node
         self._sources[key] |= {block.kind}
-        if isinstance(node.op, mk.Pulses):
-            block.switches = [pt.scalar(dtype="bool") for _ in range(node.inputs[4].type.shape[0])]
-            return pt.add(
-                0.0, *(pt.switch(on, value[k], 0.0) for k, on in enumerate(block.switches))
-            )
-        if not (intermittent or (self._spiked and node.op.motion == "poisson")):
-            return value
-        block.switches = [pt.scalar(dtype="bool")]
-        return pt.switch(block.switches[0], value, 0.0)
+        count = declared.kind.count_switches(declared, self._spiked)
+        block.switches = [pt.scalar(dtype="bool") for _ in range(count)]
+        return declared.kind.switched_value(value, block.switches)
 
     def _random(self, key: Key, inputs: list[Tensor]) -> Tensor:
         rv, block = key[0], self._block(key[0])

@@ -63,7 +63,9 @@ def is_exact(problem: Problem) -> bool:
     Each renewal is then a trial of its own, given R, and there are no clumps.
     """
     layout, rng = problem.layout, np.random.default_rng(0)
-    if len(layout.processes) != 1 or not layout.indices("poisson"):
+    if len(layout.processes) != 1 or not (
+        layout.jumping and layout.processes[0].renews_independently
+    ):
         return False
     times = np.append(0.0, layout.axis.year * np.geomspace(1e-4, 1e5, 8000))
     for u in 2 * rng.standard_normal((_STATES, problem.size)):

@@ -24,7 +24,7 @@ _MOST_IN_THE_TAIL = 2e7  # evaluations for a stage there, however few survivors 
 
 def free_block(life: SampledLife, period: SearchedPeriod, start: float, end: float) -> FreeBlock:
     plan = life.plan(period, np.array([start, end]))
-    if life.problem.layout.indices("smooth"):  # nothing makes up for what this grid misses
+    if life.problem.layout.smooth:  # nothing makes up for what this grid misses
         plan = replace(plan, intervals=2 * plan.intervals)
     times = np.linspace(start, end, _BINS + 1)
     if start > life.today:

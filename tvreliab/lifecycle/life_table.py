@@ -134,7 +134,7 @@ class SampledLife:
         """In the time since today. Many redraws are spread over the time between them."""
         times, barred, corners = self.hazards.times, np.zeros(0), np.array(self.corners)
         rates = self.problem.rates(np.zeros((1, self.problem.size)), 0.0).rate[0]
-        for rate in np.sort(rates[self.problem.layout.indices("regular")]):
+        for rate in np.sort(rates[self.problem.layout.regular]):
             cycles = (times - self.problem.service_start) * rate
             off = np.abs(cycles - cycles.round())
             if (off < 1e-9).sum() > _FEW_REDRAWS:

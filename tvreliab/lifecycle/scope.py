@@ -45,7 +45,7 @@ class Scope:
     def span(self, problem: Problem, check: Callable[[Problem, float, float], None]) -> Span:
         layout, length = problem.layout, problem.layout.axis.year
         rates = problem.rates(np.zeros((1, problem.size)), self.start).rate[0]
-        interval = float((1 / rates[layout.indices("regular")]).max(initial=0.0))
+        interval = float((1 / rates[layout.regular]).max(initial=0.0))
         if not self.yearly:
             if self.period is not None:
                 length = min(length, (self.period[1] - self.start) / _STEPS_IN_A_SHORT_PERIOD)

@@ -158,7 +158,7 @@ def _unmeasured(problem: Problem, ratios: list[correction.Ratio]) -> list[Diagno
 def _spread_redraws(period: SearchedPeriod, since: float) -> list[Diagnostic]:
     """The formula smooths out the steps in the cdf of a regular sequence."""
     problem = period.problem
-    regular = problem.layout.indices("regular")
+    regular = problem.layout.regular
     crossings = activity(period.branches[:8])[1]
     if not (crossings[:, regular].sum(axis=1) > _MINOR * crossings.sum(axis=1)).any():
         return []

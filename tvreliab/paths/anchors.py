@@ -11,9 +11,10 @@ from tvreliab.instant.solver import nearest_points
 from tvreliab.numeric.arrays import Array, dot, pick, ratio, unit
 from tvreliab.numeric.mixture import Component, States, broad, scaled
 from tvreliab.paths.histories import Anchors, Plan
-from tvreliab.paths.waves import Role
-from tvreliab.period.exposure import arrival_rates, exposures, pulse_rates, tilts
+from tvreliab.period.exposure import exposures, tilts
 from tvreliab.period.search import SearchedPeriod
+from tvreliab.processes.base import Jumping
+from tvreliab.processes.history import Role
 
 _ROLES = np.array([Role.RENEWED, Role.RELEASED, Role.ABOUT_TO_RENEW, Role.ABOUT_TO_RELEASE])
 _LEAST_EMPHASIS = 4.0  # below that, a clump is too short to matter
@@ -28,8 +29,9 @@ def emphasis_for(period: SearchedPeriod) -> dict[int, float]:
     """
     lead, layout = period.branches[0], period.problem.layout
     rates = period.problem.rates(lead.u[None], lead.t).rate[0]
-    jumps = rates[layout.indices("poisson", "pulses")].sum()
-    slow = [i for i in layout.indices("poisson") if 0 < _LEAST_EMPHASIS * rates[i] < jumps]
+    jumps = rates[layout.jumping].sum()
+    renewed = [i for i in layout.jumping if layout.processes[i].renews_independently]
+    slow = [i for i in renewed if 0 < _LEAST_EMPHASIS * rates[i] < jumps]
     return {i: min(float(jumps / rates[i]), _MOST_EMPHASIS) for i in slow}
 
 
@@ -72,22 +74,14 @@ class Slots:
         calendar = self.plan.calendar
         layout = calendar.problem.layout
         rates = calendar.problem.rates(u, calendar.middle_of(t))
-        arrivals = arrival_rates(layout, rates, on)
+        span = calendar.end - calendar.start
         table = np.zeros((len(u), len(layout.processes), len(_ROLES)))
-        for i in layout.indices("poisson"):
-            switch, rate = layout.processes[i].switch, rates.rate[:, i]
-            lit = True if switch is None else on[:, switch]
-            release = 0.0 if switch is None else rates.release[:, switch]
-            # The chance of being on may be approximate, and no kind may ever be left out.
-            spare = 0.01 * np.minimum(release, 1 / (calendar.end - calendar.start))
-            table[:, i, 0] = lit * arrivals[:, i]
-            table[:, i, 1] = (1 - lit) * (arrivals[:, i] + spare)
-            table[:, i, 2], table[:, i, 3] = rate, lit * release
-        for i in layout.indices("pulses"):
-            ending = (rates.release * on)[:, layout.processes[i].switches].sum(axis=1)
-            begun, ended = pulse_rates(layout, i, rates, on)
-            spare = 0.01 / (calendar.end - calendar.start)
-            table[:, i] = np.column_stack([begun, ended + spare, rates.rate[:, i], ending])
+        for process in layout.processes:
+            if isinstance(process, Jumping):
+                switches = on[:, process.switches]
+                table[:, process.index] = process.check_point_rates(
+                    rates.of(process), switches, span
+                )
         table[:, :, 2:] *= self.plan.moving
         return table
 
@@ -107,9 +101,7 @@ class Slots:
         layout, count = self.plan.calendar.problem.layout, len(u)
         fixed, random = self.measure(u, on, slot)
         share = ratio(fixed, fixed + random, 1.0).clip(0.02, 0.98)
-        share = np.where(
-            (self.width[slot] > 0) & bool(layout.indices("poisson", "pulses")), share, 1.0
-        )
+        share = np.where((self.width[slot] > 0) & bool(layout.jumping), share, 1.0)
         share = np.where(fixed > 0, share, 0.0)
         is_fixed, place = rng.random(count) < share, rng.random(count)
         index = np.minimum(self.bounds[slot] + (place * fixed).astype(int), self.bounds[-1] - 1)

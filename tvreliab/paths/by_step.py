@@ -31,12 +31,12 @@ def _sliding_steps(history: SearchedPeriod, times: Array) -> int:
     """How many of the first steps are copies of one another, shifted in time."""
     problem, layout = history.problem, history.problem.layout
     widths, window = np.diff(times), history.window
-    if not layout.stationary or layout.indices("smooth") or "Q" in layout.rate_sources:
+    if not layout.stationary or layout.smooth or "Q" in layout.rate_sources:
         return 0
     if window is not None and window.opens > window.survived:
         return 0
     rates = problem.rates(np.zeros((1, layout.size)), history.start).rate[0]
-    redraws = widths[0] * rates[layout.indices("regular")]
+    redraws = widths[0] * rates[layout.regular]
     if not np.allclose(redraws, redraws.round().clip(1), rtol=1e-12, atol=0):
         return 0
     return int(np.isclose(widths, widths[0], rtol=1e-9, atol=0).cumprod().sum())

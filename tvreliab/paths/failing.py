@@ -45,7 +45,7 @@ def _source(period: SearchedPeriod, steps: int, run: Run) -> tuple[Source, Plan]
     estimator, proposal, _ = prepared(period, run)
     estimator = replace(estimator, slots=replace(estimator.slots, emphasis={}))
     intervals = estimator.slots.plan.intervals
-    if problem.layout.indices("smooth") and intervals % steps:
+    if problem.layout.smooth and intervals % steps:
         estimator = estimator.on_grid(steps * (intervals // steps + 1))
     plan = estimator.slots.plan
 

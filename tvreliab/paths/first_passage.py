@@ -88,7 +88,7 @@ def prepared(period: SearchedPeriod, run: Run) -> Prepared:
     estimator, proposal, _ = first = _fitted(Estimator(period, Slots.of(plan, period)), run.rng)
     if not plan.moving:
         return first
-    intervals, smooth = plan.intervals, bool(period.problem.layout.indices("smooth"))
+    intervals, smooth = plan.intervals, bool(period.problem.layout.smooth)
     if not smooth:
         # A dip of g at a random time can slip through a coarse grid, so start from a fine one.
         finest = intervals * int(STRIDES[-1])

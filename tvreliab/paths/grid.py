@@ -12,11 +12,11 @@ from tvreliab.errors import OptionError
 from tvreliab.graph.layout import Layout
 from tvreliab.instant.estimate import Estimate, Run, Tally, interval_of
 from tvreliab.numeric.arrays import Array, norm
-from tvreliab.paths.filters import Unsampled
 from tvreliab.paths.histories import ESSENTIAL, Histories, Plan
 from tvreliab.paths.timing import Calendar
 from tvreliab.period.search import CURVE_POINTS, SearchedPeriod
 from tvreliab.period.velocity import Velocity
+from tvreliab.processes.base import NoHistories, Smooth
 
 AUTO_POINTS = 50_000  # check points in one history, up to which "auto" samples histories
 MAX_POINTS = 1_000_000
@@ -30,13 +30,13 @@ def first_plan(period: SearchedPeriod, rtol: float, least: int = _BASE) -> Plan:
     A discount loses at most a tenth over one step. The number of steps is a multiple of `least`.
     """
     layout, pace = period.problem.layout, 0.0
-    smooth = layout.indices("smooth")
+    smooth = layout.smooth
     for branch in period.branches[:8] if smooth else []:
         u, alpha = (np.tile(x, (len(period.knots), 1)) for x in (branch.u, branch.alpha))
         omega0 = Velocity(period.problem, u, period.knots).paces(alpha)
-        own = [layout.processes[i] for i in smooth]
+        own = [p for p in layout.processes if isinstance(p, Smooth)]
         level = np.hypot([norm(branch.u[p.columns]) for p in own], 1.5 / np.sqrt(len(smooth)))
-        rough = [1.5 if p.form == "kernel" else 1.0 for p in own]
+        rough = [p.grid_refinement for p in own]
         pace = max(pace, float(norm(omega0 * level * rough).max()))
     steps = period.span * max(pace / min(np.sqrt(18 * rtol), 0.8), 10 * period.discount)
     calendar = Calendar(period.problem, period.start, period.end, period.knots)
@@ -51,10 +51,7 @@ def points_in(plan: Plan, u: Array) -> float:
     states = np.zeros((len(times), layout.size))
     states[:, : layout.r_size] = u[: layout.r_size]
     jumps = calendar.problem.rates(states, times).rate.mean(axis=0) * (times[-1] - times[0])
-    jumps *= [
-        (p.motion != "smooth") * (2 if p.pulse_slots and p.motion != "regular" else 1)
-        for p in layout.processes
-    ]
+    jumps *= [process.jumps_per_renewal for process in layout.processes]
     return float(2 * jumps.sum() + plan.intervals if plan.moving else jumps.sum())
 
 
@@ -63,10 +60,10 @@ def obstacle(plan: Plan) -> str | None:
     calendar = plan.calendar
     rates = calendar.problem.rates(np.zeros((1, calendar.problem.size)), calendar.start).rate[0]
     try:
-        for i, own in plan.filters.items():
-            own.roots(int(min(rates[i] * (calendar.end - calendar.start) / own.step, 2e5)) + 6)
-    except Unsampled as error:
-        return str(error).removesuffix(" Use method='outcrossing'.")
+        for process in plan.processes:
+            process.check_length(rates[process.index] * (calendar.end - calendar.start))
+    except NoHistories as error:
+        return error.reason
     return None
 
 
@@ -141,7 +138,7 @@ def why_not_sampled(period: SearchedPeriod, rtol: float) -> str | None:
 
 def allowed_loss(layout: Layout, rtol: float) -> float:
     """Extrapolation is reliable for a smooth process; g may have steps or corners in time."""
-    return min(rtol, 0.04) * (4.0 if layout.indices("smooth") else 0.5)
+    return min(rtol, 0.04) * (4.0 if layout.smooth else 0.5)
 
 
 def grid_error(tally: Tally, layout: Layout) -> float:
@@ -150,7 +147,7 @@ def grid_error(tally: Tally, layout: Layout) -> float:
     For a smooth process that is good to a quarter of itself, and otherwise only to its own size.
     """
     lost = abs(tally.sums.get("lost", 0.0)) / max(tally.count, 1)
-    return float(lost / (12 if layout.indices("smooth") else 3))
+    return float(lost / (12 if layout.smooth else 3))
 
 
 def grid_diagnostics(lost: float, layout: Layout, rtol: float) -> list[Diagnostic]:

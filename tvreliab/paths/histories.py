@@ -17,12 +17,11 @@ from tvreliab.diagnostics import (
 )
 from tvreliab.errors import OptionError
 from tvreliab.numeric.arrays import Array, chunks, failing
-from tvreliab.paths.filters import Filter
-from tvreliab.paths.gaussian import gaussian_path
-from tvreliab.paths.pulses import Traffic
-from tvreliab.paths.timing import Calendar, Timing, gather
-from tvreliab.paths.waves import Stream, Wave, stream_of
+from tvreliab.paths.timing import Calendar, Timing
 from tvreliab.period.search import CURVE_POINTS, Window
+from tvreliab.processes.base import Process, Sampling
+from tvreliab.processes.history import Anchor, CheckPoints, Jumps
+from tvreliab.processes.rates import gather
 
 ESSENTIAL, PADDING = -1, -2  # marks of check points that are not on the grid
 LONGEST = 4_000_000  # jumps in a single history, past which memory would run short
@@ -52,17 +51,14 @@ class Plan:
     @cached_property
     def moving(self) -> bool:
         layout = self.calendar.problem.layout
-        return "t" in layout.g_sources or bool(layout.indices("smooth")) or self.extra is not None
+        return "t" in layout.g_sources or bool(layout.smooth) or self.extra is not None
 
     @cached_property
-    def filters(self) -> dict[int, Filter]:
-        """For each smooth process that has a correlation of its own."""
-        processes = enumerate(self.calendar.problem.layout.processes)
-        return {
-            i: Filter.of(self.calendar, i, self.intervals)
-            for i, p in processes
-            if p.form != "plain"
-        }
+    def processes(self) -> list[Process]:
+        """Each process, prepared for this period. It raises NoHistories if one cannot be drawn."""
+        calendar, problem = self.calendar, self.calendar.problem
+        sampling = Sampling(calendar.end - calendar.start, calendar.middles, self.intervals)
+        return [p.prepared(problem.parameters(p), sampling) for p in problem.layout.processes]
 
     @cached_property
     def instant(self) -> float:
@@ -127,6 +123,10 @@ class Anchors(NamedTuple):
 
     def take(self, rows: Array | slice) -> "Anchors":
         return Anchors(*(field[rows] for field in self))
+
+    def of(self, process: Process) -> Anchor:
+        u, on = self.u[:, process.columns], self.on[:, process.switches]
+        return Anchor(self.t, u, on, self.roles[:, process.index])
 
 
 class Histories(NamedTuple):
@@ -203,7 +203,7 @@ class Histories(NamedTuple):
         return u, on.T.reshape(len(rows), len(self.switches))
 
 
-def _merged(plan: Plan, waves: dict[int, Stream]) -> tuple[Array, Array, dict[int, Array]]:
+def _merged(plan: Plan, waves: dict[int, Jumps]) -> tuple[Array, Array, dict[int, Array]]:
     """The check points of each path in order, their marks, and each wave's state at them."""
     fixed, marks = plan.fixed
     if not waves:
@@ -236,81 +236,26 @@ def _merged(plan: Plan, waves: dict[int, Stream]) -> tuple[Array, Array, dict[in
     return times, marks, current
 
 
-def _stream(
-    timing: Timing, index: int, anchors: Anchors | None, rng: np.random.Generator
-) -> tuple[Stream, Array | float]:
-    """The random jumps of a process, and the weight of its anchored state."""
-    process, count = timing.calendar.problem.layout.processes[index], len(timing.r)
-    if process.motion == "pulses":
-        traffic, initial = Traffic.of(timing, index, process), timing.mean_count(index)
-        if anchors is None:
-            return traffic.free(count, initial, rng), 1.0
-        state = anchors.on[:, process.switches], anchors.u[:, process.columns]
-        return traffic.through(anchors.t, *state, anchors.roles[:, index], initial, rng)
-    wave, weight = Wave.of(timing, index, process), np.ones(count)
-    if anchors is None:
-        pulses = wave.free(count, rng)
-    else:
-        on = np.asarray(anchors.on[:, process.switches].all(axis=1))
-        u = anchors.u[:, process.columns]
-        pulses, weight = wave.through(anchors.t, on, u, anchors.roles[:, index], rng)
-    return stream_of(pulses, bool(process.pulse_slots), timing.calendar.end), weight
-
-
-def _presence(
-    timing: Timing, index: int, anchors: Anchors | None, rng: np.random.Generator
-) -> tuple[Array, Array | float]:
-    """(paths, values): whether a regular load is on; and the weight of its anchored state."""
-    own = timing.calendar.problem.layout.processes[index].switches
-    share = timing.initial[:, own]
-    lit = rng.random(timing.sequences[index].shape[:2]) < share
-    if anchors is None:
-        return lit, 1.0
-    on = anchors.on[:, own.start]
-    lit[np.arange(len(lit)), timing.calendar.draw_index(index, anchors.t)] = on
-    return lit, np.where(on, share[:, 0], 1 - share[:, 0])
-
-
-def _smooth(
-    plan: Plan,
-    timing: Timing,
-    index: int,
-    times: Array,
-    anchors: Anchors | None,
-    rng: np.random.Generator,
-) -> list[Array]:
-    process, count = plan.calendar.problem.layout.processes[index], len(timing.r)
-    through = None if anchors is None else (anchors.t, anchors.u[:, process.columns])
-    if index in plan.filters:
-        return plan.filters[index].path(timing.rate(index), times, count, rng, through)
-    through = through and (through[0], through[1][:, 0])
-    return [gaussian_path(timing.rate(index), times, count, rng, through)]
-
-
 def _assembled(
     plan: Plan, timing: Timing, anchors: Anchors | None, rng: np.random.Generator
 ) -> Histories:
     problem, count = plan.calendar.problem, len(timing.r)
-    weights, streams = np.ones(count), {}
-    for i in problem.layout.indices("poisson", "pulses"):
-        streams[i], weight = _stream(timing, i, anchors, rng)
-        weights *= weight
-    times, marks, current = _merged(plan, streams)
+    drawn = [
+        process.history(
+            timing.timeline(process), None if anchors is None else anchors.of(process), rng
+        )
+        for process in plan.processes
+    ]
+    jumps = {i: history.jumps for i, history in enumerate(drawn) if history.jumps is not None}
+    times, marks, states = _merged(plan, jumps)
+    weights = np.ones(count)
     columns: list[Array] = []
     switches: list[Array] = []
-    for i, process in enumerate(problem.layout.processes):
-        if process.motion == "smooth":
-            columns += _smooth(plan, timing, i, times, anchors, rng)
-        elif process.motion == "regular":
-            index = plan.calendar.draw_index(i, times)
-            columns += list(np.moveaxis(gather(timing.sequences[i], index), 2, 0))
-            if process.pulse_slots:
-                lit, weight = _presence(timing, i, anchors, rng)
-                switches.append(gather(lit, index))
-                weights *= weight
-        else:
-            values, on = streams[i].read(current[i])
-            columns, switches = columns + values, switches + on
+    for i, history in enumerate(drawn):
+        values = history.read(CheckPoints(times, states.get(i)))
+        columns += values.columns
+        switches += values.switches
+        weights *= values.weight
     margins = problem.histories(timing.r, columns, times, switches)
     failed = failing(margins) & (marks != PADDING)
     if plan.window is not None:
@@ -332,7 +277,7 @@ def histories(
     width = max(1, (layout.size - layout.r_size + len(layout.modes)) // 4)
     fixed = len(plan.fixed[0])
     # Each stream of jumps has a fixed cost for each piece, and one or two fill the cache sooner.
-    streams = len(layout.indices("poisson", "pulses"))
+    streams = len(layout.jumping)
     at_once = _POINTS_AT_ONCE * (min(1 + streams // 3, 4) if streams else 4)
     slow = len(calendar.redraw_times) * width + len(calendar.middles) * layout.size
     for part in chunks(len(u), 2**21 // (slow + 1)):

@@ -31,7 +31,7 @@ def simulate(
     """
     start, end, origin = float(times[0]), float(times[-1]), np.zeros(problem.size)
     calendar = Calendar(problem, start, end, knots(problem, start, end, []))
-    smooth = problem.layout.indices("smooth")
+    smooth = problem.layout.smooth
     omega0 = problem.rates(np.tile(origin, (len(times), 1)), times).rate[:, smooth].max(initial=0.0)
     plan = Plan(calendar, int(min(8 * omega0 * (end - start), 1e15)) + 1, times)
     refuse_long(plan, origin, "Simulate a shorter period.")

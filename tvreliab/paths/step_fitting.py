@@ -54,7 +54,7 @@ def grid_density(period: SearchedPeriod, run: Run) -> float:
     """The grid points in a unit of time that `period` needs, beside the jumps and the steps."""
     if _has_dips(period):  # they may come at random times, which only sampling can tell
         return prepared(period, replace(run, rtol=_GRID_RTOL))[0].slots.plan.intervals / period.span
-    if period.problem.layout.indices("smooth"):
+    if period.problem.layout.smooth:
         return first_plan(period, min(run.rtol, _GRID_RTOL), least=1).intervals / period.span
     return 0.0
 
@@ -65,7 +65,7 @@ def plan_for(history: SearchedPeriod, steps: Array, knots: Array, density: float
     knots = np.union1d(knots[(knots > start) & (knots < end)], [start, end])
     # The steps' ends are always looked at, so only the points between them show what a grid misses.
     least = 2.0 * count + 1
-    if history.problem.layout.indices("smooth"):
+    if history.problem.layout.smooth:
         least = min(4 * count * (end - start) / (end - steps[0]), 2000)
     intervals = int(np.ceil(max(density * (end - start), least) - 1e-6))
     calendar = Calendar(history.problem, start, end, knots)
@@ -201,7 +201,7 @@ def prepared_block(
         )
     layout = period.problem.layout
     # A smooth process's grid follows from theory, so the noise of a pilot must not refine it.
-    allowed = allowed_loss(layout, run.rtol) * (2 if layout.indices("smooth") else 1)
+    allowed = allowed_loss(layout, run.rtol) * (2 if layout.smooth else 1)
     while (first := _unfitted(period, plan, times, at_start)) is not None:
         block, missed = _fitted(*first, (len(plan.steps) - 1) / run.rtol**2, run.rng)
         plan = replace(plan, intervals=plan.intervals * (2 if missed < 4 * allowed else 4))

@@ -59,7 +59,7 @@ def _trials(points: list[Point], widths: Array, redraw_widths: Array) -> Array:
     """
     arrivals, crossings, influence = activity(points)
     rates = np.maximum(ratio(arrivals * influence, norm(influence)[:, None]), crossings)
-    regular = rates[:, points[0].problem.layout.indices("regular")].sum(axis=1)
+    regular = rates[:, points[0].problem.layout.regular].sum(axis=1)
     return np.asarray((rates.sum(axis=1) - regular) * widths + regular * redraw_widths)
 
 
@@ -204,7 +204,7 @@ class Outlook:
     def __init__(self, period: SearchedPeriod, slots: Slots) -> None:
         self.period, self.slots = period, slots
         layout = period.problem.layout
-        jumps = (slots.width > 0) & bool(layout.indices("poisson", "pulses"))
+        jumps = (slots.width > 0) & bool(layout.jumping)
         self.possible = jumps | (np.diff(slots.bounds) > 0)  # the slots that have a check point
         self._tracks = _followed(period, slots)
         each = np.arange(len(slots.low))

@@ -25,29 +25,13 @@ def renewal_crossing(beta: Array, influence: Array) -> Array:
 
 
 def arrival_rates(layout: Layout, rates: Rates, on: Array) -> Array:
-    """(N, processes): how often each process jumps into its present state, per time spent there.
-
-    In the stationary state that is rate + release for a wave that is on, and rate for one that
-    is off. Overlapping pulses get there by an arrival or by a departure.
-    """
-    arrivals = rates.rate.copy()
-    arrivals[:, layout.indices("smooth")] = 0.0
-    waves = [i for i in layout.indices("poisson") if layout.processes[i].pulse_slots]
-    k = [layout.processes[i].switches.start for i in waves]
-    share = rates.on_fraction[:, k]
-    lit, dark = ratio(arrivals[:, waves], share), ratio(rates.release[:, k] * share, 1 - share)
-    arrivals[:, waves] = np.where(on[:, k], lit, dark)
-    for i in layout.indices("pulses"):
-        arrivals[:, i] = sum(pulse_rates(layout, i, rates, on))
+    """(N, processes): how often each process jumps into its present state, per time spent there."""
+    arrivals = np.empty(rates.rate.shape)
+    for process in layout.processes:
+        arrivals[:, process.index] = process.arrival_rate(
+            rates.of(process), on[:, process.switches]
+        )
     return arrivals
-
-
-def pulse_rates(layout: Layout, process: int, rates: Rates, on: Array) -> tuple[Array, Array]:
-    """How often overlapping pulses reach their present number by an arrival; by a departure."""
-    pulse_slots = layout.processes[process].switches
-    mean = rates.on_fraction[:, pulse_slots].sum(axis=1)
-    arrivals = ratio(rates.rate[:, process] * on[:, pulse_slots].sum(axis=1), mean)
-    return arrivals, rates.release[:, pulse_slots.start] * mean * ~on[:, pulse_slots.stop - 1]
 
 
 def redraws(problem: Problem, rate: float, start: float, end: float) -> range:
@@ -90,11 +74,13 @@ def activity(points: list[Point]) -> tuple[Array, Array, Array]:
     )
     fresh = renewal_crossing(beta, influence) / ndtr(-beta)
     for i, process in enumerate(layout.processes):
-        if (k := process.switch) is not None:
-            share = rates.on_fraction[:, k] * (process.motion != "pulses")
-            fresh[:, i] = np.where(on[:, k], share * fresh[:, i] + 1 - share, fresh[:, i])
+        if process.pulse_slots:
+            share = process.chance_on_before_a_jump(rates.of(process))
+            fresh[:, i] = np.where(
+                on[:, process.first_switch], share * fresh[:, i] + 1 - share, fresh[:, i]
+            )
     crossings = arrivals * fresh
-    if smooth := layout.indices("smooth"):
+    if smooth := layout.smooth:
         arrivals[:, smooth] = (
             Velocity(problem, u, t).paces(alpha) * hazard(beta) / np.sqrt(2 * np.pi)
         )
@@ -149,7 +135,7 @@ def clump_size(point: Point, span: float) -> float:
     arrivals, crossings, influence = (part[0] for part in activity([point]))
     shares = point.problem.rates(point.u[None], point.t).on_fraction[0]
     pace = arrivals.copy()
-    pace[layout.indices("smooth")] *= 0.5
+    pace[layout.smooth] *= 0.5
     beta, largest = max(point.beta, 0.0), 1.0
     for slow in np.flatnonzero(pace > 0):
         fast = pace > pace[slow]
@@ -160,7 +146,7 @@ def clump_size(point: Point, span: float) -> float:
             [
                 shares[p.switches][point.on[p.switches]][-1]
                 for i, p in enumerate(layout.processes)
-                if fast[i] and p.switch is not None and point.on[p.switch]
+                if fast[i] and p.pulse_slots and point.on[p.first_switch]
             ]
         )
         life = min(1 / pace[slow], span)
