@@ -1,4 +1,9 @@
-"""Split the likelihood into groups of columns that stay independent of each other."""
+"""Split the posterior into groups of columns of R that are independent of each other.
+
+In the prior's normal space the columns are independent, so only the data can tie them together. The
+data are of two kinds: terms of the log likelihood, and inequality evidence, which says that a
+margin was positive. Two columns belong to one group if a term or an inequality depends on both.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -9,15 +14,31 @@ from scipy.sparse.csgraph import connected_components
 from tvreliab.graph.likelihood import Functions
 from tvreliab.numeric.arrays import Array
 
-_PROBES = 6
+# Dependence is probed at a few random points, which lie from near the median to the prior's tails:
+# a term may be flat in one part of the space.
+_PROBE_SCALES = np.linspace(0.3, 2.5, 6)
+_ROUNDING = 1e-12  # a relative change of a term that shows no dependence
 
 
 @dataclass(frozen=True)
 class Group:
-    """Some `columns` of R, with the masks of their `terms` and `inequalities`.
+    """Some columns of R, and the data that depend on them.
 
-    Its methods take those columns alone, (N, size). The walls in `soft` count in the likelihood;
-    the others are left for a map to follow exactly.
+    The methods take points `u` (N, size) in the prior's normal space of these columns alone.
+
+    Attributes
+    ----------
+    likelihood, margins
+        The terms of the log likelihood, and the margins of the inequalities, of the whole model.
+    r_size
+        The number of columns of R in the whole model.
+    columns
+        (size,): the indices of the group's columns.
+    terms, inequalities
+        Masks of the entries of `likelihood` and of `margins` that belong to the group.
+    indicators
+        A mask of the inequalities that enter `log_likelihood` as a factor of zero or one. The
+        others are left out of it, because a layer of the map is to satisfy them exactly.
     """
 
     likelihood: Functions
@@ -26,83 +47,102 @@ class Group:
     columns: Array
     terms: Array
     inequalities: Array
-    soft: Array
+    indicators: Array
 
     @property
     def size(self) -> int:
         return len(self.columns)
 
     @property
-    def names(self) -> str:
-        own = [(self.likelihood, self.terms), (self.margins, self.inequalities)]
-        names = (f.table.names[i] for f, mask in own for i in np.unique(f.owner[mask]))
-        return ", ".join(map(repr, dict.fromkeys(names)))
+    def data_names(self) -> str:
+        """The names of the group's data, quoted for a message."""
+        names = []
+        for functions, mask in ((self.likelihood, self.terms), (self.margins, self.inequalities)):
+            names += [functions.table.names[i] for i in np.unique(functions.owner[mask])]
+        return quoted(names)
 
-    def softened(self, inequalities: Array) -> "Group":
-        return replace(self, soft=self.soft | inequalities)
+    def with_indicators(self, inequalities: Array) -> "Group":
+        """A copy in whose likelihood the masked `inequalities` count too."""
+        return replace(self, indicators=self.indicators | inequalities)
 
-    def _whole(self, u: Array) -> Array:
+    def _in_all_columns(self, u: Array) -> Array:
+        """(N, r_size). The columns of other groups are zero, since they have no effect."""
         r = np.zeros((len(u), self.r_size))
         r[:, self.columns] = u
         return r
 
     def log_likelihood(self, u: Array) -> Array:
-        r, total = self._whole(u), np.zeros(len(u))
+        """(N,). It is -inf where a term is not finite, or one of the `indicators` is violated."""
+        r = self._in_all_columns(u)
+        total = np.zeros(len(u))
         if self.terms.any():
             total = self.likelihood(r)[:, self.terms].sum(axis=1)
-        if self.soft.any():
-            total[~(self.margins(r)[:, self.soft] > 0).all(axis=1)] = -np.inf
+        if self.indicators.any():
+            satisfied = (self.margins(r)[:, self.indicators] > 0).all(axis=1)
+            total[~satisfied] = -np.inf
         return np.where(np.isfinite(total), total, -np.inf)
 
-    def score(self, u: Array) -> Array:
-        """The gradient of `log_likelihood`."""
+    def log_likelihood_gradient(self, u: Array) -> Array:
+        """(N, size). An indicator is flat wherever it has a gradient, so it adds nothing."""
         if not self.terms.any():
             return np.zeros(u.shape)
-        return self.likelihood.gradient(self._whole(u), self.terms, self.columns)
+        return self.likelihood.gradient(self._in_all_columns(u), self.terms, self.columns)
 
-    def margin(self, u: Array) -> Array:
-        """(N, every wall of the model). NaN is on the wrong side."""
-        values = self.margins(self._whole(u))
-        return np.where(np.isnan(values), -np.inf, values)
+    def all_margins(self, u: Array) -> Array:
+        """(N, inequalities of the whole model). NaN counts as violated, and becomes -inf."""
+        margins = self.margins(self._in_all_columns(u))
+        return np.where(np.isnan(margins), -np.inf, margins)
 
-    def normal(self, u: Array, wall: Array) -> Array:
-        """The gradient of one wall's margin for each row."""
-        chosen = wall[:, None] == np.arange(len(self.inequalities))
-        return self.margins.gradient(self._whole(u), chosen, self.columns)
+    def margin_gradient(self, u: Array, inequality: Array) -> Array:
+        """(N, size): in row i, the gradient of the margin whose index is `inequality[i]`."""
+        chosen = inequality[:, None] == np.arange(len(self.inequalities))
+        return self.margins.gradient(self._in_all_columns(u), chosen, self.columns)
 
 
-def _reach(functions: Functions, r_size: int) -> Array:
-    """(entries, r_size). The graph tells it for whole variables, and probing for their elements.
+def quoted(names: list[str]) -> str:
+    """The distinct names, each in quotes, with commas between them."""
+    return ", ".join(repr(name) for name in dict.fromkeys(names))
 
-    A link that probing misses costs efficiency only: the weights use the whole likelihood.
+
+def _dependence(functions: Functions, r_size: int) -> Array:
+    """(entries, r_size): whether each entry of `functions` depends on each column of R.
+
+    The graph tells this only for whole expressions. For the elements of an array, such as one
+    measurement for each of many members, we reflect one column at a time and see which change.
+    A link that this misses costs efficiency only, because the weights use the whole likelihood.
     """
     if not len(functions.owner):
         return np.zeros((0, r_size), dtype=bool)
-    reach = np.array(functions.table.reach)[functions.owner]
-    vectors = np.bincount(functions.owner)[functions.owner] > 1
-    rng, seen = np.random.default_rng(0), np.zeros(reach.shape, dtype=bool)
-    base = rng.standard_normal((_PROBES, r_size)) * np.linspace(0.3, 2.5, _PROBES)[:, None]
-    before = functions(base)
-    for column in np.flatnonzero(reach[vectors].any(axis=0)):
-        moved = base.copy()
-        moved[:, column] = -moved[:, column]
-        after = functions(moved)
-        seen[:, column] = (np.abs(after - before) > 1e-12 * np.abs(before)).any(axis=0)
-    probed = vectors & seen.any(axis=1) & np.isfinite(before).any(axis=0)
-    return np.where(probed[:, None], seen, reach)
+    by_graph = np.array(functions.table.reach)[functions.owner]
+    in_array = np.bincount(functions.owner)[functions.owner] > 1
+
+    rng = np.random.default_rng(0)
+    probes = rng.standard_normal((len(_PROBE_SCALES), r_size)) * _PROBE_SCALES[:, None]
+    before = functions(probes)
+    by_probing = np.zeros(by_graph.shape, dtype=bool)
+    for column in np.flatnonzero(by_graph[in_array].any(axis=0)):
+        reflected = probes.copy()
+        reflected[:, column] = -reflected[:, column]
+        change = np.abs(functions(reflected) - before)
+        by_probing[:, column] = (change > _ROUNDING * np.abs(before)).any(axis=0)
+
+    # If an entry never changed or was never finite, the probes have shown nothing about it.
+    conclusive = in_array & by_probing.any(axis=1) & np.isfinite(before).any(axis=0)
+    return np.where(conclusive[:, None], by_probing, by_graph)
 
 
 def groups_of(likelihood: Functions, margins: Functions, r_size: int) -> list[Group]:
-    reach = np.vstack([_reach(likelihood, r_size), _reach(margins, r_size)])
-    links = csr_array(reach.astype(float))
-    labels = connected_components(links.T @ links, directed=False)[1] if r_size else np.zeros(0)
+    """The connected components of the columns that the data link. Others keep their prior."""
+    if not r_size:
+        return []
+    depends = np.vstack([_dependence(likelihood, r_size), _dependence(margins, r_size)])
+    links = csr_array(depends.astype(float))
+    _, labels = connected_components(links.T @ links, directed=False)
     groups = []
-    for label in np.unique(labels[reach.any(axis=0)]):
-        terms, inequalities = np.split(
-            reach[:, labels == label].any(axis=1), [len(likelihood.owner)]
-        )
+    for label in np.unique(labels[depends.any(axis=0)]):
         columns = np.flatnonzero(labels == label)
-        groups.append(
-            Group(likelihood, margins, r_size, columns, terms, inequalities, inequalities & False)
-        )
+        entries = depends[:, columns].any(axis=1)
+        terms, inequalities = np.split(entries, [len(likelihood.owner)])
+        indicators = np.zeros_like(inequalities)
+        groups.append(Group(likelihood, margins, r_size, columns, terms, inequalities, indicators))
     return groups
