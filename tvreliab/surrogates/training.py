@@ -1,331 +1,338 @@
-"""Teach surrogates of the external functions, where failure is decided.
+"""Train surrogates of the external functions by active learning, and test them on the way.
 
-Each round finds the design points of the surrogates, and calls the real functions on the failure
-surface around them and in the directions that are least known. Those calls first test the
-surrogates, and then improve them.
+Once a function has a surrogate in the session, that answers for it: `problem.margins` then gives
+predicted margins, and only `_Trainer.real_margins` calls the function itself.
+
+After a first fit to scattered states, each round does this:
+
+1. It finds the design points of the limit state, as the surrogates give it.
+2. It calls the real functions at new states: on the predicted failure surface about those points,
+   and in the directions that are least known. `experimental_design.py` chooses them.
+3. It compares the real margins with the predicted ones. The surrogates have not seen these states,
+   so that is a fair test. It gives an estimate of the relative error of pf.
+4. It fits the surrogates again, to all the calls so far.
+
+The surrogates are trusted when two rounds in a row hold no surprise and together show a small
+enough error, and when they explain every failure that any call has met. That includes a last set of
+calls far out, which look for a second way to fail. Otherwise training stops when the calls run out
+or the error stops falling, and the caller decides what to do.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from tvreliab.calls.session import BudgetError, Session
-from tvreliab.calls.surrogate import fitted
+from tvreliab.calls.surrogate import fit_surrogate
 from tvreliab.errors import ModelError
 from tvreliab.graph.problem import Problem
-from tvreliab.instant.points import Point
-from tvreliab.instant.rays import ray_directions
 from tvreliab.instant.undefined import refuse_undefined_median
-from tvreliab.numeric.arrays import Array, dot, failing, norm, ratio, unit
+from tvreliab.numeric.arrays import Array, dot, failing, norm, unit
 from tvreliab.numeric.mixture import Component
 from tvreliab.numeric.normal import hazard
-from tvreliab.paths.anchors import centres
-from tvreliab.period.exposure import exposures
 from tvreliab.period.search import SearchedPeriod, search_period
+from tvreliab.surrogates.experimental_design import (
+    EXTRA_STATES,
+    TEST_STATES,
+    ExperimentalDesign,
+    varying_inputs,
+)
+from tvreliab.surrogates.states import TimedStates, concatenated, usual_spread
 
-_TESTED, _SIDE = 14, 6  # states in a round: where most of pf comes from, and where little does
-_AXES = 40  # up to this many random values, each is first varied on its own
-_SCAN = 64  # intervals of the period, at which a function of time is called
-_OUTLIER = 10  # times the size that nine results in ten stay below
-_PLAIN_FITS = 2  # rounds before outliers are left out: at first, they may be the only failures
-_RECENT = 3  # rounds whose worst error stands for failed surrogates: one alone may be lucky
+# The calls that the rounds may reach. Most of a large budget is left for sampling the real
+# functions, should the surrogates fail; but a small one is of no use for that, and is spent here.
+_BUDGET_SHARE = 0.4
+_SMALL_BUDGET = 400
+# A fit takes time with the cube of its points, so the calls are also limited to this many, plus an
+# allowance that grows with the number of first calls, and so with the number of inputs.
+_BASE_CALLS = 500
+_FIRST_CALLS_MULTIPLE = 3
+_CALLS_AFTER_FAILING = 100  # for the far states and the leads, once the rounds have given up
+
+_MOST_ROUNDS = 40  # the calls usually run out first; this ends rounds whose states are all cached
+# Training has stalled if the best of the last rounds is still far above the tolerance, and has not
+# improved clearly on the best of the earlier ones. A single round's error is too noisy to tell.
+_STALL_ROUNDS = 4
+_LEAST_EARLIER_ROUNDS = 3
+_FAR_ABOVE_TOLERANCE = 5
+_CLEAR_IMPROVEMENT = 0.6
+_RECENT_ROUNDS = 3  # whose worst error stands for failed surrogates: one alone may be lucky
+
+# A result is an outlier if it exceeds so many times the size that most results stay below.
+_OUTLIER_FACTOR = 10
+_USUAL_LEVEL = 0.9
+_FIRST_ROBUST_ROUND = 2  # outliers are fitted until then: at first, they may be the only failures
+
+# A real margin is a surprise if it is below half of the predicted one by more than this share of
+# `usual_spread`, which is a quarter of a standard deviation. Small errors near zero then pass.
+_SURPRISE_SLACK = 0.125
+# Where a surrogate is flat or wild, these keep one test state from deciding the error alone.
+_BETA_LIMITS = (-3, 10)
+_LARGEST_LOG_CHANGE = 3  # a factor of 20 on pf
+_NAN_LOG_CHANGE = 1.0  # NaN counts as failure, so it is taken to raise pf clearly
+
+_MOST_LEADS = 6  # each costs a call in every bisection
+_LEAD_BISECTIONS = 4  # to a sixteenth of the distance, which is within a sampler's own scatter
 
 
-class Fit(NamedTuple):
-    """The relative `error` of pf that the last tests showed, and whether they were passed.
+class Training(NamedTuple):
+    """What the tests have shown of the surrogates.
 
-    `unexplained` are where the real functions fail and the surrogates do not.
+    `error` is the relative error of pf, and `trusted` says whether the tests were passed. `leads`
+    are normal densities about places where the real functions fail and the surrogates do not, for
+    a sampler to add to its proposal.
     """
 
     error: float
     trusted: bool
-    unexplained: list[Component]
+    leads: list[Component]
 
 
-class States(NamedTuple):
-    """Points at which to evaluate g, and the limit state that each one is meant for."""
+class _Test(NamedTuple):
+    """One round's test.
 
-    u: Array
-    t: Array
-    on: Array
-    mode: Array
+    `log_changes` has, for each test state, the change of log pf if the whole surface were off by as
+    much as it is there. The round is `clean` if the surrogates have a design point, the budget
+    allowed every call, and no real margin was a surprise.
+    """
 
-    def take(self, rows: Array | slice) -> "States":
-        return States(*(x[rows] for x in self))
-
-
-def _joined(*parts: States) -> States:
-    return States(*map(np.concatenate, zip(*parts, strict=True)))
+    log_changes: Array
+    clean: bool
 
 
-def usual_spread(problem: Problem, t: float) -> Array:
-    """(modes,): about two standard deviations of each margin, whatever its outliers."""
-    u = np.random.default_rng(0).standard_normal((200, problem.size))
-    usual = np.nan_to_num(problem.margins(u, t, problem.each_on))
-    return np.asarray(np.ptp(np.quantile(usual, [0.16, 0.84], axis=0), axis=0))
+_NO_TEST = _Test(np.zeros(0), clean=False)
 
 
 def _outliers(values: Array) -> Array:
-    """Which results are huge, as at a collapse or a pole. One of them spoils a fit everywhere."""
-    usual = np.quantile(np.abs(values), 0.9, axis=0)
-    huge = ((np.abs(values) > _OUTLIER * usual) & (usual > 0)).any(axis=1)
+    """(N,): which calls have a huge result, as at a collapse or a pole. One spoils a whole fit."""
+    usual = np.quantile(np.abs(values), _USUAL_LEVEL, axis=0)
+    huge = ((np.abs(values) > _OUTLIER_FACTOR * usual) & (usual > 0)).any(axis=1)
     # With many results to a call, most calls can hold one that is huge for its kind.
-    return np.asarray(huge & (huge.mean() < 0.5))
+    return np.asarray(huge) if huge.mean() < 0.5 else np.zeros_like(huge)
 
 
-def _brief_stages(problem: Problem, start: float, end: float) -> Array:
-    """A time within each short part of the period in which the functions' inputs are unusual."""
-    if not (end > start and problem.compiled.externals_age):
-        return np.zeros(0)
-    times = np.linspace(start, end, min(4112, max(problem.compiled.rows, 258)))
-    u = np.full((len(times), problem.size), 0.5)
-    parts = problem.compiled.external_inputs.bind(problem.data)(
-        *problem.inputs(u, times, problem.each_on)
-    )
-    x = np.nan_to_num(np.hstack([0 * times[:, None], *(p.reshape(len(times), -1) for p in parts)]))
-    x = ratio(x, np.ptp(x, axis=0))
-    gaps, chosen = np.abs(x - np.median(x, axis=0)).max(axis=1), list[float]()
-    for _ in range(8):
-        if gaps[k := gaps.argmax()] < 0.6:
-            break
-        gaps = np.minimum(gaps, own := np.abs(x - x[k]).max(axis=1))
-        if np.mean(own < 0.5) < 0.2:
-            chosen.append(times[k])
-    return np.array(chosen)
+class _Trainer:
+    """It makes the real calls, keeps their margins, and fits the session's surrogates to them.
 
+    `call_limit` is the value of `session.calls` that it does not go beyond.
+    """
 
-class _Teacher:
-    def __init__(
-        self, problem: Problem, start: float, end: float, session: Session, most: float
-    ) -> None:
-        self.problem, self.start, self.end = problem, start, end
-        self.session, self.most = session, most
-        self.rng = np.random.default_rng(0)  # so that a second analysis finds its calls cached
-        self.stages = _brief_stages(problem, start, end)
-        self.log: list[tuple[States, Array]] = []  # what was called, and its real margins
+    def __init__(self, problem: Problem, start: float, end: float, session: Session) -> None:
+        self._problem = problem
+        self._start = start
+        self._end = end
+        self._session = session
+        self._design = ExperimentalDesign(problem, start, end, session)
+        self._called_states: list[TimedStates] = []
+        self._called_margins: list[Array] = []
+        self._has_looked_far = False
+        self.call_limit = session.budget
 
-    def _inputs(self) -> int:
-        """How many inputs of the functions vary."""
-        tables = self.session.typical.values()
-        return sum(int((~(np.ptp(rows, axis=0) == 0)).sum()) for rows in tables)
+    def _affordable(self, wanted: int) -> int:
+        """How many of so many states the limit allows.
 
-    def _anywhere(self, u: Array, on: Array) -> States:
-        """At random times, with one of the combinations `on` each."""
-        t = self.rng.uniform(self.start, self.end, len(u))
-        if len(self.stages):
-            t[::3] = self.rng.choice(self.stages, len(t[::3]))
-        return States(u, t, on[self.rng.integers(len(on), size=len(u))], np.zeros(len(u), int))
+        A state takes one call at each call site, and the session keeps one more back for each.
+        """
+        call_sites = max(len(self._session.input_samples), 1)
+        calls_left = max(self.call_limit - self._session.calls - call_sites, 0)
+        return wanted if wanted * call_sites <= calls_left else int(calls_left // call_sites)
 
-    def called(self, states: States) -> Array:
-        """The real margins at as many of the states as the budget allows."""
-        sites = max(len(self.session.typical), 1)
-        margins = [np.zeros((0, len(self.problem.layout.modes)))]
+    def real_margins(self, states: TimedStates) -> Array:
+        """(M, modes) by the real functions, at as many of the `states` as the limit allows."""
+        parts = [np.zeros((0, len(self._problem.layout.modes)))]
         done = 0
-        while count := int(
-            min(len(states.u) - done, max(self.most - self.session.calls - sites, 0) // sites)
-        ):
-            with self.session.exactly():
-                try:
-                    margins.append(
-                        self.problem.margins(*(x[done : done + count] for x in states[:3]))
-                    )
-                except BudgetError:  # a function that the graph uses more than once
-                    self.most = 0
-                    break
+        # A state that is cached costs nothing, so more may be affordable after each batch.
+        while count := self._affordable(states.length - done):
+            try:
+                with self._session.exactly():
+                    parts.append(self._problem.margins(*states.take(slice(done, done + count))))
+            except BudgetError:  # the graph calls a function more than once for each state
+                self.call_limit = 0
+                break
             done += count
-        self.log.append((states.take(slice(done)), np.vstack(margins)))
-        return self.log[-1][1]
+        margins = np.vstack(parts)
+        self._called_states.append(states.take(slice(done)))
+        self._called_margins.append(margins)
+        return margins
 
-    def refit(self, robust: bool = False) -> None:
-        """A `robust` fit leaves out the outliers. They must still be explained in the end."""
-        for site, seen in self.session.seen.items():
-            rows = np.array([np.frombuffer(key) for key in seen])
-            values = np.array(list(seen.values()))
+    def refit(self, without_outliers: bool = False) -> None:
+        """Fit each function's surrogate to its own inputs and results, not to the margins.
+
+        A call that is left out of the fit must still be explained, if it failed.
+        """
+        for site in self._session.results:
+            rows, values = self._session.known_points(site)
             finite = np.isfinite(values).all(axis=1)
             if not finite.any():
                 raise ModelError(
                     f"{site.function.name} gave NaN or infinity wherever it was called."
                 )
             rows, values = rows[finite], values[finite]
-            kept = ~_outliers(values) if robust else np.ones(len(rows), dtype=bool)
-            self.session.surrogates[site] = fitted(rows[kept], values[kept])
+            if without_outliers:
+                kept = ~_outliers(values)
+                rows, values = rows[kept], values[kept]
+            self._session.surrogates[site] = fit_surrogate(rows, values)
 
-    def begin(self) -> None:
-        problem, size = self.problem, self.problem.size
-        problem.dry_run(self.start, self.end)
-        if self.most < (least := min(self._inputs(), size + 1) + 6):
-            raise BudgetError(f"max_evaluations must allow at least {least} calls for this model.")
-        refuse_undefined_median(problem, np.unique([self.start, self.end]))
-        axes = 3 * np.eye(size)[: size * (size <= _AXES)]
-        count = self._inputs() + (6 if len(axes) else 30)
-        on = np.vstack(
-            [problem.each_on, problem.each_on, self.rng.random((2, len(problem.all_on))) < 0.5]
-        )
-        scattered = self._anywhere(
-            1.5 * self.rng.standard_normal((count, size)), on & problem.each_on
-        )
-        along = self._anywhere(np.vstack([axes, -axes]), on[:1])
-        first = _joined(scattered, along._replace(t=0 * along.t + self.end))
-        self.called(_joined(first, *(first._replace(t=0 * first.t + t) for t in self.stages)))
+    def make_first_fit(self) -> None:
+        """Refuse a budget that cannot serve, call at the first states, and fit to those."""
+        problem = self._problem
+        problem.dry_run(self._start, self._end)
+        # The inputs cannot vary in more ways than the random values and time do.
+        least_calls = min(varying_inputs(self._session), problem.size + 1) + EXTRA_STATES
+        if self.call_limit < least_calls:
+            raise BudgetError(
+                f"max_evaluations must allow at least {least_calls} calls for this model."
+            )
+        refuse_undefined_median(problem, np.unique([self._start, self._end]))
+        self.real_margins(self._design.first_states())
         self.refit()
 
-    def _on_the_surface(self, period: SearchedPeriod) -> States:
-        """About the design points: by their shares of pf, and then more evenly."""
-        points: list[Point] = list(period.branches)
-        widths = np.zeros(0)
-        if period.span and not self.problem.layout.stationary:
-            times = np.linspace(self.start, self.end, 12)
-            if self.problem.compiled.externals_age:
-                edges = np.union1d(times, period.knots[:: 1 + len(period.knots) // 100])
-                times = self.rng.uniform(edges[:-1], edges[1:])
-                widths = np.diff(edges) / period.span * 12
-            tracks = replace(period, branches=period.branches[:12]).follow(times)
-            points += [point for track in tracks for point in track]
-        logs = exposures(points, period.span).log_estimate
-        if len(widths):
-            logs[len(period.branches) :] += np.tile(np.log(widths), len(tracks))
-        middles = centres(points, np.full(len(points), period.span))
-        chosen = []
-        for power, count in ((1.0, _TESTED), (0.25, _SIDE)):
-            shares = np.exp(power * (logs - logs.max()))
-            levels = (np.arange(count) + self.rng.random()) / count * shares.sum()
-            chosen += list(np.cumsum(shares)[:-1].searchsorted(levels))
-        t, on, mode = (
-            np.array([getattr(points[i], n) for i in chosen]) for n in ("t", "on", "mode")
-        )
-        u = middles[chosen] + 1.15 * self.rng.standard_normal((len(chosen), self.problem.size))
-        for _ in range(5):
-            g, du, _ = self.problem.gradient(u, t, on, mode)
-            way, length = unit(du)
-            u = u - np.nan_to_num(ratio(g, length)).clip(-1, 1)[:, None] * way
-        lowest = np.nan_to_num(self.problem.margins(u, t, on), nan=-np.inf).argmin(axis=1)
-        return States(u, t, on, np.where(mode < 0, lowest, mode))
+    def scan_time(self, period: SearchedPeriod) -> None:
+        """Call at the leading design point throughout the period, to learn a dip in strength."""
+        self.real_margins(self._design.through_time(period))
+        self.refit()
 
-    def _unknown(self, period: SearchedPeriod) -> States:
-        """A little beyond the design points' distance, as far as can be from all earlier calls."""
-        lead, size = period.branches[0], self.problem.size
-        reach = np.clip(abs(lead.beta) + 1, 3.0, 7.0) if period.found.points else 6.0
-        u = reach * ray_directions(size, lead.alpha, self.rng)
-        known = np.vstack([np.zeros(size), *(states.u for states, _ in self.log)])
-        gaps = (dot(u, u)[:, None] - 2 * u @ known.T + dot(known, known)).min(axis=1)
-        chosen = []
-        for _ in range(min(max(8, self._inputs()), 24, len(u))):
-            chosen.append(u[gaps.argmax()])
-            gaps = np.minimum(gaps, norm(u - chosen[-1]) ** 2)
-        return self._anywhere(np.array(chosen), self._combinations(period))
+    def look_far(self, period: SearchedPeriod) -> None:
+        """Call far out where the surrogates see no failure, unless that has been done."""
+        if not self._has_looked_far:
+            self.real_margins(self._design.far_and_safe(period))
+        self._has_looked_far = True
 
-    def _combinations(self, period: SearchedPeriod) -> Array:
-        return np.array([self.problem.each_on, *(branch.on for branch in period.branches[:4])])
+    def _surprises(self, predicted: Array, real: Array) -> Array:
+        """(N, modes): which margins are predicted safe, but are much nearer to failure, or NaN."""
+        slack = _SURPRISE_SLACK * usual_spread(self._problem, self._end)
+        as_predicted = predicted - real <= 0.5 * predicted + slack
+        return np.asarray((predicted > 0) & ~as_predicted)
 
-    def scan(self, period: SearchedPeriod) -> None:
-        """Call at the design point through the period, and closely at its start."""
-        lead = period.branches[0]
-        shares = np.append(np.linspace(0, 1, _SCAN + 1), 0.5 ** np.arange(1, 7) / _SCAN)
-        u, on, mode = (np.repeat([x], len(shares), axis=0) for x in (lead.u, lead.on, 0))
-        self.called(States(u, self.start + period.span * shares, on, mode))
+    def _log_changes(self, states: TimedStates, mode: Array, overestimate: Array) -> Array:
+        """(N,): the changes of log pf, from how much the surrogates `overestimate` g at `states`.
 
-    def probe(self, period: SearchedPeriod) -> None:
-        """Call far out where the surrogates see no failure: a second way to fail is wide there."""
-        lead, size = period.branches[0], self.problem.size
-        reach = np.clip(max(np.hypot(lead.beta, 3.0), 1.6 * abs(lead.beta)), 0.0, 7.5)
-        axes = np.eye(size)[: size * (size <= _AXES)]
-        ways = np.vstack([axes, unit(self.rng.standard_normal((min(3 * size, 40), size)))[0]])
-        states = self._anywhere(reach * np.vstack([ways, -ways]), self._combinations(period))
-        order = np.argsort(np.tile(np.arange(len(ways)), 2), kind="stable")  # the axes first
-        safe = self.problem.g(*states[:3]) > 0
-        self.called(states.take(order[safe[order]]))
+        The states lie on the predicted surface of the limit state `mode`. The real surface is then
+        nearer to the origin by overestimate / |grad g|. For a plane at the distance beta, that
+        shift raises log pf by phi(beta) / Phi(-beta) for each unit.
+        """
+        alpha, gradient_length = unit(-self._problem.gradient(*states, mode).du)
+        shift = overestimate / gradient_length
+        beta = dot(states.u, alpha).clip(*_BETA_LIMITS)
+        log_changes = np.nan_to_num(shift * hazard(beta), nan=_NAN_LOG_CHANGE)
+        return np.asarray(log_changes.clip(-_LARGEST_LOG_CHANGE, _LARGEST_LOG_CHANGE))
 
-    def _surprises(self, said: Array, real: Array) -> Array:
-        """Which states are much nearer to failure than the surrogates say."""
-        slack = 0.125 * usual_spread(self.problem, self.end)
-        return np.asarray((said > 0) & ~(said - real <= 0.5 * said + slack))
+    def test(self, period: SearchedPeriod) -> _Test:
+        """Steps 2 and 3 of a round. It needs calls at half of the `TEST_STATES`, at least."""
+        on_surface, mode = self._design.on_the_surface(period)
+        exploring = self._design.least_known(period, concatenated(*self._called_states).u)
+        states = concatenated(on_surface, exploring)
+        predicted = self._problem.margins(*states)
+        real = self.real_margins(states)
+        if len(real) < TEST_STATES // 2:
+            return _NO_TEST
+        predicted = predicted[: len(real)]
 
-    def unexplained(self) -> States:
+        tested = np.arange(min(TEST_STATES, len(real)))
+        overestimate = (predicted - real)[tested, mode[tested]]
+        log_changes = self._log_changes(states.take(tested), mode[tested], overestimate)
+        surprised = self._surprises(predicted, real).any()
+        complete = len(real) == states.length
+        return _Test(log_changes, complete and bool(period.found.points) and not surprised)
+
+    def unexplained_failures(self) -> TimedStates:
         """Of all the calls so far, those that failed where the surrogates are clearly safe."""
-        states = _joined(*(own for own, _ in self.log))
-        said, real = self.problem.margins(*states[:3]), np.vstack([own for _, own in self.log])
-        missed = (self._surprises(said, real) & ~(real > 0)).any(axis=1) & (said > 0).all(axis=1)
-        return states.take(np.flatnonzero(missed))
+        states = concatenated(*self._called_states)
+        real = np.vstack(self._called_margins)
+        predicted = self._problem.margins(*states)
+        surprising_failure = (self._surprises(predicted, real) & ~(real > 0)).any(axis=1)
+        predicted_safe = (predicted > 0).all(axis=1)
+        return states.take(np.flatnonzero(surprising_failure & predicted_safe))
 
     def leads(self) -> list[Component]:
-        """The nearest of those, each moved towards the origin as far as it keeps failing."""
-        states = self.unexplained()
-        states = states.take(np.argsort(norm(states.u))[:6])
-        reach = np.ones((len(states.u), 1))
-        for step in 0.5 ** np.arange(1, 5):
-            real = self.called(states._replace(u=(reach - step) * states.u))
-            reach[: len(real)] -= step * failing(real)[:, None]
-        pairs = zip(reach * states.u, states.on, strict=True)
-        return [Component.plain(1.0, u, on) for u, on in pairs]
+        """Unit normals about the nearest unexplained failures.
 
-    def test(self, period: SearchedPeriod) -> tuple[Array, bool]:
-        """The relative changes of pf that the tests suggest, and whether none was a surprise."""
-        problem = self.problem
-        states = _joined(self._on_the_surface(period), self._unknown(period))
-        said, real = problem.margins(*states[:3]), self.called(states)
-        if len(real) < _TESTED // 2:
-            return np.zeros(0), False
-        u, t, on, mode = (x[: min(_TESTED, len(real))] for x in states)
-        way, length = unit(-problem.gradient(u, t, on, mode).du)
-        shift = (said[: len(real)] - real)[np.arange(len(u)), mode] / length
-        changes = np.nan_to_num(shift * hazard(dot(u, way).clip(-3, 10)), nan=1.0).clip(-3, 3)
-        surprises = self._surprises(said[: len(real)], real)
-        calm = len(real) == len(states.u) and bool(period.found.points) and not surprises.any()
-        return changes, calm
+        Each is first moved towards the origin by bisection, for as far as it keeps failing.
+        """
+        states = self.unexplained_failures()
+        states = states.take(np.argsort(norm(states.u))[:_MOST_LEADS])
+        failing_share = np.ones((states.length, 1))  # of each one's distance from the origin
+        for step in 0.5 ** np.arange(1, _LEAD_BISECTIONS + 1):
+            real = self.real_margins(states._replace(u=(failing_share - step) * states.u))
+            failing_share[np.flatnonzero(failing(real))] -= step
+        nearest = failing_share * states.u
+        return [Component.plain(1.0, u, on) for u, on in zip(nearest, states.on, strict=True)]
 
 
-def _error(changes: Array) -> float:
-    if not len(changes):
-        return np.inf
-    effects = np.expm1(changes)
-    return float(np.hypot(effects.mean(), 2 * effects.std() / np.sqrt(len(effects))))
+def _pf_error(log_changes: Array) -> float:
+    """The relative error of pf: the mean relative change, and two of its standard errors."""
+    changes = np.expm1(log_changes)
+    return float(np.hypot(changes.mean(), 2 * changes.std() / np.sqrt(len(changes))))
 
 
-def learn(
+def _limit_for_rounds(budget: float, first_calls: int) -> float:
+    by_budget = max(_BUDGET_SHARE * budget, _SMALL_BUDGET)
+    allowance = min(_FIRST_CALLS_MULTIPLE * first_calls, _BASE_CALLS + first_calls)
+    return min(budget, by_budget, _BASE_CALLS + allowance)
+
+
+def _has_stalled(errors: list[float], tolerance: float) -> bool:
+    """Whether the rounds' `errors` so far make it unlikely that more will reach `tolerance`."""
+    earlier, latest = errors[:-_STALL_ROUNDS], errors[-_STALL_ROUNDS:]
+    if len(earlier) < _LEAST_EARLIER_ROUNDS:
+        return False
+    return min(latest) > max(_FAR_ABOVE_TOLERANCE * tolerance, _CLEAR_IMPROVEMENT * min(earlier))
+
+
+def train_surrogates(
     problem: Problem,
     start: float,
     end: float,
     session: Session,
     tolerance: float,
     progress: Callable[[float], None] = lambda fraction: None,
-) -> Fit:
-    """Set the session's surrogates. They are trusted once two rounds in a row have tested well."""
-    budget = session.budget
-    teacher = _Teacher(problem, start, end, session, budget)
-    teacher.begin()
-    teacher.most = min(
-        budget, max(0.4 * budget, 400), 500 + min(3 * session.calls, 500 + session.calls)
-    )
-    last, was_calm, error = np.zeros(0), False, np.inf
+) -> Training:
+    """Set `session.surrogates` for failure between `start` and `end`, within the session's budget.
+
+    They are trusted if the tests show a relative error of pf below `tolerance`. They stay in the
+    session even if they are not.
+    """
+    trainer = _Trainer(problem, start, end, session)
+    trainer.make_first_fit()
+    trainer.call_limit = _limit_for_rounds(session.budget, session.calls)
+
+    needs_time_scan = end > start and problem.compiled.externals_age
+    previous = _NO_TEST
+    error = np.inf  # of the latest round that had a test
     errors: list[float] = []
-    scanned, probed = not (end > start and problem.compiled.externals_age), False
-    for _ in range(40):
-        before, period = session.calls, search_period(problem, start, end)
-        if not scanned and period.found.points:
-            teacher.scan(period)
-            teacher.refit()
-            scanned, period = True, search_period(problem, start, end)
-        changes, calm = teacher.test(period)
-        if len(changes):
-            error = _error(changes)
-        if calm and was_calm and (both := _error(np.append(last, changes))) < tolerance:
-            if not probed:
-                teacher.probe(period)
-                probed = True
-            if calm := not len(teacher.unexplained().u):
-                return Fit(max(both, error), True, [])
+    for round_number in range(1, _MOST_ROUNDS + 1):
+        calls_before = session.calls
+        period = search_period(problem, start, end)
+        if needs_time_scan and period.found.points:
+            trainer.scan_time(period)
+            period = search_period(problem, start, end)
+            needs_time_scan = False
+
+        test = trainer.test(period)
+        if len(test.log_changes):
+            error = _pf_error(test.log_changes)
+        if test.clean and previous.clean:
+            error_of_both = _pf_error(np.append(previous.log_changes, test.log_changes))
+            if error_of_both < tolerance:
+                trainer.look_far(period)
+                if not trainer.unexplained_failures().length:
+                    # There is no refit, so the surrogates are the very ones that were tested.
+                    return Training(max(error_of_both, error), trusted=True, leads=[])
+                test = test._replace(clean=False)
+
         errors.append(error)
-        stuck = len(errors) > 6 and min(errors[-4:]) > max(5 * tolerance, 0.6 * min(errors[:-4]))
-        if stuck or (session.calls == before and not calm):
+        learnt_nothing = session.calls == calls_before and not test.clean
+        if learnt_nothing or _has_stalled(errors, tolerance):
             break
-        teacher.refit(robust=len(errors) >= _PLAIN_FITS)
-        last, was_calm = changes, calm
-        progress(session.calls / teacher.most)
-    teacher.most = min(budget, session.calls + 100)
-    if not probed:
-        teacher.probe(period)
-    leads = teacher.leads()
-    error = max(errors[-_RECENT:], default=error)
-    return Fit(max(error, 1.0) if leads else error, False, leads)
+        trainer.refit(without_outliers=round_number >= _FIRST_ROBUST_ROUND)
+        previous = test
+        progress(session.calls / trainer.call_limit)
+
+    trainer.call_limit = min(session.budget, session.calls + _CALLS_AFTER_FAILING)
+    trainer.look_far(period)
+    leads = trainer.leads()
+    error = max(errors[-_RECENT_ROUNDS:])
+    if leads:  # a way to fail is missing from the surrogates, and it may carry any part of pf
+        error = max(error, 1.0)
+    return Training(error, trusted=False, leads=leads)

@@ -1,11 +1,15 @@
-"""A function packed once for many tasks, and unpacked once by each worker."""
+"""Send a function to the workers, and bring back its value or its error.
+
+A function is pickled once for all its tasks, and unpickled once by each worker. cloudpickle is
+used because users' functions are often lambdas, or are defined in a notebook.
+"""
 
 import hashlib
 import io
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import cloudpickle
 import numpy as np
@@ -15,39 +19,62 @@ from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.fast import keep_memory
 from tvreliab.workers.threads import one_blas_thread
 
-_KEPT = 4
-_UNPACKED = threading.local()
+Value = TypeVar("Value")
+
+# Unpacked functions that a thread keeps. An analysis alternates between a few, while a worker that
+# serves many analyses must not hoard their models.
+_KEPT_FUNCTIONS = 4
 
 
-def _strided(values: Array, strides: tuple[int, ...]) -> Array:
-    reach = [(length - 1) * step for length, step in zip(values.shape, strides, strict=True)]
-    memory = np.empty(sum(map(abs, reach)) + values.itemsize, dtype=np.uint8)
-    offset = -sum(min(own, 0) for own in reach)
-    view: Array = np.ndarray(values.shape, values.dtype, memory, offset, strides)
+class _Unpacked(threading.local):
+    """The functions that this thread has unpacked, by their digests, from the oldest on."""
+
+    def __init__(self) -> None:
+        self.functions: dict[bytes, Callable[..., Any]] = {}
+
+
+_UNPACKED = _Unpacked()
+
+
+def _with_strides(values: Array, strides: tuple[int, ...]) -> Array:
+    """A copy of `values` that is laid out in memory with these `strides`, which may be negative."""
+    spans = [(length - 1) * stride for length, stride in zip(values.shape, strides, strict=True)]
+    memory = np.empty(sum(abs(span) for span in spans) + values.itemsize, dtype=np.uint8)
+    first_element = -sum(span for span in spans if span < 0)
+    view: Array = np.ndarray(values.shape, values.dtype, memory, first_element, strides)
     view[...] = values
     return view
 
 
-class _Pickler(cloudpickle.Pickler):
-    """Keeps the strides of a view: they decide the order of its sums, and so their last digits."""
+class _StridePickler(cloudpickle.Pickler):
+    """It keeps the strides of a view of floats, which pickle would make contiguous.
 
-    def reducer_override(self, thing: Any) -> Any:
-        if type(thing) is np.ndarray and thing.dtype.kind in "fc" and not thing.flags.forc:
-            return _strided, (thing.copy(), thing.strides)
-        return super().reducer_override(thing)
+    The strides decide the order in which NumPy sums, and so the last digits of a result.
+    """
+
+    def reducer_override(self, obj: object) -> Any:  # `pickle` gives its result no name
+        if type(obj) is np.ndarray and obj.dtype.kind in "fc":
+            contiguous = obj.flags.c_contiguous or obj.flags.f_contiguous
+            if not contiguous:
+                return _with_strides, (obj.copy(), obj.strides)
+        return super().reducer_override(obj)
 
 
 @dataclass(frozen=True, repr=False)
-class PackedFunction:
-    """Each thread gets a copy of its own, so the function need not be thread-safe."""
+class PackedFunction(Generic[Value]):
+    """A pickled function, which can be called as the function itself would be.
+
+    Each thread unpacks a copy of its own, so the function need not be thread-safe.
+    """
 
     digest: bytes
     payload: bytes
 
     @classmethod
-    def of(cls, function: Callable[..., Any]) -> "PackedFunction":
+    def of(cls, function: Callable[..., Value]) -> "PackedFunction[Value]":
+        file = io.BytesIO()
         try:
-            _Pickler(file := io.BytesIO()).dump(function)
+            _StridePickler(file).dump(function)
         except Exception as error:
             raise OptionError(
                 f"The model cannot be sent to the executor: {type(error).__name__}: {error}. Let "
@@ -57,25 +84,36 @@ class PackedFunction:
         payload = file.getvalue()
         return cls(hashlib.sha256(payload).digest(), payload)
 
-    def __call__(self, *arguments: Any) -> Any:
-        kept = _UNPACKED.__dict__.setdefault("functions", {})
-        if self.digest not in kept:
-            kept[self.digest] = cloudpickle.loads(self.payload)
-            for digest in list(kept)[:-_KEPT]:
-                del kept[digest]
-        return kept[self.digest](*arguments)
+    def __call__(self, *arguments: object) -> Value:
+        functions = _UNPACKED.functions
+        if self.digest not in functions:
+            functions[self.digest] = cloudpickle.loads(self.payload)
+            for old_digest in list(functions)[:-_KEPT_FUNCTIONS]:
+                del functions[old_digest]
+        return functions[self.digest](*arguments)
 
 
-def attempt(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, Any]:
-    """(value, error). An error comes back as a value, to tell it from the loss of a worker."""
+@dataclass(frozen=True)
+class Returned(Generic[Value]):
+    """The outcome of a task that returned."""
+
+    value: Value
+
+
+# A task's error is an outcome too. Whatever a future raises then means that its worker was lost.
+Outcome: TypeAlias = Returned[Value] | ReliabilityError
+
+
+def run_task(function: Callable[..., Value], arguments: tuple[object, ...]) -> Outcome[Value]:
+    """Run one task on a worker, under the same numerical settings as in the user's process."""
     keep_memory()
     try:
         with np.errstate(all="ignore"), one_blas_thread():
-            return function(*arguments), None
+            return Returned(function(*arguments))
     except ReliabilityError as error:
-        return None, error
+        return error
     except Exception as error:
-        return None, OptionError(
+        return OptionError(
             f"A worker could not run the model: {type(error).__name__}: {error}. The workers need "
             "the same packages, in the same versions, as this process."
         )
