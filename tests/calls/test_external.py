@@ -157,6 +157,24 @@ def test_max_evaluations_is_a_strict_limit(budget, vectorized):
         assert_agrees(result, stats.norm.sf(3.5 / 2**0.5))
 
 
+@pytest.mark.parametrize("budget", [30, 70])
+def test_a_budget_may_run_out_between_two_uses_of_a_function_in_one_limit_state(budget):
+    solver = Counted(lambda built, wear, t: built - wear * t)
+
+    def margin():
+        built, wear = tv.Normal("built", 10, 1), tv.Normal("wear", 0.1, 0.01)
+        strength = tv.external(solver, built, wear, tv.time())
+        return tv.at(strength, 5) + tv.at(strength, 10) - tv.Normal("load", 12, 1)
+
+    model = model_of(margin)
+    result = quietly(tv.failure_probability, model, max_evaluations=budget, rtol=0.1, seed=1)
+    # g = 2 built - 15 wear - load is normal.
+    exact = stats.norm.sf(6.5 / np.sqrt(4 + 0.15**2 + 1))
+    assert result.pf == pytest.approx(exact, rel=0.2)
+    assert result.interval[0] <= exact <= result.interval[1]
+    assert len(solver.calls) <= budget
+
+
 def test_too_small_a_budget_is_refused():
     with pytest.raises(tv.ConvergenceError, match="at least 9 calls"):
         tv.failure_probability(beam(deflection), max_evaluations=5)

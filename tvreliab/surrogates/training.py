@@ -295,7 +295,8 @@ def train_surrogates(
     """
     trainer = _Trainer(problem, start, end, session)
     trainer.make_first_fit()
-    trainer.call_limit = _limit_for_rounds(session.budget, session.calls)
+    limit_for_rounds = _limit_for_rounds(session.budget, session.calls)
+    trainer.call_limit = limit_for_rounds
 
     needs_time_scan = end > start and problem.compiled.externals_age
     previous = _NO_TEST
@@ -327,7 +328,7 @@ def train_surrogates(
             break
         trainer.refit(without_outliers=round_number >= _FIRST_ROBUST_ROUND)
         previous = test
-        progress(session.calls / trainer.call_limit)
+        progress(session.calls / limit_for_rounds)
 
     trainer.call_limit = min(session.budget, session.calls + _CALLS_AFTER_FAILING)
     trainer.look_far(period)
