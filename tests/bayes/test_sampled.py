@@ -36,10 +36,10 @@ def test_pm_sample_reads_a_record_as_tvreliab_does():
 
 def test_a_result_s_own_posterior_can_be_passed_on():
     model = cases.measured_load()
-    own = tv.failure_probability(model, 50, seed=1).posterior
-    assert_agrees(tv.failure_probability(model, 50, posterior=own, seed=2), cases.B1)
+    draws = tv.failure_probability(model, 50, seed=1).posterior
+    assert_agrees(tv.failure_probability(model, 50, posterior=draws, seed=2), cases.B1)
     with pytest.raises(tv.OptionError, match="other data: its 'y' differ"):
-        tv.sorm(cases.measured_load(cases.SAMPLE + 0.01), at=0, posterior=own)
+        tv.sorm(cases.measured_load(cases.SAMPLE + 0.01), at=0, posterior=draws)
 
 
 def _apart():

@@ -31,17 +31,17 @@ def external(**options):
 
 def figures(executor):
     """Of sample batches, external calls and sweeps."""
-    own = {"executor": executor, "seed": 3}
+    options = {"executor": executor, "seed": 3}
     swept = model_of(lambda: w7(pm.Data("mean", 300.0)))
     results = [
-        tv.failure_probability(STATIC["rp14"].model(), method="monte-carlo", rtol=0.05, **own),
-        tv.failure_probability(STATIC["rp63"].model(), **own),
-        tv.failure_probability(LIFETIME["W4"].model(), 50, **own),
-        tv.failure_probability(external(vectorized=True), 50, method="outcrossing", **own),
-        tv.failure_probability(external(), 5, **own),
+        tv.failure_probability(STATIC["rp14"].model(), method="monte-carlo", rtol=0.05, **options),
+        tv.failure_probability(STATIC["rp63"].model(), **options),
+        tv.failure_probability(LIFETIME["W4"].model(), 50, **options),
+        tv.failure_probability(external(vectorized=True), 50, method="outcrossing", **options),
+        tv.failure_probability(external(), 5, **options),
         tv.form(external(), at=0, search="local", executor=executor),
-        tv.sweep(swept, {"mean": [280, 300]}, period=2, rtol=0.05, **own),
-        tv.sweep(swept, {"period": [1, 2]}, rtol=0.05, **own),
+        tv.sweep(swept, {"mean": [280, 300]}, period=2, rtol=0.05, **options),
+        tv.sweep(swept, {"period": [1, 2]}, rtol=0.05, **options),
     ]
     return repr([result.to_dict() for result in results])
 
