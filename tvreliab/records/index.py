@@ -1,150 +1,154 @@
-"""Which columns say when a value was measured, and the index that they make."""
+"""The index of a record, from the columns that tell the time.
 
-import re
+A date that is spread over several columns is first joined into one column of text, so that every
+date goes through the same parser and the same checks.
+"""
+
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tvreliab.records import dates
-from tvreliab.records.numbers import is_mark, is_number, parse_numbers
-from tvreliab.records.table import Column, Formula, folded
+from tvreliab.records.cells import Column, Formula
+from tvreliab.records.numbers import is_missing_mark, is_number, parse_numbers
+from tvreliab.records.roles import EARLIEST_YEAR, Role, year_in
 
-_NAMES = {
-    "year": "year yr yyyy jahr année annee an año ano anno jaar år rok год 年",
-    "date": "date datum fecha dato datetime date_time дата",
-    "time": "time timestamp t zeit uhrzeit temps heure hora tijd tid time_s t_s",
-    "month": "month monat mois mes mese maand",
-    "day": "day tag jour día dia giorno dag",
-    "hour": "hour stunde",
-    "minute": "minute",
+# How a year is joined with the columns that refine it, by the finest of them.
+_JOINED_DATE_FORMATS = {
+    Role.MONTH: "{}-{}",
+    Role.DAY: "{}-{}-{}",
+    Role.HOUR: "{}-{}-{} {}:00",
+    Role.MINUTE: "{}-{}-{} {}:{:0>2}",
 }
-_ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
-_YEAR = re.compile(r"([12])[,. '\xa0\u202f]?(\d{3})(?:[.,]0+)?")
+_MAX_EXACT_INTEGER = 2**53  # beyond it, a float does not hold every whole number
+_TWO_DIGIT_YEARS = range(100)
 
 
-def named_role(name: str) -> str | None:
-    """The part of a date that a column called `name` holds, if any."""
-    bare = re.sub(r"\s*[(\[].*", "", name.strip())
-    return None if bare == "T" else _ROLES.get(folded(bare))  # T is a temperature
+class Notation(NamedTuple):
+    """How the file writes dates and numbers: three options of `read_record`, and its delimiter."""
+
+    dayfirst: bool | None
+    first_year: int | None
+    decimal: str | None
+    delimiter: str | None
 
 
-def time_columns(columns: list[Column]) -> dict[int, str]:
-    """The role of each column that tells the time, by its position."""
-    roles = {c.position: role for c in columns if (role := _role(c, c is columns[0]))}
-    found = set(roles.values())
-    parts = {"year", "date"} & found
-    if parts:  # beside a year or a date, a number called "time" is a measurement
-        roles = {position: role for position, role in roles.items() if role != "time"}
-    return {p: role for p, role in roles.items() if parts or role not in ("month", "minute")}
+def make_index(time_columns: list[tuple[Role, Column]], notation: Notation) -> pd.Index:
+    """The index from the first year or date column, joined with those that refine it.
+
+    Without such a column, the index is the first of `time_columns`.
+    """
+    by_role: dict[Role, Column] = {}
+    for role, column in time_columns:
+        by_role.setdefault(role, column)
+    calendar_roles = [role for role in by_role if role in (Role.YEAR, Role.DATE)]
+    role = (calendar_roles or list(by_role))[0]
+
+    if role is Role.YEAR:
+        return _index_from_years(by_role, notation)
+    if role is Role.DATE:
+        return _index_from_dates(by_role, notation)
+    column = by_role[role]
+    _refuse_gaps(column)
+    if role is Role.TIME_OF_DAY:
+        return _named(dates.parse_times_of_day(column), column)
+    return _named(_parse_plain_times(column, notation), column)
 
 
-def _role(column: Column, leading: bool) -> str | None:
-    sample = [cell for cell in column.cells[:200] if not is_mark(cell)]
-    role = named_role(column.name)
-    if not sample:
-        return None
+def _index_from_years(by_role: dict[Role, Column], notation: Notation) -> pd.Index:
+    """Whole years, or dates if columns for the month, the day and so on stand beside them."""
+    year_column = by_role[Role.YEAR]
+    finer_roles = []
+    for role in _JOINED_DATE_FORMATS:
+        if role not in by_role or not by_role[role].cells[0].isdecimal():
+            break
+        finer_roles.append(role)
 
-    def most(found: list[bool]) -> bool:
-        return sum(found) >= len(sample) / 2
+    if not finer_roles:
+        years_repeat = len(set(year_column.cells)) < len(year_column.cells)
+        # Annual maxima with their dates are indexed by year, and a finer record by date.
+        if Role.DATE in by_role and years_repeat:
+            return _index_from_dates(by_role, notation)
+        _refuse_gaps(year_column)
+        return _named(_parse_years(year_column, notation), year_column)
 
-    if role == "year" and most([len(cell) < 8 for cell in sample]):
-        return role  # 2010-11 is then no month
-    if most([dates.is_date(cell) for cell in sample]):
-        return "date"
-    if most([dates.is_clock(cell) for cell in sample]):
-        return "clock"
-    words = {_ROLES.get(word) for word in re.split(r"[\W_]+", folded(column.name))}
-    hinted = role is not None or "date" in words or (leading and not column.name)
-    if hinted and most([dates.is_compact(cell) for cell in sample]):
-        return "date"
-    years = [int(found[1] + found[2]) for cell in sample if (found := _YEAR.fullmatch(cell))]
-    if role == "year" or (role == "date" and len(years) >= len(sample) / 2):
-        return "year"
-    if role:
-        return role if role == "date" or most([is_number(cell) for cell in sample]) else None
-    whole = most([cell.isdecimal() for cell in sample])
-    if whole and len(years) >= len(sample) / 2 and min(years) >= 1500 and max(years) <= 2200:
-        steps = np.diff(years)
-        ordered = (steps > 0).all() or (steps < 0).all()
-        yearly = steps.size > 1 and np.median(np.abs(steps)) == 1
-        if (leading and ordered and (yearly or not column.name)) or ("year" in words and ordered):
-            return "year"
-    return None
+    finer_columns = [by_role[role] for role in finer_roles]
+    time_column = by_role.get(Role.TIME_OF_DAY) if finer_roles[-1] is Role.DAY else None
+    _refuse_gaps(year_column, *finer_columns, time_column)
+    years = _parse_years(year_column, notation)
+    join = _JOINED_DATE_FORMATS[finer_roles[-1]].format
+    joined_cells = list(map(join, years, *(column.cells for column in finer_columns)))
+    date_column = replace(year_column, name="date", cells=joined_cells)
+    return _parse_dates_at(date_column, time_column.cells if time_column else None, notation)
 
 
-def make_index(
-    columns: list[tuple[str, Column]],
-    dayfirst: bool | None,
-    first_year: int | None,
-    decimal: str | None,
-    delimiter: str | None,
-) -> pd.Index:
-    """The index from the first year or date column, joined with those that refine it."""
-    by_role = dict(reversed(columns))
-    role, column = next((pair for pair in columns if pair[0] in ("year", "date")), columns[0])
-    parts = [column]
-    if role == "year":
-        for finer in ("month", "day", "hour", "minute"):
-            if finer not in by_role or not by_role[finer].cells[0].isdecimal():
-                break
-            parts.append(by_role[finer])
-        if len(parts) == 1 and "date" in by_role and len(set(column.cells)) < len(column.cells):
-            role, column, parts = "date", by_role["date"], [by_role["date"]]
-    clock = by_role.get("clock") if role == "date" or len(parts) == 3 else None
-    for part in [*parts, clock] if clock else parts:
-        for cell in dict.fromkeys(part.cells):
-            if isinstance(cell, Formula):
-                raise part.error(cell, "is a formula without a stored value. Save the workbook.")
-            if is_mark(cell):
-                raise part.error(cell, "leaves the row without a time. Fill it in or remove it.")
-    if len(parts) > 1:
-        form = ["{}-{}", "{}-{}-{}", "{}-{}-{} {}:00", "{}-{}-{} {}:{:0>2}"][len(parts) - 2]
-        years = _years(column, first_year, decimal, delimiter)
-        role, column = "date", replace(column, name="date")
-        column.cells = list(map(form.format, years, *(part.cells for part in parts[1:])))
-    if role == "date":
-        times = clock.cells if clock else None
-        if not clock and len(parts) == 1 and "hour" in by_role:
-            minutes = by_role["minute"].cells if "minute" in by_role else ["0"] * len(column.cells)
-            times = list(map("{}:{:0>2}".format, by_role["hour"].cells, minutes))
-        days = [cell.removesuffix("T00:00:00") for cell in column.cells] if times else []
-        if times and not any(":" in day for day in days):
-            column = replace(column, cells=list(map("{} {}".format, days, times)))
-        index = dates.parse_dates(column, dayfirst, first_year)
-    elif role == "clock":
-        index = dates.parse_clocks(column)
-    elif role == "year":
-        index = _years(column, first_year, decimal, delimiter)
-    else:
-        index = _numeric(column, decimal, delimiter)
+def _index_from_dates(by_role: dict[Role, Column], notation: Notation) -> pd.Index:
+    """Dates, with the time of day from its own column, or from those of the hour and minute."""
+    date_column = by_role[Role.DATE]
+    time_column = by_role.get(Role.TIME_OF_DAY)
+    _refuse_gaps(date_column, time_column)
+    times = None
+    if time_column:
+        times = time_column.cells
+    elif Role.HOUR in by_role:
+        hours = by_role[Role.HOUR].cells
+        minutes = by_role[Role.MINUTE].cells if Role.MINUTE in by_role else ["0"] * len(hours)
+        times = [f"{hour}:{minute:0>2}" for hour, minute in zip(hours, minutes, strict=True)]
+    return _parse_dates_at(date_column, times, notation)
+
+
+def _parse_dates_at(column: Column, times: list[str] | None, notation: Notation) -> pd.Index:
+    """The dates of `column` at these `times` of day, unless they have times of their own."""
+    if times:
+        # A workbook gives a bare date as its midnight.
+        days = [cell.removesuffix("T00:00:00") for cell in column.cells]
+        if not any(":" in day for day in days):
+            cells = [f"{day} {time}" for day, time in zip(days, times, strict=True)]
+            column = replace(column, cells=cells)
+    return _named(dates.parse_dates(column, notation.dayfirst, notation.first_year), column)
+
+
+def _named(index: pd.Index, column: Column) -> pd.Index:
     return index.rename(column.name or None)
 
 
-def _numeric(column: Column, decimal: str | None, delimiter: str | None) -> pd.Index:
-    for cell in dict.fromkeys(column.cells):
+def _refuse_gaps(*columns: Column | None) -> None:
+    for column in filter(None, columns):
+        for cell in column.distinct_cells():
+            if isinstance(cell, Formula):
+                raise column.error(cell, "is a formula without a stored value. Save the workbook.")
+            if is_missing_mark(cell):
+                raise column.error(cell, "leaves the row without a time. Fill it in or remove it.")
+
+
+def _parse_plain_times(column: Column, notation: Notation) -> pd.Index:
+    """The column's numbers, as integers if all of them are whole."""
+    for cell in column.distinct_cells():
         if not is_number(cell):
             raise column.error(cell, "is not a year or a time. Correct it, or remove the row.")
-    values = parse_numbers(column, decimal, delimiter)
-    whole = (values % 1 == 0).all() and np.abs(values).max() < 2**53
-    return pd.Index(values.astype(np.int64) if whole else values)
+    times = parse_numbers(column, notation.decimal, notation.delimiter)
+    are_integers = (times % 1 == 0).all() and np.abs(times).max() < _MAX_EXACT_INTEGER
+    return pd.Index(times.astype(np.int64) if are_integers else times)
 
 
-def _years(
-    column: Column, first_year: int | None, decimal: str | None, delimiter: str | None
-) -> pd.Index:
-    found = {cell: _YEAR.fullmatch(cell) for cell in set(column.cells)}
-    years = {cell: int(match[1] + match[2]) for cell, match in found.items() if match}
-    if len(years) == len(found) and min(years.values()) >= 1500:
-        return pd.Index([years[cell] for cell in column.cells], dtype=np.int64)
-    index = _numeric(column, decimal, delimiter)
-    counted = column.cells[0] in ("0", "1") and index.is_monotonic_increasing  # years of service
-    if index.dtype != np.int64 or (counted and first_year is None):
+def _parse_years(column: Column, notation: Notation) -> pd.Index:
+    """Calendar years of four or two digits, years with a fraction, or years of service."""
+    year_of = {cell: year_in(cell) for cell in column.distinct_cells()}
+    if all(year is not None and year >= EARLIEST_YEAR for year in year_of.values()):
+        return pd.Index([year_of[cell] for cell in column.cells], dtype=np.int64)
+
+    index = _parse_plain_times(column, notation)
+    if index.dtype != np.int64:
         return index
-    return pd.Index(
-        [
-            dates.full_year(column, cell, year, first_year) if 0 <= year < 100 else year
-            for cell, year in zip(column.cells, index.tolist(), strict=True)
-        ],
-        dtype=np.int64,
-    )
+    are_years_of_service = column.cells[0] in ("0", "1") and index.is_monotonic_increasing
+    if are_years_of_service and notation.first_year is None:
+        return index
+    years = [
+        dates.full_year(column, cell, year, notation.first_year)
+        if year in _TWO_DIGIT_YEARS
+        else year
+        for cell, year in zip(column.cells, index.tolist(), strict=True)
+    ]
+    return pd.Index(years, dtype=np.int64)

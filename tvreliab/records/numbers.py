@@ -1,4 +1,9 @@
-"""From cells to numbers: decimal marks, thousands separators and missing-value marks."""
+"""From cells to numbers: decimal marks, thousands separators and the texts that mark a gap.
+
+A cell such as 1.234 is a number with either decimal mark, and the two readings differ by a factor
+of 1000. So the mark is settled once for a whole column, from the cells that allow only one reading.
+`pandas.read_csv` has to be told the mark.
+"""
 
 import re
 from collections.abc import Collection
@@ -6,77 +11,113 @@ from collections.abc import Collection
 import numpy as np
 from numpy.typing import NDArray
 
-from tvreliab.records.table import Column, Formula, Stored
+from tvreliab.records.cells import Column, Formula, StoredNumber
 
-_MARKS = {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "<na>", "null", "none", "nil", "missing"}
-_MARKS |= {"#n/a", "#na", "#nv", "nd", "n.d.", "n/d", "k.a.", "no data", "nodata", "\\n", "?"}
-_MARKS |= {"-", "--", "---", ".", "..", "...", "\N{EN DASH}", "\N{EM DASH}", "\N{MINUS SIGN}"}
-_PLAIN = str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019", "--   '")
-_PLAIN |= {ord(c) + 0xFEE0: ord(c) for c in "0123456789+-.,"}  # their full-width forms
+# The top of a column is enough to show what kind of cells it holds, and keeps a long file quick.
+SAMPLE_CELLS = 200
 
+_MISSING_MARKS = {
+    *("", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "<na>", "null", "none", "nil", "missing"),
+    *("#n/a", "#na", "#nv", "nd", "n.d.", "n/d", "k.a.", "no data", "nodata", "\\n", "?"),
+    *("-", "--", "---", ".", "..", "...", "\N{EN DASH}", "\N{EM DASH}", "\N{MINUS SIGN}"),
+}
 
-def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}([{thousands} '])\d{{3}}(?:\1\d{{3}})*)"
-    return re.compile(
-        rf"[+-]?(?:{whole}(?:[{decimal}]\d+|\.(?<=\d{re.escape(decimal)}))?|[{decimal}]\d+)"
-        r"(?:[eE][+-]?\d+)?",
-        re.ASCII,
-    )
-
-
-_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_OTHER = {".": ",", ",": "."}
-_NINES = re.compile(r"9+(\.9+)?|9{3,}\.[89]|8{3,}(\.8+)?|7{3,}(\.7+)?|3276[78]|65535|999\.25")
-
-
-def _plain(cell: str) -> str:
-    return cell if cell.isascii() else cell.translate(_PLAIN)
+_FULL_WIDTH_OFFSET = 0xFEE0  # from an ASCII character to its form in East Asian text
+_TO_ASCII = str.maketrans(
+    {
+        "\N{MINUS SIGN}": "-",
+        "\N{EN DASH}": "-",
+        "\N{NO-BREAK SPACE}": " ",
+        "\N{NARROW NO-BREAK SPACE}": " ",
+        "\N{THIN SPACE}": " ",
+        "\N{RIGHT SINGLE QUOTATION MARK}": "'",
+        **{chr(ord(plain) + _FULL_WIDTH_OFFSET): plain for plain in "0123456789+-.,"},
+    }
+)
 
 
-def is_mark(cell: str, marks: Collection[str] = ()) -> bool:
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    """A number with this decimal mark. A space or an apostrophe may also separate thousands."""
+    grouped_digits = rf"[1-9]\d{{0,2}}([{thousands} '])\d{{3}}(?:\1\d{{3}})*"
+    integer = rf"(?:\d+|{grouped_digits})"
+    fraction = rf"[{decimal}]\d+"
+    # "12." is a number, and "12," is not.
+    ending = rf"(?:{fraction}|\.)?" if decimal == "." else rf"(?:{fraction})?"
+    exponent = r"(?:[eE][+-]?\d+)?"
+    return re.compile(rf"[+-]?(?:{integer}{ending}|{fraction}){exponent}", re.ASCII)
+
+
+_NUMBER_WITH = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_OTHER_MARK = {".": ",", ",": "."}
+_THREE_DIGITS = re.compile(r"-?\d{3}")
+
+
+def is_missing_mark(cell: str, further_marks: Collection[str] = ()) -> bool:
+    """Whether `cell` is empty or a text such as NA. The `further_marks` are in folded case."""
     text = cell.casefold()
-    return text in _MARKS or text in marks
+    return text in _MISSING_MARKS or text in further_marks
 
 
 def is_number(cell: str) -> bool:
-    text = _plain(cell)
-    return bool(_NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text))
+    """Whether `cell` is a number with either decimal mark."""
+    text = _in_ascii(cell)
+    return bool(_NUMBER_WITH["."].fullmatch(text) or _NUMBER_WITH[","].fullmatch(text))
+
+
+def is_number_or_formula(cell: str) -> bool:
+    """A formula without a value counts, so that it is reported, and not passed over as text."""
+    return isinstance(cell, Formula) or is_number(cell)
 
 
 def parse_numbers(
     column: Column,
     decimal: str | None,
     delimiter: str | None,
-    marks: Collection[str] = (),
-    beside: Collection[Column] = (),
+    further_marks: Collection[str] = (),
+    neighbours: Collection[Column] = (),
 ) -> NDArray[np.float64]:
-    """The column's values, with NaN for its marks. The columns `beside` it may settle a doubt."""
-    written = dict.fromkeys(cell for cell in column.cells if type(cell) is not Stored)
-    texts = [cell for cell in written if not is_mark(cell, marks)]
-    fits = {mark: _fitting(texts, mark) for mark in _NUMBER}
+    """The column's values, with NaN where a cell marks a missing value.
+
+    Without `decimal`, the mark comes from the column itself, or else from the file's `delimiter`
+    and the other columns, its `neighbours`.
+    """
+    # Measurements repeat, so each distinct text is parsed once.
+    written = dict.fromkeys(cell for cell in column.cells if type(cell) is not StoredNumber)
+    texts = [cell for cell in written if not is_missing_mark(cell, further_marks)]
+    valid_with = {mark: _valid_with(mark, texts) for mark in _NUMBER_WITH}
     for cell in texts:
-        if cell not in fits["."] and cell not in fits[","]:
-            raise column.error(cell, _why_no_number(cell))
-    mark = decimal or _decimal_mark(column, texts, fits, delimiter, beside)
-    values = dict.fromkeys(written, np.nan)
-    bare = str.maketrans(mark, ".", _OTHER[mark] + " '")
+        if cell not in valid_with["."] and cell not in valid_with[","]:
+            raise column.error(cell, _why_not_a_number(cell))
+
+    mark = decimal or _decimal_mark(column, texts, valid_with, delimiter, neighbours)
+    to_python = str.maketrans({mark: ".", _OTHER_MARK[mark]: None, " ": None, "'": None})
+    value_of = dict.fromkeys(written, np.nan)
     for cell in texts:
-        if cell not in fits[mark]:
+        if cell not in valid_with[mark]:
             reason = f"decimal={mark!r}" if decimal else f"other cells, whose decimal is {mark!r}"
             raise column.error(cell, f"does not agree with {reason}.")
-        values[cell] = float(_plain(cell).translate(bare))
-    result = np.array([float(c) if type(c) is Stored else values[c] for c in column.cells])
-    if np.isinf(result).any():
-        raise column.error(column.cells[int(np.isinf(result).argmax())], "is not finite.")
-    return result
+        value_of[cell] = float(_in_ascii(cell).translate(to_python))
+
+    values = np.array(
+        [float(cell) if type(cell) is StoredNumber else value_of[cell] for cell in column.cells]
+    )
+    overflowed = np.isinf(values)
+    if overflowed.any():
+        raise column.error(column.cells[int(overflowed.argmax())], "is not finite.")
+    return values
 
 
-def _fitting(cells: list[str], mark: str) -> set[str]:
-    match = _NUMBER[mark].fullmatch
-    return {cell for cell in cells if match(_plain(cell))}
+def _in_ascii(cell: str) -> str:
+    return cell if cell.isascii() else cell.translate(_TO_ASCII)
 
 
-def _why_no_number(cell: str) -> str:
+def _valid_with(mark: str, cells: list[str]) -> set[str]:
+    """The cells that are numbers if `mark` is the decimal mark."""
+    matches = _NUMBER_WITH[mark].fullmatch
+    return {cell for cell in cells if matches(_in_ascii(cell))}
+
+
+def _why_not_a_number(cell: str) -> str:
     if isinstance(cell, Formula):
         return (
             "is a formula without a stored value. Open the workbook in a spreadsheet and save it."
@@ -89,59 +130,58 @@ def _why_no_number(cell: str) -> str:
 def _decimal_mark(
     column: Column,
     texts: list[str],
-    fits: dict[str, set[str]],
+    valid_with: dict[str, set[str]],
     delimiter: str | None,
-    beside: Collection[Column],
+    neighbours: Collection[Column],
 ) -> str:
-    proof = {mark: fits[mark] - fits[_OTHER[mark]] for mark in _NUMBER}
-    mark = max(proof, key=lambda mark: len(proof[mark]))
-    doubts = [c for c in texts if ("." in c or "," in c) and c in fits["."] and c in fits[","]]
-    if proof[mark]:
+    """The decimal mark of a column, or an error if that leaves a cell with two readings.
+
+    A cell such as 4,03 proves its mark. A cell such as 1.234 is ambiguous.
+    """
+    proofs = {mark: valid_with[mark] - valid_with[_OTHER_MARK[mark]] for mark in _NUMBER_WITH}
+    mark = max(proofs, key=lambda candidate: len(proofs[candidate]))
+    ambiguous = [
+        cell
+        for cell in texts
+        if ("." in cell or "," in cell) and cell in valid_with["."] and cell in valid_with[","]
+    ]
+    if proofs[mark]:
         # Among values such as 4,03, a lone 1.234 is as likely a slip of the hand as a thousand.
-        grouped = any(_OTHER[mark] in cell for cell in proof[mark])
-        doubts = [] if grouped else [cell for cell in doubts if mark not in cell]
-    elif doubts:
-        mark = "." if all("." in cell for cell in doubts) else ","
-        if mark == "." and delimiter in (",", ""):
+        # It takes a cell such as 1.234,5 to show that the column separates its thousands.
+        if any(_OTHER_MARK[mark] in cell for cell in proofs[mark]):
             return mark
-        near = [c for other in beside for c in other.cells[:200] if type(c) is not Stored]
-        same, opposite = _fitting(near, mark), _fitting(near, _OTHER[mark])
-        hundreds = any(re.fullmatch(r"-?\d{3}", cell) for cell in column.cells)
-        usual = mark == "." and delimiter != ";" and not hundreds
-        if opposite <= same and (usual or same - opposite):
-            doubts = [cell for cell in doubts if mark not in cell]
-    if doubts:
+        ambiguous = [cell for cell in ambiguous if mark not in cell]
+    elif ambiguous:
+        mark = "." if all("." in cell for cell in ambiguous) else ","
+        if _context_confirms(mark, column, delimiter, neighbours):
+            ambiguous = [cell for cell in ambiguous if mark not in cell]
+    if ambiguous:
         raise column.error(
-            doubts[0],
+            ambiguous[0],
             'could have a decimal mark or a thousands separator. Pass decimal="." or decimal=",".',
         )
     return mark
 
 
-def sentinels(values: NDArray[np.float64]) -> tuple[list[float], list[float]]:
-    """Numbers such as -999 far outside the rest: those that mark a gap, and those that may."""
-    distinct = np.unique(values[~np.isnan(values)])
-    if not distinct.size:
-        return [], []
-    ends = np.unique(np.concatenate([distinct[:10], distinct[-10:]])).tolist()
-    codes = [x for x in ends if abs(x) >= 1e20 or _NINES.fullmatch(f"{abs(x):.12g}")]
-    codes = [x for x in codes if x <= -9 or x >= 99]
-    rest = distinct[~np.isin(distinct, codes)]
-    if not rest.size:
-        rest = distinct[np.abs(distinct) < 999]
-        codes = [x for x in codes if abs(x) >= 999]
-    if not rest.size:
-        return [], codes
-    low, high = float(rest[0]), float(rest[-1])
-    sure, unsure = [], []
-    for x in codes:
-        gap = max(low - x, x - high)
-        if x > 0:
-            if x > 1.5 * high and gap > (high - low) / 2:
-                unsure.append(x)
-        elif x < 2 * min(low, 0):
-            if x <= -99 and (low >= 0 or gap > high - low):
-                sure.append(x)
-            elif x <= -99 or gap > 2 * (high - low):
-                unsure.append(x)
-    return sure, unsure
+def _context_confirms(
+    mark: str, column: Column, delimiter: str | None, neighbours: Collection[Column]
+) -> bool:
+    """Whether the rest of the file shows `mark` to be decimal, where no cell of `column` does."""
+    if mark == "." and delimiter in (",", ""):
+        return True
+    nearby = [
+        cell
+        for neighbour in neighbours
+        for cell in neighbour.cells[:SAMPLE_CELLS]
+        if type(cell) is not StoredNumber
+    ]
+    valid_with_mark = _valid_with(mark, nearby)
+    valid_with_other = _valid_with(_OTHER_MARK[mark], nearby)
+    if valid_with_other - valid_with_mark:
+        return False
+    if valid_with_mark - valid_with_other:
+        return True
+    # A point is the usual decimal mark. But semicolons come with decimal commas, and 1.234 beside
+    # 987 looks like a thousand.
+    has_hundreds = any(_THREE_DIGITS.fullmatch(cell) for cell in column.cells)
+    return mark == "." and delimiter != ";" and not has_hundreds
