@@ -1,7 +1,7 @@
 """From text to cells: finding the delimiter and splitting on it.
 
-The delimiter is the one that leaves the most numbers and dates whole. `csv.Sniffer` looks for a
-character that is as frequent in every line, which a decimal comma is too.
+The delimiter is the one that leaves the most numbers and dates whole. `csv.Sniffer` will not do:
+it takes the comma for the delimiter of rows such as 1923;4,03, and finds none below a title.
 """
 
 import csv

@@ -44,7 +44,7 @@ def make_index(time_columns: list[tuple[Role, Column]], notation: Notation) -> p
     for role, column in time_columns:
         by_role.setdefault(role, column)
     calendar_roles = [role for role in by_role if role in (Role.YEAR, Role.DATE)]
-    role = (calendar_roles or list(by_role))[0]
+    role = calendar_roles[0] if calendar_roles else next(iter(by_role))
 
     if role is Role.YEAR:
         return _index_from_years(by_role, notation)

@@ -135,7 +135,9 @@ def _filled_cells(worksheet: "ReadOnlyWorksheet") -> dict[_Place, _Content]:
     worksheet.reset_dimensions()  # some programs state a smaller range than they fill
     contents = {}
     spanned = 0
-    for line, row in enumerate(worksheet.iter_rows(), 1):
+    # The stub borrows this method from `Worksheet`, and so expects one as `self`.
+    rows = worksheet.iter_rows()  # type: ignore[misc]
+    for line, row in enumerate(rows, 1):
         spanned += len(row) or 1
         check_size(spanned, MAX_TEXT_CELLS, "cells or more, counting empty ones")
         for position, cell in enumerate(row):
