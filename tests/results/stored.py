@@ -62,18 +62,25 @@ def worn():
     return model
 
 
+@cache
+def swaying():
+    """It fails on either side, so FORM warns of two design points."""
+    return model_of(lambda: 3 - abs(pm.Normal("sway", 0, 1)))
+
+
 def thinned(result):
     """With few draws, for a small file."""
 
-    def few(own):
-        chains = {name: x[:, :30] for name, x in own.chains.items()}
-        return dataclasses.replace(own, chains=chains)
+    def first_of(draws):
+        chains = {name: values[:, :30] for name, values in draws.chains.items()}
+        return dataclasses.replace(draws, chains=chains)
 
-    fields = {name: few(x) for name, x in vars(result).items() if isinstance(x, Draws)}
+    fields = {name: first_of(x) for name, x in vars(result).items() if isinstance(x, Draws)}
     return dataclasses.replace(result, **fields)
 
 
 def sampled():
+    """A posterior of `tie`, as a user would bring it from `pm.sample`."""
     draws = np.random.default_rng(0).normal([5.25, 4.75], 0.5**0.5, (2, 60, 2))
     coords = {"chain": [0, 1], "draw": np.arange(60), "bar": ["left", "a/b"]}
     steps = xr.Dataset({"diverging": (("chain", "draw"), np.zeros((2, 60), bool))})
@@ -82,6 +89,7 @@ def sampled():
 
 
 def grid():
+    """A Dataset like that of a sweep, with a name and values that NetCDF does not take."""
     dims = (ODD, "method")
     variables = {
         "pf": (dims, [[1e-3, np.nan], [0.0, 2e-300]]),
@@ -96,6 +104,7 @@ def costs():
     return tv.Costs(benefit=0.2, discount=0.04, construction=1 + member()["size"] / 8, failure=20)
 
 
+# Each of these has the fixture v1_<name>.nc.
 MAKERS = {
     "probability": lambda: tv.failure_probability(floor(), 20, rtol=0.1, seed=2**64 + 1),
     "updated": lambda: thinned(tv.failure_probability(tie(), over=["strength"], rtol=0.1, seed=1)),
@@ -116,6 +125,7 @@ MAKERS = {
     "simulation": lambda: tv.simulate(floor(), 10, 2, points=60, seed=1),
     "comparison": lambda: tv.compare(member(), methods=["form"], seed=1),
     "grid": grid,
+    "codes": lambda: tv.form(swaying()),
 }
 
 
@@ -124,12 +134,16 @@ def made(name):
     return quietly(MAKERS[name])
 
 
+def _dtypes_and_attributes(data):
+    return [(name, variable.dtype, variable.attrs) for name, variable in data.variables.items()]
+
+
 def assert_same(a, b):
     """In type, order and every bit."""
     assert type(a) is type(b), (a, b)
     if isinstance(a, xr.Dataset):
         xr.testing.assert_equal(a, b)
-        assert_same(*([(k, x.dtype, x.attrs) for k, x in y.variables.items()] for y in (a, b)))
+        assert_same(_dtypes_and_attributes(a), _dtypes_and_attributes(b))
         assert_same(a.attrs, b.attrs)
     elif isinstance(a, pd.DataFrame):
         pd.testing.assert_frame_equal(a, b, check_exact=True)
@@ -155,5 +169,6 @@ def assert_same(a, b):
 
 if __name__ == "__main__":
     for name in MAKERS:
-        if not (path := FIXTURES / f"v1_{name}.nc").exists():
+        path = FIXTURES / f"v1_{name}.nc"
+        if not path.exists():
             tv.save_result(made(name), path)

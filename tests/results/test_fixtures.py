@@ -57,6 +57,23 @@ def test_a_design_point_with_the_user_s_draws():
     assert result.posterior.sample_stats["diverging"].dtype == bool
 
 
+def test_warnings_keep_their_codes():
+    result = load("codes")
+    assert [diagnostic.code for diagnostic in result.diagnostics] == ["several-design-points"]
+    assert [diagnostic.message for diagnostic in result.diagnostics] == list(result.warnings)
+
+
+def test_a_warning_from_before_the_codes_is_unclassified_also_when_saved_again(tmp_path):
+    assert b"diagnostics" not in (FIXTURES / "v1_design_point_result.nc").read_bytes()
+    result = load("design_point_result")
+    result.save(tmp_path / "again.nc")
+    for loaded in (result, tv.load_result(tmp_path / "again.nc")):
+        (diagnostic,) = loaded.diagnostics
+        assert diagnostic.code is tv.Code.UNCLASSIFIED
+        assert diagnostic.message.startswith("The posterior that was given is poor")
+        assert loaded.warnings == (diagnostic.message,)
+
+
 def test_expectations_bounds_and_decisions():
     assert load("expectation").value == 1.3771277643359572
     bounds = load("bounds")

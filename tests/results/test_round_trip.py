@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
 import tvreliab as tv
-from tests.results.stored import MAKERS, ODD, assert_same, made
-from tvreliab.results.display import Displayed
+from tests.results.stored import MAKERS, ODD, assert_same, made, swaying
+from tests.support import quietly
+from tvreliab.results.display import Displayed, diagnostic_fields
 from tvreliab.results.draws import Draws, for_arviz
 from tvreliab.results.mappings import ByName
 from tvreliab.storage import schema
@@ -26,6 +27,7 @@ def path(tmp_path_factory):
 
 
 def again(value, path):
+    """`value` after saving and loading. The file must also open whole in xarray."""
     tv.save_result(value, path)
     with xr.open_datatree(path) as tree:
         tree.load()
@@ -51,9 +53,75 @@ def test_every_result_comes_back_as_it_was(name, path):
 
 def test_every_result_class_has_a_stored_name():
     public = [getattr(tv, name) for name in tv.__all__]
-    assert {x for x in public if isinstance(x, type) and issubclass(x, Displayed)} <= {
-        *schema.NAMES
-    }
+    classes = {cls for cls in public if isinstance(cls, type) and issubclass(cls, Displayed)}
+    assert classes <= schema.TYPE_NAMES.keys()
+
+
+DIAGNOSTICS = (
+    tv.Diagnostic(tv.Code.RTOL_MISSED, "The error is 5%."),
+    tv.Diagnostic(tv.Code.KINK, "A design point lies on a kink.", subject=ODD),
+    tv.Diagnostic(tv.Code.RTOL_MISSED, "For the service history: The error is 9%."),
+)
+WITH_WARNINGS = {
+    "probability": tv.ProbabilityResult,
+    "design_point_result": tv.DesignPointResult,
+    "annual": tv.AnnualResult,
+    "expectation": tv.ExpectationResult,
+    "bounds": tv.BoundsResult,
+    "cost": tv.CostResult,
+    "design": tv.DesignResult,
+    "partial_factors": tv.PartialFactors,
+    "life_pymc": tv.Lifetime,
+}
+
+
+@pytest.mark.parametrize("name", WITH_WARNINGS)
+def test_every_type_of_result_keeps_the_codes_of_its_warnings(name, path):
+    assert {*WITH_WARNINGS.values()} == {c for c in schema.TYPE_NAMES if issubclass(c, Displayed)}
+    result = dataclasses.replace(made(name), **diagnostic_fields(DIAGNOSTICS))
+    loaded = again(result, path)
+    assert type(loaded) is WITH_WARNINGS[name]
+    assert loaded.diagnostics == DIAGNOSTICS
+    assert all(type(diagnostic.code) is tv.Code for diagnostic in loaded.diagnostics)
+    attrs = xr.load_dataset(path).attrs
+    assert attrs["codes"].splitlines() == ["rtol-missed", "kink", "rtol-missed"]
+    assert attrs["warnings"].splitlines() == [diagnostic.message for diagnostic in DIAGNOSTICS]
+
+
+def test_the_analysis_within_a_design_keeps_its_own_codes(path):
+    design = dataclasses.replace(made("design"), result=made("codes"))
+    (diagnostic,) = again(design, path).result.diagnostics
+    assert diagnostic.code == "several-design-points"
+
+
+def test_a_table_keeps_its_column_of_codes(path):
+    table = quietly(lambda: tv.compare(swaying(), methods=["form"], seed=1))
+    assert "several-design-points" in again(table, path).loc["form", "codes"].split()
+
+
+def test_a_warning_keeps_its_code_in_a_pickle():
+    with pytest.warns(tv.ReliabilityWarning) as caught:
+        tv.form(swaying())
+    copy = pickle.loads(pickle.dumps(caught[0].message))
+    assert (copy.code, str(copy)) == ("several-design-points", str(caught[0].message))
+    plain = pickle.loads(pickle.dumps(tv.ReliabilityWarning("My own.")))
+    assert (plain.code, plain.args) == ("unclassified", ("My own.",))
+
+
+@pytest.mark.parametrize(
+    ("attrs", "encoding"),
+    [
+        ({"scale_factor": 2.0, "missing_value": 2.0}, {}),
+        ({"units": "years since repair"}, {}),
+        ({"NAME": "x", "dtype": "bool", "seed": 2**70, "checked": True, "note": None}, {}),
+        ({}, {"dtype": "int16", "scale_factor": 0.1, "_FillValue": -1}),
+    ],
+)
+def test_no_attribute_changes_the_numbers_that_xarray_shows(attrs, encoding, path):
+    values = np.tile([1.234, 2.0], 100)
+    dataset = xr.Dataset({"depth": xr.Variable("row", values, attrs, encoding)})
+    assert_same(dataset, again(dataset, path))
+    np.testing.assert_array_equal(xr.load_dataset(path)["depth"], values)
 
 
 def test_arrays_stay_read_only_in_a_pickle():
@@ -82,7 +150,7 @@ def test_a_field_that_is_added_later_is_stored_and_old_files_get_its_default(pat
     made("partial_factors").save(path)
     with monkeypatch.context() as patch:
         patch.setitem(schema.RECORDS, "partial_factors", schema.Record(Later))
-        patch.setitem(schema.NAMES, Later, "partial_factors")
+        patch.setitem(schema.TYPE_NAMES, Later, "partial_factors")
         later = tv.load_result(path)
         assert later._shape is None
         later = dataclasses.replace(later, _shape=ByName({"x": np.arange(500.0)}))

@@ -1,150 +1,131 @@
-"""The NetCDF container: datasets for other programs, and the arrays and manifest for tvreliab."""
+"""The NetCDF container: datasets for other programs, and the arrays and manifest for tvreliab.
+
+xarray writes it, once `netcdf_rules` has changed what NetCDF cannot hold. h5py reads it, because
+loading needs the stored bits, and none of xarray's decoding of them.
+"""
 
 import hashlib
-import re
-import unicodedata
-from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+import io
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
+from xarray.backends import H5NetCDFStore
 
-from tvreliab.storage.files import check_size
-
-OWN, MANIFEST = "tvreliab", "manifest"
-# Attributes that belong to HDF5, or by which a reader would change the values.
-_RESERVED = re.compile(
-    r"_.*|CLASS|NAME|(DIMENSION|REFERENCE)_(LIST|LABELS)|scale_factor|add_offset|missing_value"
-    r"|coordinates|dtype|calendar|bounds"
+from tvreliab.storage.netcdf_rules import (
+    claim_name,
+    is_numeric,
+    legal_attributes,
+    legal_dataset,
+    legal_variable,
 )
+from tvreliab.storage.seal import check_size
+
+if TYPE_CHECKING:
+    import h5py
+
+_ROOT = "/"
+_PRIVATE_GROUP = "tvreliab"
+_MANIFEST = "manifest"
 
 
-def _text(value: Any) -> str:
-    return str(value).replace("\0", " ").encode(errors="replace").decode()
+class _Fingerprint(NamedTuple):
+    """Equal for arrays that hold the same numbers in the same order, whatever their shapes."""
+
+    dtype: str
+    digest: bytes
 
 
-def _legal(name: Hashable) -> str:
-    text = unicodedata.normalize("NFC", str(name))
-    text = "".join(c if c.isprintable() and c != "/" else "_" for c in text)
-    text = text.encode()[:200].decode(errors="ignore").strip().replace("_nc4_", "_nc4-")
-    return text if re.match(r"\w|[^\0-\x7f]", text) else f"_{text}"
-
-
-def _unique(name: Hashable, taken: set[str]) -> str:
-    legal = own = _legal(name)
-    count = 1
-    while own in taken:
-        count += 1
-        own = f"{legal}_{count}"
-    taken.add(own)
-    return own
-
-
-def is_numeric(array: np.ndarray) -> bool:
-    """Whether NetCDF holds these values exactly."""
-    return array.dtype.kind in "biu" or array.dtype.name in ("float32", "float64")
-
-
-def _key(array: np.ndarray) -> tuple[str, bytes]:
-    return array.dtype.str, hashlib.sha256(np.ascontiguousarray(array).ravel().data).digest()
-
-
-def _annotate(owner: Any, attrs: Mapping[Any, Any]) -> None:
-    for name, value in attrs.items():
-        if value is None or _RESERVED.fullmatch(own := _legal(name)):
-            continue
-        if own == "units" and (not isinstance(value, str) or "since" in value):
-            continue
-        items = value if isinstance(value, list | tuple) else [value]
-        if all(isinstance(x, int | float | np.number | np.ndarray) for x in items):
-            with_numbers = len({np.shape(x) for x in items}) == 1
-            array = np.asarray(value if with_numbers else None)
-            if is_numeric(array) and array.ndim <= 1 and 0 < array.size <= 1000:
-                owner.attrs[own] = array.astype("i1") if array.dtype == bool else array
-                continue
-        owner.attrs[own] = _text(value)
+def _fingerprint(array: NDArray[Any]) -> _Fingerprint:
+    flat = np.ascontiguousarray(array).ravel()
+    return _Fingerprint(array.dtype.str, hashlib.sha256(flat.data).digest())
 
 
 class Writer:
-    """Fills an open `h5netcdf.File`. The root is to be shown first, if at all."""
+    """Collects the groups of a file, and then gives its bytes.
 
-    def __init__(self, file: Any) -> None:
-        self._file, self._own = file, file.create_group(OWN)
-        self._root = {OWN, MANIFEST}
-        self._paths: dict[tuple[str, bytes], str] = {}
+    No group reuses a name of the root, because `xarray.open_datatree` would try to align the two.
+    """
+
+    def __init__(self, root: xr.Dataset) -> None:
+        self._root_names = {_PRIVATE_GROUP, _MANIFEST}
+        self._group_names: set[str] = set()
+        self._groups: dict[str, xr.Dataset] = {}
+        self._private_variables: dict[str, xr.Variable] = {}
+        self._path_of: dict[_Fingerprint, str] = {}
         self._size = 0
+        self._add(_ROOT, root, self._root_names)
 
-    def _variable(self, group: Any, name: str, dims: Iterable[str], array: np.ndarray) -> Any:
-        import h5py
+    def add_group(self, wanted_name: str, data: xr.Dataset) -> None:
+        name = claim_name(wanted_name, self._root_names)
+        self._group_names.add(name)
+        self._add(f"/{name}", data, self._root_names - self._group_names)
 
-        self._size += array.nbytes
+    def store_array(self, array: NDArray[Any]) -> str:
+        """The path of a variable with these numbers: one that a group has already, or a new one."""
+        fingerprint = _fingerprint(array)
+        if fingerprint not in self._path_of:
+            self._count_bytes(array.nbytes)
+            number = len(self._path_of)
+            name = claim_name(f"array_{number}", self._root_names)
+            dim = claim_name(f"size_{number}", self._root_names)
+            self._private_variables[name] = legal_variable([dim], array.ravel(), {})
+            self._path_of[fingerprint] = f"/{_PRIVATE_GROUP}/{name}"
+        return self._path_of[fingerprint]
+
+    def to_bytes(self, manifest: str, global_attrs: Mapping[str, object]) -> bytes:
+        import h5netcdf  # it loads the HDF5 library, which an analysis does not need
+
+        manifest_variable = xr.Variable((), np.array(manifest, dtype=object))
+        groups = self._groups | {
+            _ROOT: self._groups[_ROOT].assign_attrs(legal_attributes(global_attrs)),
+            f"/{_PRIVATE_GROUP}": xr.Dataset(
+                self._private_variables | {_MANIFEST: manifest_variable}
+            ),
+        }
+        buffer = io.BytesIO()
+        # `Dataset.to_netcdf` would be shorter, but xarray 2024.10 writes only NetCDF-3 to memory.
+        with h5netcdf.File(buffer, "w") as file:
+            for path, data in groups.items():
+                data.dump_to_store(H5NetCDFStore(file, group=path, mode="w"))
+        return buffer.getvalue()
+
+    def _add(self, path: str, data: xr.Dataset, taken_names: set[str]) -> None:
+        group = legal_dataset(data, taken_names)
+        self._groups[path] = group
+        for name, variable in group.variables.items():
+            values = variable.values
+            self._count_bytes(values.nbytes)
+            if is_numeric(values):
+                self._path_of.setdefault(_fingerprint(values), f"{path.rstrip('/')}/{name}")
+
+    def _count_bytes(self, size: int) -> None:
+        """Refuse a result that is too large before the file takes as much memory again."""
+        self._size += size
         check_size(self._size)
-        attrs = {}
-        if is_numeric(array):
-            self._paths.setdefault(_key(array), f"{group.name.rstrip('/')}/{name}")
-            if array.dtype == bool:
-                array, attrs = array.astype("i1"), {"dtype": "bool"}
-            array = array.astype(array.dtype.newbyteorder("="), copy=False)
-        elif array.dtype.kind == "M" and not np.isnat(array).any():
-            array, attrs = (
-                array.astype("M8[us]").view("i8"),
-                {"units": "microseconds since 1970-1-1"},
-            )
-        else:
-            texts = np.array([_text(x) for x in array.flat], dtype=h5py.string_dtype())
-            array = texts.reshape(array.shape)
-        variable = group.create_variable(name, tuple(dims), array.dtype)
-        if array.size:
-            variable[...] = array
-        variable.attrs.update(attrs)
-        return variable
-
-    def show(self, data: xr.Dataset, name: str | None = None) -> None:
-        """Write `data` as a group, or as the root, as nearly as NetCDF allows.
-
-        No group reuses a name of the root, because xarray would align the two.
-        """
-        group = self._file if name is None else self._file.create_group(_unique(name, self._root))
-        taken = self._root if name is None else self._root - set(self._file.groups) | {OWN}
-        # Names that need no change have the first choice.
-        order = sorted({**data.sizes, **data.variables}, key=lambda x: _legal(x) != x)
-        names = {x: _unique(x, taken) for x in order}
-        dims = {dim: names[dim] for dim in data.sizes}
-        for dim, size in data.sizes.items():
-            group.dimensions[dims[dim]] = size
-        for key, source in data.variables.items():
-            if key in dims and source.dims != (key,):
-                names[key] = _unique(key, taken)
-            values = np.asarray(source.data)
-            variable = self._variable(group, names[key], [dims[x] for x in source.dims], values)
-            _annotate(variable, source.attrs | ({} if names[key] == key else {"long_name": key}))
-        _annotate(group, data.attrs)
-        if others := [names[x] for x in data.coords if x not in dims and " " not in names[x]]:
-            group.attrs["coordinates"] = " ".join(others)
-
-    def keep(self, array: np.ndarray) -> str:
-        """The path of a variable with these numbers: one that is shown already, or a new one."""
-        if (key := _key(array)) not in self._paths:
-            name, dim = (_unique(f"{x}_{len(self._paths)}", self._root) for x in ("array", "size"))
-            self._own.dimensions[dim] = array.size
-            self._variable(self._own, name, [dim], array.ravel())
-        return self._paths[key]
-
-    def finish(self, manifest: str, attrs: Mapping[str, Any]) -> None:
-        self._variable(self._own, MANIFEST, (), np.array(manifest, dtype=object))
-        _annotate(self._file, attrs)
 
 
 class Reader:
-    """Takes from an open `h5py.File`."""
+    """The manifest and the arrays of an open file."""
 
-    def __init__(self, file: Any) -> None:
+    def __init__(self, file: "h5py.File") -> None:
         self._file = file
 
     def manifest(self) -> bytes:
-        return bytes(self._file[OWN][MANIFEST][()])
+        return bytes(self._file[_PRIVATE_GROUP][_MANIFEST][()])
 
-    def fetch(self, path: str) -> np.ndarray:
+    def fetch_array(self, path: str) -> NDArray[Any]:
         variable = self._file[path]
         check_size(variable.nbytes)
         return np.asarray(variable[()])
+
+
+@contextmanager
+def opened(content: bytes) -> Iterator[Reader]:
+    import h5py  # it loads the HDF5 library, which an analysis does not need
+
+    with h5py.File(io.BytesIO(content), "r") as file:
+        yield Reader(file)

@@ -1,15 +1,12 @@
 """What xarray and ArviZ see of a stored result. Loading does not depend on its layout."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tvreliab.diagnostics import (
-    collecting,
-)
+from tvreliab.diagnostics import collecting
 from tvreliab.errors import StorageError
 from tvreliab.lifecycle.lifetime import Lifetime
 from tvreliab.results.annual import AnnualResult
@@ -18,10 +15,122 @@ from tvreliab.results.display import Displayed
 from tvreliab.results.draws import Draws, groups_of
 from tvreliab.results.mappings import ByName
 from tvreliab.results.types import DesignPointResult, ProbabilityResult
-from tvreliab.storage.schema import NAMES, RECORDS
+from tvreliab.storage.schema import RECORDS, TYPE_NAMES
+
+# A lifetime's curve is for a first look: 100 equal steps, which stop short of the long upper tail.
+_LIFE_CURVE_POINTS = 101
+_LIFE_CURVE_END_PROBABILITY = 0.99
 
 
-def _table(table: pd.DataFrame) -> xr.Dataset:
+def root_of(result: object) -> xr.Dataset:
+    """The root group: figures as attributes, what is by name as variables, and the curve."""
+    if isinstance(result, xr.Dataset):
+        return result
+    if isinstance(result, pd.DataFrame):
+        return _table_as_dataset(result)
+    variables: dict[str, xr.Variable] = {}
+    attrs: dict[str, object] = {}
+    for name, value in _public_fields(result).items():
+        if isinstance(value, ByName):
+            variables |= _labelled_variable(name, value)
+        elif isinstance(value, int | float | str | np.number):
+            attrs[name] = value
+        elif isinstance(value, tuple):
+            if all(isinstance(item, str) for item in value):
+                attrs[name] = "\n".join(value)
+            elif all(isinstance(item, int | float) for item in value):
+                attrs[name] = value
+    return _curve_of(_analysis_in(result)).assign(variables).assign_attrs(attrs)
+
+
+def further_groups_of(result: object) -> Iterator[tuple[str, xr.Dataset]]:
+    """The posterior's groups by ArviZ's names, and the `distribution` of pf."""
+    result = _analysis_in(result)
+    if type(result) not in TYPE_NAMES:
+        return
+    for name, data in _posterior_groups(getattr(result, "_posterior", None)).items():
+        if "/" not in name:  # the root of a tree, and nested groups, are in the manifest alone
+            yield name, data
+    distribution = getattr(result, "_distribution", None)
+    if isinstance(distribution, Draws):
+        yield "distribution", distribution.groups()["posterior"]
+
+
+def _analysis_in(result: object) -> object:
+    """A design shows the curve and the draws of the analysis at that design."""
+    return result.result if isinstance(result, DesignResult) else result
+
+
+def _posterior_groups(posterior: object) -> dict[str, xr.Dataset]:
+    if isinstance(posterior, xr.Dataset):
+        return {"posterior": posterior}
+    if isinstance(posterior, Draws):
+        return posterior.groups()
+    return groups_of(posterior) or {}
+
+
+def _public_fields(result: object) -> dict[str, object]:
+    """The result's public fields, and those of its properties that a reader would look for."""
+    attributes = RECORDS[TYPE_NAMES[type(result)]].fields.values()
+    fields = {name: getattr(result, name) for name in attributes if not name.startswith("_")}
+    if isinstance(result, Displayed):
+        fields["codes"] = tuple(diagnostic.code.value for diagnostic in result.diagnostics)
+    if isinstance(result, DesignResult):
+        return _public_fields(result.result) | fields
+    if isinstance(result, AnnualResult):
+        fields |= {f"worst_{name}": value for name, value in result.worst._asdict().items()}
+    if isinstance(result, ProbabilityResult | AnnualResult):
+        fields |= {"combinations": result.combinations, "modes": result.modes}
+    if isinstance(result, DesignPointResult):
+        fields |= {"design_point": result.design_point, "alpha": result.alpha}
+    return fields
+
+
+def _labelled_variable(field: str, values: ByName) -> dict[str, xr.Variable]:
+    """One variable over the users' names, which as labels can be anything, and those labels.
+
+    An array gets one label for each element, such as "strength[0]". What is no number is left out.
+    """
+    labels = []
+    numbers = []
+    for name, value in values.items():
+        if isinstance(value, int | float | np.ndarray) and np.asarray(value).dtype.kind in "biuf":
+            for index, number in np.ndenumerate(value):
+                labels.append(f"{name}[{', '.join(map(str, index))}]" if index else name)
+                numbers.append(number)
+    if not labels:
+        return {}
+    dim = f"{field}_name"
+    return {
+        field: xr.Variable(dim, np.array(numbers, float)),
+        dim: xr.Variable(dim, np.array(labels, object)),
+    }
+
+
+def _curve_of(result: object) -> xr.Dataset:
+    if isinstance(result, Lifetime):
+        return _life_curve(result)
+    curve = getattr(result, "curve", None)
+    return xr.Dataset() if curve is None else curve
+
+
+def _life_curve(life: Lifetime) -> xr.Dataset:
+    ages, probabilities = life._distribution.atoms
+    last_age = float(np.interp(_LIFE_CURVE_END_PROBABILITY, probabilities.cumsum(), ages))
+    if not 0 < last_age < np.inf:
+        last_age = 1.0
+    times = life.start + np.linspace(0, last_age, _LIFE_CURVE_POINTS)
+    try:
+        with collecting():  # the user did not ask for these times, so is not warned about them
+            cdf = life.cdf(times)
+            pdf = life.pdf(times)
+    except StorageError:  # a loaded lifetime may lack one of these times, and can still be saved
+        return xr.Dataset()
+    return xr.Dataset({"cdf": ("time", cdf), "pdf": ("time", pdf)}, {"time": times})
+
+
+def _table_as_dataset(table: pd.DataFrame) -> xr.Dataset:
+    """One variable for each column. Unlike `to_xarray`, it takes names that repeat or clash."""
     dim = "index" if table.index.name is None else str(table.index.name)
     variables = {dim: (dim, table.index.to_numpy())}
     for label, column in table.items():
@@ -30,82 +139,3 @@ def _table(table: pd.DataFrame) -> xr.Dataset:
             name += "_"
         variables[name] = dim, column.to_numpy()
     return xr.Dataset(variables, attrs=table.attrs)
-
-
-def _by_name(field: str, values: Mapping[str, Any]) -> dict[str, Any]:
-    """One variable over the users' names, which as labels can be anything."""
-    rows = [
-        (f"{name}[{', '.join(map(str, index))}]" if index else name, x)
-        for name, value in values.items()
-        if isinstance(value, int | float | np.ndarray) and np.asarray(value).dtype.kind in "biuf"
-        for index, x in np.ndenumerate(value)
-    ]
-    if not rows:
-        return {}
-    dim, (labels, numbers) = f"{field}_name", zip(*rows, strict=True)
-    return {field: (dim, np.array(numbers, float)), dim: (dim, np.array(labels, object))}
-
-
-def _life_curve(life: Lifetime) -> xr.Dataset:
-    times, chances = life._distribution.atoms
-    end = float(np.interp(0.99, chances.cumsum(), times))
-    t = life.start + np.linspace(0, end if 0 < end < np.inf else 1.0, 101)
-    try:
-        with collecting():
-            return xr.Dataset(
-                {"cdf": ("time", life.cdf(t)), "pdf": ("time", life.pdf(t))}, {"time": t}
-            )
-    except StorageError:  # a loaded lifetime may lack one of these times, and can still be saved
-        return xr.Dataset()
-
-
-def _fields(result: Any) -> dict[str, Any]:
-    names = RECORDS[NAMES[type(result)]].fields.values()
-    own = {name: getattr(result, name) for name in names if not name.startswith("_")}
-    if isinstance(result, Displayed):
-        own["codes"] = tuple(found.code.value for found in result.diagnostics)
-    if isinstance(result, DesignResult):
-        return _fields(result.result) | own
-    if isinstance(result, AnnualResult):
-        own |= {f"worst_{name}": value for name, value in result.worst._asdict().items()}
-    if isinstance(result, ProbabilityResult | AnnualResult):
-        own |= {"combinations": result.combinations, "modes": result.modes}
-    if isinstance(result, DesignPointResult):
-        own |= {"design_point": result.design_point, "alpha": result.alpha}
-    return own
-
-
-def root(result: Any) -> xr.Dataset:
-    """Figures as attributes, what is by name as variables, and the curve over `time`."""
-    if isinstance(result, xr.Dataset):
-        return result
-    if isinstance(result, pd.DataFrame):
-        return _table(result)
-    variables: dict[str, Any] = {}
-    attrs: dict[str, Any] = {}
-    for name, value in _fields(result).items():
-        if isinstance(value, ByName):
-            variables |= _by_name(name, value)
-        elif isinstance(value, tuple) and all(isinstance(x, str) for x in value):
-            attrs[name] = "\n".join(value)
-        elif isinstance(value, int | float | str | np.number) or (
-            isinstance(value, tuple) and all(isinstance(x, int | float) for x in value)
-        ):
-            attrs[name] = value
-    inner = result.result if isinstance(result, DesignResult) else result
-    curve = _life_curve(inner) if isinstance(inner, Lifetime) else getattr(inner, "curve", None)
-    return (xr.Dataset() if curve is None else curve).assign(variables).assign_attrs(attrs)
-
-
-def groups(result: Any) -> Iterator[tuple[str, xr.Dataset]]:
-    """The posterior's groups by ArviZ's names, and the `distribution` of pf."""
-    result = result.result if isinstance(result, DesignResult) else result
-    if type(result) not in NAMES:
-        return
-    posterior = getattr(result, "_posterior", None)
-    if isinstance(posterior, xr.Dataset):
-        yield "posterior", posterior
-    found = posterior.groups() if isinstance(posterior, Draws) else groups_of(posterior)
-    yield from ((name, data) for name, data in (found or {}).items() if "/" not in name)
-    if isinstance(draws := getattr(result, "_distribution", None), Draws):
-        yield "distribution", draws.groups()["posterior"]

@@ -1,18 +1,15 @@
 """The names that types and fields have in a file. Once released, none of them may change.
 
-A public field is stored under its own name. To rename a field in Python, map its stored name to the
-new one here. A new field needs a default, which older files get; if it is private, it is stored
-without its underscore until it is listed.
+A field is stored under its name in Python, without a leading underscore. To rename a field in
+Python, map its stored name to the new one here. A new field needs a default, which older files get.
 """
 
+import dataclasses
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from tvreliab.decisions.targets import Target
-from tvreliab.diagnostics import (
-    Diagnostic,
-)
+from tvreliab.diagnostics import Diagnostic
 from tvreliab.lifecycle.distributions import Fixed, Tabulated
 from tvreliab.lifecycle.fitted import Fitted
 from tvreliab.lifecycle.lifetime import Lifetime, Peak
@@ -29,50 +26,63 @@ from tvreliab.results.types import (
     ProbabilityResult,
 )
 
+# An object of the manifest. Its "type" says which other keys it has.
+Node: TypeAlias = dict[str, Any]
+
 
 class Record(NamedTuple):
-    """`renamed` maps stored names to the class's own. A `part` is never a file's whole content."""
+    """A class that is stored field by field.
 
-    cls: Any
+    Attributes
+    ----------
+    cls
+        A dataclass or a NamedTuple.
+    renamed
+        The name in Python, by the stored name, of each field whose two names differ.
+    is_part
+        Whether it occurs only inside a result, and is never a file's whole content.
+    """
+
+    cls: type[Any]
     renamed: Mapping[str, str] = {}
-    part: bool = False
+    is_part: bool = False
 
     @property
     def fields(self) -> dict[str, str]:
-        cls = self.cls
-        own = [f.name for f in fields(cls) if f.init] if is_dataclass(cls) else cls._fields
-        stored = {attribute: name for name, attribute in self.renamed.items()}
-        found = {stored.get(name, name.lstrip("_")): name for name in own}
-        assert len(found) == len(own), f"two fields of {cls} have one stored name"
-        return found
+        """The name in Python of every field, by its stored name."""
+        if dataclasses.is_dataclass(self.cls):
+            attributes = [field.name for field in dataclasses.fields(self.cls) if field.init]
+        else:
+            attributes = list(self.cls._fields)
+        stored_name_of = {attribute: stored for stored, attribute in self.renamed.items()}
+        fields = {stored_name_of.get(name, name.lstrip("_")): name for name in attributes}
+        assert len(fields) == len(attributes), f"two fields of {self.cls} have one stored name"
+        return fields
 
-
-_UPDATED = {"posterior": "_posterior"}
-_PROBABILITY = _UPDATED | {"curve": "_curve", "distribution": "_distribution"}
 
 RECORDS = {
-    "probability": Record(ProbabilityResult, _PROBABILITY),
-    "design_point_result": Record(DesignPointResult, _PROBABILITY),
+    "probability": Record(ProbabilityResult),
+    "design_point_result": Record(DesignPointResult),
     "design_point": Record(DesignPoint),
-    "annual": Record(AnnualResult, _UPDATED | {"curve": "_curve"}),
+    "annual": Record(AnnualResult),
     "year": Record(Year),
-    "expectation": Record(ExpectationResult, _UPDATED),
-    "bounds": Record(BoundsResult, _UPDATED | {"combinations": "_combinations"}),
+    "expectation": Record(ExpectationResult),
+    "bounds": Record(BoundsResult),
     "cost": Record(CostResult),
     "design": Record(DesignResult),
     "partial_factors": Record(PartialFactors),
     "target": Record(Target),
     "renewal_peak": Record(Peak),
-    "lifetime": Record(Lifetime, {"distribution": "_distribution", "transform": "_transform"}),
-    "diagnostic": Record(Diagnostic, part=True),
-    "draws": Record(Draws, part=True),
-    "fixed_life": Record(Fixed, part=True),
+    "lifetime": Record(Lifetime),
+    "diagnostic": Record(Diagnostic, is_part=True),
+    "draws": Record(Draws, is_part=True),
+    "fixed_life": Record(Fixed, is_part=True),
     "tabulated_life": Record(
-        Tabulated, {"initial_hazard": "first", "added_hazard": "added"}, part=True
+        Tabulated, {"initial_hazard": "first", "added_hazard": "added"}, is_part=True
     ),
-    "fitted_life": Record(Fitted, part=True),
-    "piecewise_polynomial": Record(Pieces, part=True),
-    "closed_form_transform": Record(ClosedForm, part=True),
-    "unkept_transform": Record(Unkept, part=True),
+    "fitted_life": Record(Fitted, is_part=True),
+    "piecewise_polynomial": Record(Pieces, is_part=True),
+    "closed_form_transform": Record(ClosedForm, is_part=True),
+    "unkept_transform": Record(Unkept, is_part=True),
 }
-NAMES = {record.cls: name for name, record in RECORDS.items()}
+TYPE_NAMES = {record.cls: name for name, record in RECORDS.items()}
