@@ -127,6 +127,29 @@ def test_seeing_no_failure_does_not_meet_a_target_beyond_the_bound():
     assert main([*common, "--set", "capacity=7", "--target-beta", "2"]) == 0
 
 
+def test_each_warning_is_followed_by_its_code(capsys):
+    Path("model.py").write_text(SCRIPT.replace("- load)", "- abs(load))"))  # two design points
+    words = ["run", "model.py", "--at", "0", "--method", "form"]
+    assert main([*words, "--json", "--save", "result.nc"]) == 0
+    out, err = capsys.readouterr()
+    result = json.loads(out)
+    (message,) = result["warnings"]
+    assert [entry["code"] for entry in result["diagnostics"]] == ["several-design-points"]
+    assert err.splitlines()[-1] == f"tvreliab: warning: {message} [several-design-points]"
+
+    assert main(words) == 0
+    saved = tv.load_result("result.nc")
+    assert saved.warnings == (message,)
+    assert capsys.readouterr().out.split() == [*str(saved).split(), "[several-design-points]"]
+
+
+def test_a_warning_of_the_script_itself_has_its_code_too():
+    Path("levels.csv").write_text("year,level\n1923,NA\n1924,3.83\n")
+    Path("model.py").write_text(SCRIPT + 'tv.read_record("levels.csv")\n')
+    with pytest.warns(tv.ReliabilityWarning, match=r"is missing.* \[record-irregular\]$"):
+        assert main(["run", "model.py", "--at", "0", "--method", "form"]) == 0
+
+
 def test_optimize_runs_a_script_with_costs(capsys):
     assert main(["init", "bridge_member"]) == 0
     capsys.readouterr()
@@ -255,9 +278,15 @@ def test_a_failure_to_save_loses_neither_the_result_nor_the_report(capsys, monke
 
 
 def test_help_and_init_do_not_import_pymc():
-    code = (
-        "import sys; from tvreliab.cli import main; main(['init']); sys.exit('pymc' in sys.modules)"
-    )
+    code = """
+import contextlib, sys
+from tvreliab.cli import main
+
+main(["init"])
+with contextlib.suppress(SystemExit):
+    main(["--help"])
+assert not {"pymc", "numpy"} & sys.modules.keys()
+"""
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0
 
 

@@ -12,7 +12,7 @@ LAYERS += ["processes", "graph", "declare", "bayes", "instant", "period"]
 LAYERS += ["crossing", "paths", "classical"]
 LAYERS += ["results", "lifecycle", "checks", "methods", "surrogates", "decisions", "analysis"]
 LAYERS += ["figures", "sweeps", "storage", "views"]
-LAYERS += ["_public", "__init__", "scripts", "cli", "__main__"]
+LAYERS += ["_public", "__init__", "scripts", "flags", "cli", "__main__"]
 SEE_THE_MODEL = (
     "hints",
     "processes",

@@ -1,317 +1,310 @@
-"""The `tvreliab` command."""
+"""The `tvreliab` command.
+
+Standard output holds the result alone, so that a program can read it. Whatever else is printed,
+by the user's script too, goes to standard error.
+
+`tvreliab --help` and `tvreliab init` must not wait for PyMC, so whatever is slow to import is
+imported where it is used. The names under `tv.` are imported on first use.
+"""
 
 import argparse
+import dataclasses
 import json
-import math
 import os
-import shlex
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from enum import IntEnum
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TextIO, TypeAlias
 
 import tvreliab as tv
 from tvreliab.errors import ModelError, OptionError, ReliabilityError, ReliabilityWarning
-from tvreliab.results.verdict import verdict
-from tvreliab.scripts import assign, bundled_titles, copy_bundled, load, source_of
+from tvreliab.flags import analysis_options, command_to_repeat, make_parser, refuse_unused_flags
+from tvreliab.scripts import bundled_titles, copy_bundled, run_script, set_data, source_of
 from tvreliab.views.files import checked
 
-_PASSED = ["at", "method", "inner", "rtol", "seed", "limit_state", "max_evaluations"]
-_PASSED += ["posterior", "survived", "over", "step"]
+if TYPE_CHECKING:
+    from tvreliab.hints import Model, Workers
+
+_RunResult: TypeAlias = "tv.ProbabilityResult | tv.AnnualResult"
+_Result: TypeAlias = "_RunResult | tv.CostResult"
+
+
+class _Status(IntEnum):
+    """The exit status. The last two are 128 plus the number of the signal, as a shell gives."""
+
+    SUCCESS = 0
+    TARGET_MISSED = 1
+    USER_ERROR = 2
+    INTERRUPTED = 130
+    BROKEN_PIPE = 141
+
+
+class _Script(NamedTuple):
+    """The `names` that the user's script defines, and the `warnings` that it has raised itself."""
+
+    names: dict[str, Any]
+    warnings: list[str]
 
 
 class _Outcome(NamedTuple):
-    """What to print, the exit status, and the `details` that a report of the `result` takes."""
+    """What an analysis gives to print, to save and to report."""
 
+    result: _Result
     text: str
-    status: int
-    result: Any
-    details: dict[str, Any]
+    status: _Status
+    script: _Script
+    prior: "_RunResult | str | None" = None  # a text says why there is none
 
 
-def _period(text: str) -> float | tuple[float, ...]:
+def main(argv: Sequence[str] | None = None) -> int:
+    """The exit status is 0, 1 for a missed target, or 2 for an error that the user can mend."""
+    arguments = make_parser().parse_args(argv)
     try:
-        times = tuple(float(part) for part in text.split(":"))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected T or T1:T2, not {text!r}") from None
-    return times[0] if len(times) == 1 else times
+        status = _init(arguments.name) if arguments.command == "init" else _analyse(arguments)
+    except ReliabilityError as error:
+        _tell(f"error: {error}")
+        status = _Status.USER_ERROR
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Python's last flush must not fail on that again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = _Status.BROKEN_PIPE
+    except KeyboardInterrupt:
+        status = _Status.INTERRUPTED
+    return int(status)
 
 
-def _finite(text: str) -> float:
-    with suppress(ValueError):
-        if math.isfinite(float(text)):
-            return float(text)
-    raise argparse.ArgumentTypeError(f"expected a number, not {text!r}")
+def _tell(message: str) -> None:
+    print(f"tvreliab: {message}", file=sys.stderr)
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="tvreliab", description="Time-variant structural reliability.", allow_abbrev=False
-    )
-    parser.add_argument("--version", action="version", version=f"tvreliab {tv.__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-    run = commands.add_parser(
-        "run",
-        help="compute the failure probability of a model script",
-        description="Run a Python script that defines `model` and, optionally, `period`.",
-        allow_abbrev=False,
-    )
-    run.add_argument("script", metavar="MODEL.py")
-    when = run.add_mutually_exclusive_group()
-    when.add_argument(
-        "--period", type=_period, metavar="T", help="T or T1:T2; replaces the script's"
-    )
-    when.add_argument("--at", type=float, metavar="T", help="one instant, in place of a period")
-    run.add_argument("--annual", action="store_true", help="give each year's figure, and the worst")
-    run.add_argument("--step", type=_finite, metavar="T", help="with --annual: in place of a year")
-    run.add_argument("--method", metavar="M", help="auto (the default), outcrossing, form, ...")
-    run.add_argument("--inner", help="auto, form or sorm, for the outcrossing methods")
-    run.add_argument(
-        "--rtol", type=float, metavar="X", help="target relative error (0.02; each year 0.05)"
-    )
-    run.add_argument("--seed", type=int, metavar="N", help="makes the run repeatable")
-    run.add_argument("--limit-state", metavar="NAME", help="analyse this one alone")
-    run.add_argument("--max-evaluations", type=float, metavar="N", help="the sampling budget")
-    run.add_argument(
-        "--prior", action="store_const", const="prior", dest="posterior", help="ignore the data"
-    )
-    run.add_argument(
-        "--survived", type=_period, metavar="T", help="nothing failed up to T, or in T1:T2"
-    )
-    run.add_argument(
-        "--over", action="append", metavar="NAME", help="give quantiles of pf over this variable"
-    )
-    run.add_argument(
-        "--target-beta",
-        type=_finite,
-        metavar="B",
-        help="give a verdict, for each year with --annual; exit 1 if it is missed",
-    )
-    where = run.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=int, metavar="N", help="share the work among N processes")
-    where.add_argument("--scheduler", metavar="ADDRESS", help="send the work to this Dask cluster")
-    optimize = commands.add_parser(
-        "optimize",
-        help="find the cost-optimal design of a model script",
-        description="Run a Python script that defines `model`, `costs` and `design`.",
-        allow_abbrev=False,
-    )
-    optimize.add_argument("script", metavar="MODEL.py")
-    optimize.add_argument("--method", metavar="M", help="auto (the default) or form")
-    optimize.add_argument("--rtol", type=float, metavar="X", help="target relative error (0.01)")
-    optimize.add_argument("--seed", type=int, metavar="N", help="for other random numbers")
-    optimize.add_argument(
-        "--period", type=_period, metavar="T", help="max_failure_rate holds up to T, or in T1:T2"
-    )
-    optimize.add_argument(
-        "--survived", type=_period, metavar="T", help="it stands, and nothing failed up to T"
-    )
-    for command in (run, optimize):
-        command.add_argument(
-            "--set", action="append", default=[], metavar="NAME=VALUE", help="change a pm.Data"
-        )
-        command.add_argument("--json", action="store_true", help="print the result as JSON")
-        command.add_argument("--save", metavar="F.nc", help="write the result, for tv.load_result")
-        command.add_argument("--report", metavar="F.html", help="write a self-contained report")
-    init = commands.add_parser("init", help="list the bundled models, or copy one to this folder")
-    init.add_argument("name", nargs="?", metavar="NAME")
-    return parser
+def _init(name: str | None) -> _Status:
+    """`tvreliab init`: list the bundled models, or copy one."""
+    if name is None:
+        rows = [f"  {model:<16}{title}" for model, title in bundled_titles().items()]
+        text = "\n".join(["Bundled models; `tvreliab init NAME` copies one here:", *rows])
+    else:
+        paths = copy_bundled(name)
+        text = f"Wrote {' and '.join(map(str, paths))}. Run it with: tvreliab run {paths[0]}"
+    print(text, flush=True)
+    return _Status.SUCCESS
 
 
-def _prior(analysis: Any, model: Any, result: Any, options: dict[str, Any]) -> Any:
-    """The same question without what is given. Vague priors may leave it with no answer."""
-    options = {name: x for name, x in options.items() if name != "over"}
-    options |= {"posterior": "prior", "survived": None}
-    options.setdefault("seed", result.seed)  # so that one seed repeats both
+def _analyse(arguments: argparse.Namespace) -> _Status:
+    """The result is printed first, and each file is written whatever became of the others."""
+    paths = _checked_output_paths(arguments)
+    source = source_of(arguments.script)  # as it is run: the user may edit it in the meantime
+    outcome = _run(arguments) if arguments.command == "run" else _optimize(arguments)
+    status = outcome.status
     try:
-        return analysis(model, result.period, **options)
+        print(outcome.text, flush=True)
+    finally:
+        for flag, path in paths.items():
+            try:
+                with redirect_stdout(sys.stderr):
+                    if flag == "--save":
+                        outcome.result.save(path)
+                    else:
+                        _write_report(arguments, outcome, path, source)
+            except ReliabilityError as error:
+                _tell(f"error: {flag}: {error}")
+                status = _Status.USER_ERROR
+    return status
+
+
+def _run(arguments: argparse.Namespace) -> _Outcome:
+    """`tvreliab run`: the failure probability, its prior if it is updated, and the verdict."""
+    from tvreliab.results.verdict import verdict
+
+    refuse_unused_flags(arguments)
+    with _loaded_script(arguments) as script, _executor(arguments) as executor:
+        model = script.names["model"]
+        period = _period_to_run(arguments, script)
+        options = analysis_options(arguments) | {"executor": executor}
+        if arguments.posterior is None:
+            options.setdefault("survived", script.names.get("service_history"))
+        analysis: Callable[..., _RunResult] = tv.failure_probability
+        if arguments.annual:
+            analysis = tv.annual_reliability
+        result = analysis(model, period, **options)
+        text = _result_for_output(result, arguments.json)
+
+        prior = None
+        prior_is_shown = arguments.report or not arguments.json
+        if (result.data or result.survived) and prior_is_shown:
+            prior = _prior_result(analysis, model, result, options)
+            if not arguments.json:
+                prior_text = prior if isinstance(prior, str) else _text_with_codes(prior)
+                text = f"Prior\n{prior_text}\n\nUpdated\n{text}"
+
+    status = _Status.SUCCESS
+    if arguments.target_beta is not None:
+        sentence, is_met = verdict(result, arguments.target_beta)
+        if arguments.json:
+            _tell(sentence)
+        else:
+            text = f"{text}\n{sentence}"
+        if not is_met:
+            status = _Status.TARGET_MISSED
+    return _Outcome(result, text, status, script, prior)
+
+
+def _period_to_run(arguments: argparse.Namespace, script: _Script) -> object:
+    """The script's period, unless `--period` or `--at` replaces it."""
+    if arguments.period is not None or arguments.at is not None:
+        return arguments.period
+    period = script.names.get("period")
+    if arguments.annual and period is None:
+        raise OptionError("--annual needs a period: define one in the script, or give --period.")
+    return period
+
+
+def _prior_result(
+    analysis: Callable[..., _RunResult],
+    model: "Model",
+    updated: _RunResult,
+    options: dict[str, Any],
+) -> "_RunResult | str":
+    """The same question without the data and the service history, or why that has no answer.
+
+    Vague priors may leave it with none, which must not cost the user the updated result.
+    """
+    options = options | {"posterior": "prior", "survived": None}
+    options.pop("over", None)
+    options.setdefault("seed", updated.seed)  # so that one seed repeats both
+    try:
+        return analysis(model, updated.period, **options)
     except ReliabilityError as error:
         return f"No result: {error}"
 
 
-@contextmanager
-def _script(arguments: argparse.Namespace, doubts: list[str]) -> Iterator[dict[str, Any]]:
-    """Whatever the script prints must not get into the result, which shows its own warnings.
+def _optimize(arguments: argparse.Namespace) -> _Outcome:
+    """`tvreliab optimize`: the cost-optimal design."""
+    with _loaded_script(arguments) as script:
+        names = script.names
+        if "costs" not in names or "design" not in names:
+            raise ModelError(f"{arguments.script} must define `costs` and `design`.")
+        limits = {
+            name: names[name] for name in ("max_failure_rate", "constraints") if name in names
+        }
+        result = tv.optimize(
+            names["model"],
+            names["costs"],
+            names["design"],
+            period=arguments.period,
+            **limits,
+            **analysis_options(arguments),
+        )
+    return _Outcome(result, _result_for_output(result, arguments.json), _Status.SUCCESS, script)
 
-    Those that the script raises are also added to `doubts`.
+
+@contextmanager
+def _loaded_script(arguments: argparse.Namespace) -> Iterator[_Script]:
+    """Run the script and apply `--set`. Until the block ends, `print` goes to standard error.
+
+    The script's own warnings, as on reading a record, are shown and kept for the report. Those of
+    the analysis are not raised, since the result shows them.
     """
+    script_warnings: list[str] = []
     show = warnings.showwarning
 
-    def note(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
-        if issubclass(category, ReliabilityWarning):
-            doubts.append(str(message))
-        show(message, category, *place, **more)
+    def keep_and_show(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
+        if isinstance(message, ReliabilityWarning):
+            script_warnings.append(str(message))
+            code = message.code
+            message = ReliabilityWarning(_with_code(str(message), code))
+            message.code = code
+        show(message, category, filename, lineno, file, line)
 
     with redirect_stdout(sys.stderr), warnings.catch_warnings():
+        # ArviZ 0 announces its next version whenever PyMC imports it.
         warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
-        warnings.showwarning = note
-        names = load(arguments.script)
+        warnings.showwarning = keep_and_show
+        names = run_script(arguments.script)
         for assignment in arguments.set:
-            assign(names["model"], assignment)
+            set_data(names["model"], assignment)
         warnings.simplefilter("ignore", ReliabilityWarning)
-        yield names
-
-
-def _options(arguments: argparse.Namespace) -> dict[str, Any]:
-    return {n: v for n in _PASSED if (v := getattr(arguments, n, None)) is not None}
-
-
-def _shown(result: Any, arguments: argparse.Namespace) -> str:
-    if not arguments.json:
-        return str(result)
-    for warning in result.warnings:
-        print(f"tvreliab: warning: {warning}", file=sys.stderr)
-    return json.dumps(result.to_dict(), allow_nan=False)
+        yield _Script(names, script_warnings)
 
 
 @contextmanager
-def _executor(arguments: argparse.Namespace) -> Iterator[Any]:
+def _executor(arguments: argparse.Namespace) -> Iterator["Workers | None"]:
+    """The processes of `--workers`, the cluster of `--scheduler`, or None for this process."""
     if arguments.workers is None and arguments.scheduler is None:
         yield None
         return
     from tvreliab.workers import launch
 
     launch.send_along(arguments.script)
-    local = arguments.scheduler is None
-    with (
-        launch.processes(arguments.workers) if local else launch.cluster(arguments.scheduler) as own
-    ):
-        yield own
+    if arguments.scheduler is None:
+        with launch.processes(arguments.workers) as pool:
+            yield pool
+    else:
+        with launch.cluster(arguments.scheduler) as client:
+            yield client
 
 
-def _refuse_unused(arguments: argparse.Namespace) -> None:
-    for name in ("at", "inner", "over") if arguments.annual else ("step",):
-        if getattr(arguments, name) is not None:
-            raise OptionError(
-                f"--{name} cannot be used {'with' if arguments.annual else 'without'} --annual."
-            )
+def _result_for_output(result: _Result, as_json: bool) -> str:
+    """The text for standard output. With JSON, the warnings also go to standard error."""
+    if not as_json:
+        return _text_with_codes(result)
+    for diagnostic in result.diagnostics:
+        _tell(f"warning: {_with_code(diagnostic.message, diagnostic.code)}")
+    return json.dumps(result.to_dict(), allow_nan=False)
 
 
-def _run(arguments: argparse.Namespace, doubts: list[str]) -> _Outcome:
-    _refuse_unused(arguments)
-    options, prior = _options(arguments), None
-    with _script(arguments, doubts) as names, _executor(arguments) as executor:
-        options["executor"] = executor
-        model, period = names["model"], names.get("period")
-        if arguments.period is not None or arguments.at is not None:
-            period = arguments.period
-        if arguments.posterior is None:
-            options.setdefault("survived", names.get("service_history"))
-        analysis: Any = tv.annual_reliability if arguments.annual else tv.failure_probability
-        if arguments.annual and period is None:
-            raise OptionError(
-                "--annual needs a period: define one in the script, or give --period."
-            )
-        result = analysis(model, period, **options)
-        text = _shown(result, arguments)
-        if (result.data or result.survived) and (arguments.report or not arguments.json):
-            prior = _prior(analysis, model, result, options)
-            text = text if arguments.json else f"Prior\n{prior}\n\nUpdated\n{text}"
-    details = {"model": model, "prior": prior, "target_beta": arguments.target_beta}
-    if arguments.target_beta is None:
-        return _Outcome(text, 0, result, details)
-    sentence, met = verdict(result, arguments.target_beta)
-    if arguments.json:
-        print(f"tvreliab: {sentence}", file=sys.stderr)
-    text = text if arguments.json else f"{text}\n{sentence}"
-    return _Outcome(text, int(not met), result, details)
+def _text_with_codes(result: _Result) -> str:
+    """The result as it prints, with each warning's code after it."""
+    coded = tuple(_with_code(entry.message, entry.code) for entry in result.diagnostics)
+    return str(dataclasses.replace(result, warnings=coded))
 
 
-def _optimize(arguments: argparse.Namespace, doubts: list[str]) -> _Outcome:
-    with _script(arguments, doubts) as names:
-        if "costs" not in names or "design" not in names:
-            raise ModelError(f"{arguments.script} must define `costs` and `design`.")
-        own = {name: names[name] for name in ("max_failure_rate", "constraints") if name in names}
-        details = {name: names[name] for name in ("model", "costs", "design")}
-        result = tv.optimize(**details, **own, period=arguments.period, **_options(arguments))
-    return _Outcome(_shown(result, arguments), 0, result, details)
+def _with_code(message: str, code: str) -> str:
+    """The code comes last, so that a script which matches the start of a line is not disturbed."""
+    return f"{message} [{code}]"
 
 
-def _command(arguments: argparse.Namespace, seed: int | None) -> str:
-    """What repeats the run, with the seed that it drew, and no folders."""
-    name = Path(arguments.script).name
-    words = ["tvreliab", arguments.command, f"./{name}" if name.startswith("-") else name]
-    given = vars(arguments) | ({} if seed is None else {"seed": seed})
-    words += ["--annual"] * bool(given.get("annual"))
-    for option in ("period", *_PASSED, "set", "target_beta"):
-        own = given.get(option)
-        for value in own if isinstance(own, list) else [] if own is None else [own]:
-            parts = value if isinstance(value, tuple) else [value]
-            text = ":".join(
-                repr(x).removesuffix(".0") if type(x) is float else str(x) for x in parts
-            )
-            flag = "--" + option.replace("_", "-")
-            pair = [f"{flag}={text}"] if text.startswith("-") else [flag, text]
-            words += ["--prior"] if option == "posterior" else pair
-    return shlex.join(words)
-
-
-def _outputs(arguments: argparse.Namespace) -> dict[str, Path]:
-    keep, paths = {"the model script": arguments.script}, {}
-    for name in ("save", "report"):
-        if getattr(arguments, name) is not None:
-            paths[name] = checked(getattr(arguments, name), f"--{name}", keep)
-            keep[f"also the file of --{name}"] = paths[name]
+def _checked_output_paths(arguments: argparse.Namespace) -> dict[str, Path]:
+    """The files to write, by flag. They are checked first, so that a typing error costs no run."""
+    keep: dict[str, str | Path] = {"the model script": arguments.script}
+    paths = {}
+    for flag, name in (("--save", arguments.save), ("--report", arguments.report)):
+        if name is not None:
+            paths[flag] = checked(name, flag, keep)
+            keep[f"also the file of {flag}"] = paths[flag]
     return paths
 
 
-def _report(
-    arguments: argparse.Namespace, outcome: _Outcome, path: Path, source: bytes, doubts: list[str]
+def _write_report(
+    arguments: argparse.Namespace, outcome: _Outcome, path: Path, source: bytes
 ) -> None:
     from tvreliab.views.report import Origin, write_report
 
-    command = _command(arguments, outcome.result.seed)
-    origin = Origin(Path(arguments.script).name, source, command, tuple(doubts))
-    write_report(
-        outcome.result, path, **outcome.details, options=_options(arguments), origin=origin
+    names = outcome.script.names
+    is_optimum = arguments.command == "optimize"
+    origin = Origin(
+        name=Path(arguments.script).name,
+        source=source,
+        command=command_to_repeat(arguments, outcome.result.seed),
+        warnings=tuple(outcome.script.warnings),
     )
-
-
-def _analyse(arguments: argparse.Namespace) -> int:
-    """The result is printed first, and each file is written whatever became of the others."""
-    paths, source = _outputs(arguments), source_of(arguments.script)
-    doubts: list[str] = []
-    outcome = (_run if arguments.command == "run" else _optimize)(arguments, doubts)
-    status = outcome.status
-    try:
-        print(outcome.text, flush=True)
-    finally:
-        for name, path in paths.items():
-            try:
-                with redirect_stdout(sys.stderr):
-                    if name == "save":
-                        outcome.result.save(path)
-                    else:
-                        _report(arguments, outcome, path, source, doubts)
-            except ReliabilityError as error:
-                print(f"tvreliab: error: --{name}: {error}", file=sys.stderr)
-                status = 2
-    return status
-
-
-def _init(name: str | None) -> str:
-    if name is None:
-        rows = [f"  {name:<16}{title}" for name, title in bundled_titles().items()]
-        return "\n".join(["Bundled models; `tvreliab init NAME` copies one here:", *rows])
-    paths = copy_bundled(name)
-    return f"Wrote {' and '.join(map(str, paths))}. Run it with: tvreliab run {paths[0]}"
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    """The exit status is 0, 1 for a missed target, or 2 for an error that the user can mend."""
-    arguments = _parser().parse_args(argv)
-    try:
-        if arguments.command != "init":
-            return _analyse(arguments)
-        print(_init(arguments.name), flush=True)
-    except ReliabilityError as error:
-        print(f"tvreliab: error: {error}", file=sys.stderr)
-        return 2
-    except BrokenPipeError:  # the reader has gone, as `head` does
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
-    except KeyboardInterrupt:
-        return 130
-    return 0
+    write_report(
+        outcome.result,
+        path,
+        names["model"],
+        target_beta=None if is_optimum else arguments.target_beta,
+        prior=outcome.prior,
+        costs=names["costs"] if is_optimum else None,
+        design=names["design"] if is_optimum else None,
+        options=analysis_options(arguments),
+        origin=origin,
+    )
