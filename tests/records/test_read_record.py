@@ -158,6 +158,9 @@ def test_date_spellings(read, first, second, options):
         ("date,time,x\n2024-01-31,14:30,1.5\n", {}, "2024-01-31 14:30:00"),
         ("year,month,day,hour,x\n2024,1,31,14,1.5\n", {}, "2024-01-31 14:00:00"),
         ("when,x\n2024-01-31T14:30+01:00,1.5\n", {}, "2024-01-31 13:30:00+00:00"),
+        ("when,x\n2024-01-31 14:30 GMT+01,1.5\n", {}, "2024-01-31 13:30:00+00:00"),
+        ("when,x\n2024-01-31T14:30+14:00,1.5\n", {}, "2024-01-31 00:30:00+00:00"),
+        ("when,x\n2024-01-31T22:00-0330,1.5\n", {}, "2024-02-01 01:30:00+00:00"),
         ("date,x\n01/02/2024 2:30 pm,1.5\n", {"dayfirst": False}, "2024-01-02 14:30:00"),
     ],
 )
@@ -243,6 +246,9 @@ def test_no_row_is_dropped_in_silence(read, text, options, values, message):
         ("year,x\n2010-11,1.5\n", {}, "line 2: '2010-11'.*not a year"),
         ("date,x\n2023-02-30,1.5\n", {}, "line 2.*not a date"),
         ("date,x\n2024-01-01 1:00Z,1.5\n2024-01-01 2:00,2.5\n", {}, "line 3.*time zone"),
+        ("date,x\n2024-01-01 10:00+99:00,1.5\n", {}, "line 2.*no valid time"),
+        ("date,x\n2024-01-01 10:00+01:99,1.5\n", {}, "line 2.*no valid time"),
+        ("date,x\n2024-01-01 14:00-15:00,1.5\n", {}, "line 2.*no valid time"),
     ],
 )
 def test_a_refusal_names_its_cause(read, content, options, message):

@@ -81,6 +81,9 @@ _PLAUSIBLE_COMPACT_DATE = re.compile(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])[0-3]\d(
 # A date with its weekday, time and zone in full is shorter, so longer text need not be parsed.
 _MAX_DATE_LENGTH = 60
 
+# No zone is further from UTC. A larger offset is a slip, or the end of a span such as 14:00-15:00.
+_MAX_ZONE_HOURS = 14
+
 _MONTHS_IN_YEAR = 12
 _YEARS_IN_CENTURY = 100
 _EPOCH = datetime.date(1970, 1, 1)  # from which NumPy counts
@@ -281,7 +284,10 @@ def _time_of_day_from(match: re.Match[str]) -> _TimeOfDay | None:
         if match["half_of_day"].lower() == "p":
             hour += 12
     if match["offset_sign"]:
-        offset = 60 * int(match["offset_hours"]) + int(match["offset_minutes"] or 0)
+        offset_minutes = int(match["offset_minutes"] or 0)
+        offset = 60 * int(match["offset_hours"]) + offset_minutes
+        if offset_minutes >= 60 or offset > 60 * _MAX_ZONE_HOURS:
+            return None
         minute -= offset if match["offset_sign"] == "+" else -offset
     seconds = 3600 * hour + 60 * minute + second
     return _TimeOfDay(round(1e6 * seconds), has_zone=bool(match["utc"] or match["offset_sign"]))
