@@ -144,6 +144,7 @@ def test_the_index_keeps_the_order_of_the_rows_and_needs_no_header(read):
         ("1. Februar 2024", "31 janvier 2024", {}),
         ("2024-02-01T00:00:00", "2024-01-30 24:00", {}),
         ("01/02/24", "31/01/24", {"first_year": 1950}),
+        ("01/02/24", "31/01/24", {"first_year": 1950.0}),
     ],
 )
 def test_date_spellings(read, first, second, options):

@@ -134,7 +134,7 @@ def full_year(column: Column, cell: str, short_year: int, first_year: int | None
             "has a two-digit year, so its century is unknown. Pass first_year=, the earliest "
             "year that it could mean. In a date, the last number is then read as the year.",
         )
-    return first_year + (short_year - first_year) % _YEARS_IN_CENTURY
+    return int(first_year + (short_year - first_year) % _YEARS_IN_CENTURY)  # it may be 1950.0
 
 
 def parse_dates(column: Column, dayfirst: bool | None, first_year: int | None) -> pd.DatetimeIndex:
