@@ -79,7 +79,7 @@ class Writer:
     def to_bytes(self, manifest: str, global_attrs: Mapping[str, object]) -> bytes:
         import h5netcdf  # it loads the HDF5 library, which an analysis does not need
 
-        manifest_variable = xr.Variable((), np.array(manifest, dtype=object))
+        manifest_variable = legal_variable([], np.array(manifest, dtype=object), {})
         groups = self._groups | {
             _ROOT: self._groups[_ROOT].assign_attrs(legal_attributes(global_attrs)),
             f"/{_PRIVATE_GROUP}": xr.Dataset(

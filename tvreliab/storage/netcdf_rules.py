@@ -86,14 +86,16 @@ def legal_variable(
 ) -> xr.Variable:
     """Numbers stay as they are, dates become counts of microseconds, and the rest becomes text."""
     legal_attrs = legal_attributes(attrs)
+    encoding: dict[str, object] = {"_FillValue": None}  # NaN is a value here, and marks no gap
     if values.dtype.kind == "M" and not np.isnat(values).any():
         values = values.astype("datetime64[us]").view(np.int64)
         legal_attrs["units"] = "microseconds since 1970-1-1"
     elif not is_numeric(values):
         texts = [_legal_text(value) for value in values.flat]
+        # xarray would take an empty array of objects for floats.
         values = np.array(texts, dtype=object if texts else str).reshape(values.shape)
-    # NaN is a value like any other here, and no mark of a gap.
-    return xr.Variable(dims, values, legal_attrs, encoding={"_FillValue": None})
+        encoding["dtype"] = str  # xarray 2024.10 cannot infer it under pandas 3
+    return xr.Variable(dims, values, legal_attrs, encoding)
 
 
 def legal_attributes(attrs: Mapping[Any, object]) -> dict[str, object]:
