@@ -287,6 +287,7 @@ def _checked_output_paths(arguments: argparse.Namespace) -> dict[str, Path]:
 def _write_report(
     arguments: argparse.Namespace, outcome: _Outcome, path: Path, source: bytes
 ) -> None:
+    """The report, with the script's `source` and the command that repeats the run."""
     from tvreliab.views.report import Origin, write_report
 
     names = outcome.script.names

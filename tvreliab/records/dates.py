@@ -248,6 +248,7 @@ def _day_is_first(column: Column, days: Iterable[tuple[str, _Day]]) -> bool:
 def _calendar_date(
     column: Column, cell: str, day: _Day, dayfirst: bool, first_year: int | None
 ) -> datetime.date:
+    """`day` with its century and its order settled, or an error if there is no such day."""
     year = int(day.year)
     if len(day.year) == len("yy"):
         year = full_year(column, cell, year, first_year)

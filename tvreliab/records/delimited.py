@@ -100,6 +100,7 @@ def _cells_of(line: str, delimiter: str) -> list[str]:
 
 
 def _read_rows(lines: list[str], delimiter: str) -> CellTable:
+    """The rows that hold something, each with the line on which it starts."""
     table = CellTable(delimiter=delimiter)
     first_line = 1
     for row, last_line in _csv_rows(lines, delimiter):

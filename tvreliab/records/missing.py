@@ -106,6 +106,7 @@ def _is_plain_number(text: str) -> bool:
 def _blank_sentinels(
     column: Column, values: NDArray[np.float64], marks: MissingMarks, notes: list[str]
 ) -> None:
+    """A possible sentinel is refused or, once the caller has named the marks, kept with a note."""
     certain, possible = _find_sentinels(values)
     if possible and not marks.given:
         raise column.error(

@@ -117,6 +117,7 @@ class Decoder:
         return value
 
     def _array(self, node: Node) -> NDArray[Any]:
+        """From a variable of the file or from flat values, with the original's dtype and shape."""
         dtype = np.dtype(node["dtype"])
         if "variable" in node:
             array = self._fetch_array(node["variable"])

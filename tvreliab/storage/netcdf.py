@@ -77,6 +77,7 @@ class Writer:
         return self._path_of[fingerprint]
 
     def to_bytes(self, manifest: str, global_attrs: Mapping[str, object]) -> bytes:
+        """The file without its seal. `global_attrs` replace any of the same name in the root."""
         import h5netcdf  # it loads the HDF5 library, which an analysis does not need
 
         manifest_variable = legal_variable([], np.array(manifest, dtype=object), {})

@@ -115,6 +115,7 @@ def _curve_of(result: object) -> xr.Dataset:
 
 
 def _life_curve(life: Lifetime) -> xr.Dataset:
+    """The cdf and the pdf over `time`, from the start of the life to most of its failures."""
     ages, probabilities = life._distribution.atoms
     last_age = float(np.interp(_LIFE_CURVE_END_PROBABILITY, probabilities.cumsum(), ages))
     if not 0 < last_age < np.inf:
