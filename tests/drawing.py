@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+# Names that Matplotlib or a browser would read as markup, or leave out of a legend.
 ODD = ["_a $\\frac$", "<script>$b$"]
 
 
@@ -14,17 +15,19 @@ def axes(count=1):
 
 
 def line(ax, label):
-    return next(own for own in ax.lines if own.get_label().startswith(label))
+    """The first line whose label begins with `label`."""
+    return next(drawn for drawn in ax.lines if drawn.get_label().startswith(label))
 
 
 def bars(ax):
+    """The value at the end of each bar, by the name of its row."""
     names = [text.get_text() for text in ax.get_yticklabels()]
     return dict(zip(names, (bar.get_x() + bar.get_width() for bar in ax.patches), strict=True))
 
 
 def texts_in(svg):
-    found = ElementTree.fromstring(svg).iter("{http://www.w3.org/2000/svg}text")
-    return [text.text for text in found if text.text]
+    elements = ElementTree.fromstring(svg).iter("{http://www.w3.org/2000/svg}text")
+    return [text.text for text in elements if text.text]
 
 
 def rendered(ax):

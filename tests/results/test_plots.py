@@ -12,7 +12,6 @@ from scipy import stats
 import tvreliab as tv
 from tests.drawing import ODD, axes, bars, line, rendered
 from tests.support import model_of, quietly
-from tvreliab.results.plots import kinds, lifetimes
 
 
 @pytest.fixture(scope="module")
@@ -47,8 +46,8 @@ def test_a_yearly_target_is_also_drawn_for_the_period(result):
 
 def test_names_stay_text_and_warnings_show(result):
     model = model_of(lambda: tv.Normal(ODD[0], 15, 3) - tv.Normal(ODD[1], 0, 4))
-    found = replace(tv.form(model), warnings=("Mind $x^$.", "And more."))
-    ax = found.plot(ax=axes())
+    answer = replace(tv.form(model), warnings=("Mind $x^$.", "And more."))
+    ax = answer.plot(ax=axes())
     assert bars(ax) == pytest.approx({ODD[0]: -0.6, ODD[1]: 0.8})
     assert {*ODD, "Warning 1 of 2: Mind $x^$."} <= set(rendered(ax).splitlines())
     assert f"{ODD[0]}: beta" in rendered(result.plot(ax=axes(), label=ODD[0]))
@@ -65,24 +64,24 @@ def test_many_variables_are_cut_short_and_still_add_up():
 @pytest.mark.parametrize(("level", "words"), [(2, "pf = 0"), (-2, "pf = 1")])
 def test_a_certain_outcome_is_put_in_words(level, words):
     model = model_of(lambda: level - tv.RectangularWave("s", pm.Uniform.dist(0, 1), rate=1))
-    found = quietly(tv.failure_probability, model, 1, seed=1, max_evaluations=1e4)
-    assert words in rendered(found.plot(ax=axes(), target_beta=3))
+    answer = quietly(tv.failure_probability, model, 1, seed=1, max_evaluations=1e4)
+    assert words in rendered(answer.plot(ax=axes(), target_beta=3))
     for kind in ("pf", "hazard", "importance"):
-        assert rendered(found.plot(kind, ax=axes()))
+        assert rendered(answer.plot(kind, ax=axes()))
 
 
 def test_a_method_with_no_curve_gives_importance_or_one_point(wave):
-    found = tv.failure_probability(wave, at=3, method="form")
-    assert bars(found.plot(ax=axes())) == {"s": pytest.approx(100)}
-    point = line(found.plot(ax=axes(), target_beta=3), "form").get_xydata()
+    answer = tv.failure_probability(wave, at=3, method="form")
+    assert bars(answer.plot(ax=axes())) == {"s": pytest.approx(100)}
+    point = line(answer.plot(ax=axes(), target_beta=3), "form").get_xydata()
     np.testing.assert_allclose(point, [[3, 4]], rtol=1e-6)
     with pytest.raises(tv.OptionError, match="needs a curve"):
-        found.plot("hazard")
+        answer.plot("hazard")
 
 
 def test_the_other_results_draw_their_own_figures(wave):
     p = stats.norm.sf(4)
-    drawn = [own.get_xdata()[0] for own in tv.bounds(wave, 10).plot(ax=axes()).lines]
+    drawn = [mark.get_xdata()[0] for mark in tv.bounds(wave, 10).plot(ax=axes()).lines]
     assert (min(drawn), max(drawn)) == pytest.approx((p, 21 * p), rel=0.03)
     with pm.Model() as model:
         x = tv.Normal("x", 0, 1)
@@ -102,17 +101,17 @@ def test_draws_are_shown_as_densities():
         m = tv.Normal("m", 0, 1)
         pm.Normal("seen", m, 1, observed=1.0)
         tv.limit_state("g", 3.5 - m - tv.Normal("x", 0, 1))
-    found = tv.failure_probability(model, seed=1, over="m", rtol=0.1)
-    density, edges, _ = found.plot("posterior", ax=axes()).patches[0].get_data()
+    answer = tv.failure_probability(model, seed=1, over="m", rtol=0.1)
+    density, edges, _ = answer.plot("posterior", ax=axes()).patches[0].get_data()
     exact = np.diff(stats.norm.cdf(edges, 0.5, np.sqrt(0.5))) / np.diff(edges)
     np.testing.assert_allclose(density, exact, atol=0.1)
-    median = line(found.plot("distribution", ax=axes()), "50%").get_xdata()[0]
+    median = line(answer.plot("distribution", ax=axes()), "50%").get_xdata()[0]
     assert median == pytest.approx(stats.norm.sf(3), rel=0.3)
 
 
 def test_a_lifetime_is_drawn_over_its_own_range():
     life = tv.lifetime(pm.Weibull.dist(3, 50))
-    time, values = kinds.draw(life, lifetimes.KINDS, None, axes(), {}).lines[0].get_data()
+    time, values = life.plot(ax=axes()).lines[0].get_data()
     np.testing.assert_allclose(values, stats.weibull_min.cdf(time, 3, scale=50), atol=1e-6)
     assert 83 < time[-1] < 120
 

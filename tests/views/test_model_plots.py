@@ -39,7 +39,7 @@ def test_one_variable_gives_g_itself_with_every_design_point():
     ax = tv.plot_limit_state(model_of(lambda: 3 - abs(tv.Normal("x", 0.1, 1))), ax=axes())
     x, g = ax.lines[0].get_data()
     np.testing.assert_allclose(g, 3 - abs(x), atol=1e-9)
-    marked = [own.get_xdata()[0] for own in ax.lines if own.get_label() == "design point"]
+    marked = [drawn.get_xdata()[0] for drawn in ax.lines if drawn.get_label() == "design point"]
     assert marked == pytest.approx([3, -3], abs=1e-4)
 
 
@@ -67,7 +67,7 @@ def test_the_failing_history_crosses_where_it_is_marked_and_the_others_do_not():
     moment = line(top, "fails at").get_xdata()[0]
     assert 0 <= time[values > 5.6][0] - moment <= 0.01
     assert line(bottom, "given failure").get_ydata().min() == pytest.approx(5.6 - values.max())
-    assert [own.get_ydata().max() < 5 for own in top.lines[:5]] == [True] * 5
+    assert [drawn.get_ydata().max() < 5 for drawn in top.lines[:5]] == [True] * 5
     assert ODD[0] in rendered(top)
 
 
@@ -75,10 +75,12 @@ def test_prior_and_posterior_are_the_conjugate_ones():
     with pm.Model() as model:
         pm.Normal("seen", tv.Normal("m", 0, 1, shape=2), 1, observed=[1.0, -2.0])
     ax = tv.plot_posterior(model, "m[1]", ax=axes())
-    for patch, law in zip(ax.patches, (stats.norm(0, 1), stats.norm(-1, 0.5**0.5)), strict=True):
+    for patch, distribution in zip(
+        ax.patches, (stats.norm(0, 1), stats.norm(-1, 0.5**0.5)), strict=True
+    ):
         density, edges, _ = patch.get_data()
         below = np.cumsum(density * np.diff(edges))
-        np.testing.assert_allclose(below, law.cdf(edges[1:]), atol=0.03)
+        np.testing.assert_allclose(below, distribution.cdf(edges[1:]), atol=0.03)
     with pytest.raises(tv.OptionError, match=r"Choose from: m\[0\], m\[1\]"):
         tv.plot_posterior(model, "n")
     with pytest.raises(tv.OptionError, match="no data"):

@@ -11,7 +11,7 @@ from matplotlib import pyplot
 
 import tvreliab as tv
 from tests.drawing import ODD, texts_in
-from tests.support import model_of
+from tests.support import model_of, quietly
 from tvreliab.figures.inventory import inventory
 from tvreliab.graph.wording import Wording
 from tvreliab.results.plots import bars
@@ -48,6 +48,22 @@ def test_the_page_is_self_contained_and_names_are_text(model, result, tmp_path):
     )
     assert {*ODD, "Warning: <i>Mind</i>"} <= set(alpha)
     assert {*ODD, "beta 3.00"} <= set(cut)  # of the limit state that was analysed
+
+
+def test_each_warning_is_shown_with_its_code(result, tmp_path):
+    two_sided = quietly(tv.form, model_of(lambda: 3 - abs(tv.Normal("x", 0, 1))))
+    item = f"<li>{two_sided.warnings[0]} [several-design-points]</li>"
+    page = written(two_sided, tmp_path)
+    assert page.index(item) < page.index("Results")
+    page = written(result, tmp_path, prior=two_sided)
+    assert page.index("Warnings on the prior result") < page.index(item)
+    assert "several-design-points" not in repr(two_sided)
+
+
+def test_the_warning_of_a_plot_is_in_its_caption_with_its_code(tmp_path):
+    model = model_of(lambda: pm.math.sqrt(tv.Normal("area", 4, 1)) - 1)  # NaN beyond failure
+    page = written(quietly(tv.form, model), tmp_path, model)
+    assert "which counts as failure. [g-undefined]</figcaption>" in page
 
 
 def test_a_plot_that_fails_is_replaced_by_its_reason(result, tmp_path, monkeypatch):
@@ -122,9 +138,9 @@ def test_every_kind_of_declaration_is_listed_as_it_was_made():
         tv.observe_maxima(q, [1.5, 2.5])
         tv.limit_state("g", r * (1 - 0.01 * tv.time()) - q * student[-1])
     grade.set_value(320.0)
-    found = inventory(model)
-    rows = {entry.name: " | ".join(entry[1:]) for entry in found.variables}
-    rows |= {name: text for part in found[1:] for name, text in part}
+    declared = inventory(model)
+    rows = {entry.name: " | ".join(entry[1:]) for entry in declared.variables}
+    rows |= {name: text for part in declared[1:] for name, text in part}
     for name, words in {
         "r": "R | LogNormal | mean = 320, std = 32, cov = 0.1;",
         "gamma": "mean = 2, std = 1, cov = 0.5; shape = 4, scale = 0.5",

@@ -1,30 +1,49 @@
 """The result of `annual_reliability`."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple, Unpack, overload
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from tvreliab.diagnostics import (
-    Code,
-    Diagnostic,
-    announce,
-)
+from tvreliab.diagnostics import Code, Diagnostic, announce
 from tvreliab.instant.estimate import interval_of
 from tvreliab.numeric.arrays import Array
-from tvreliab.numeric.time_axis import ASSUMED_UNIT, year_in
-from tvreliab.results.display import Rows, shares, span_in_words
-from tvreliab.results.mappings import ByName, Importance, plain
-from tvreliab.results.plots import annual, bars
+from tvreliab.numeric.time_axis import year_in
+from tvreliab.results.mappings import ByName, Importance
+from tvreliab.results.plots import annual
 from tvreliab.results.plots.kinds import Kinds, draw
-from tvreliab.results.types import Updated
-from tvreliab.results.verdict import share_of_target
+from tvreliab.results.plots.options import AnnualOptions, PosteriorOptions
+from tvreliab.results.shares import share_plots, share_rows
+from tvreliab.results.targets import TargetBeta, share_of_target
+from tvreliab.results.updated import Updated
+from tvreliab.results.wording import (
+    Rows,
+    assumed_unit_row,
+    conditions_row,
+    method_row,
+    span_in_words,
+)
 
-_SHOWN = 6  # steps in the printed summary
-_UNCERTAIN_LIFE = 0.2  # of a remaining life: a range wider than this, and than two steps, warns
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from tvreliab.results.plots.canvas import GivenAxes, Panels
+
+# The plots that have one panel.
+AnnualPlot = Literal["beta", "pf", "importance", "combinations", "modes"]
+
+_PRINTED_STEPS = 6  # enough to show the trend; `summary()` has them all
+_YEAR_RTOL = 0.004  # a step of 365 or 366 days, or of 52 weeks, is still called a year
+
+# A remaining life warns if its range within the sampling error is wider than both of these. The
+# life moves in whole steps, so even a tiny error can move each end of the range by one.
+_UNCERTAIN_STEPS = 2
+_UNCERTAIN_SHARE = 0.2  # of the life
 
 
 class Year(NamedTuple):
@@ -37,20 +56,65 @@ class Year(NamedTuple):
 
 
 def steps_in_words(ends: Array, chosen: Array) -> str:
-    """Names the `chosen` of the steps, by the times at which they end."""
-    own = ends[chosen]
-    if len(own) == 1:
-        return f"the step that ends at {own[0]:g}"
-    return f"{len(own)} of the steps that end from {own[0]:g} to {own[-1]:g}"
+    """Name the steps that the mask `chosen` picks, by the times at which they end."""
+    times = ends[chosen]
+    if len(times) == 1:
+        return f"the step that ends at {times[0]:g}"
+    return f"{len(times)} of the steps that end from {times[0]:g} to {times[-1]:g}"
+
+
+def _year_in_words(year: Year) -> str:
+    return f"pf {year.pf:.3e} ± {year.std_error:.1e}, beta {year.beta:.3f}"
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class AnnualResult(Updated):
-    """The probability of failing in each year, or each `step`, given survival to its start.
+    """The probability of failing in each year, given survival to its start.
 
-    `curve` has every year. `pf`, `beta`, `std_error`, `interval` and `importance` are those of the
-    `worst`. `total_pf` is for the whole `period`, and `initial_pf` for failure at its very start,
-    which the first year includes. `time_unit` is None if the model declares none.
+    `tv.annual_reliability` returns it. `curve` has every year, and `pf`, `beta`, `std_error` and
+    `interval` are those of the `worst`. With another `step`, read "step" for "year".
+
+    Attributes
+    ----------
+    period
+        The start of the first year and the end of the last.
+    step
+        The length of a step, in the model's unit of time. The last one may be shorter.
+    time_unit
+        The model's unit of time. If it declares none, this is None and time is taken in years.
+    survived
+        The start and the end of the service history that the result is conditional on, if any.
+    total_pf, total_std_error
+        The probability of failing in the whole period, and its standard error.
+    initial_pf
+        The probability of failing at the very start, which the first year includes.
+    importance
+        Each variable's share of the uncertainty that drives failure about the worst year. From
+        the outcrossing formula or plain simulation, it is for the whole period.
+    method
+        The method that ran, which is the one that "auto" chose.
+    warnings
+        A sentence for each reason to doubt the result. `diagnostics` has them with their codes.
+    n_evaluations
+        The number of evaluations of the limit state.
+    seed
+        The seed that repeats the run, even if none was given.
+    data
+        The names of the observations that the result is conditional on.
+
+    Examples
+    --------
+    The load takes one value each year, and the capacity falls by 0.25 a year, so beta is 4.75 in
+    the first year and 4.0 in the fourth.
+
+    >>> with pm.Model() as model:
+    ...     load = tv.FerryBorges("load", tv.Normal.dist(mean=0, std=1), interval=1)
+    ...     g = tv.limit_state("g", 5 - 0.25 * tv.time() - load)
+    >>> years = tv.annual_reliability(model, period=4, seed=1)
+    >>> years.worst.time, round(years.beta, 1)
+    (4.0, 4.0)
+    >>> years.remaining_life(4.4)
+    2.0
     """
 
     period: tuple[float, float]
@@ -62,29 +126,21 @@ class AnnualResult(Updated):
     initial_pf: float
     importance: Importance
     method: str
-    warnings: tuple[str, ...]
     n_evaluations: int
     seed: int
-    _curve: ByName
+    _curve: ByName[Array]  # "time", "pf" and "std_error"; NaN once next to nothing survives
 
     @property
     def curve(self) -> xr.Dataset:
-        """Over `time`, the end of each year: `pf`, `beta`, `std_error`, and the 95% interval."""
+        """Over `time`, the end of each year: `pf`, `beta`, `std_error`, `lower` and `upper`.
+
+        The last two are the ends of the 95% interval of `pf`.
+        """
         time, pf, error = (np.array(self._curve[name]) for name in ("time", "pf", "std_error"))
         intervals = np.array([interval_of(*pair) for pair in zip(pf, error, strict=True)])
         lower, upper = np.where(np.isnan(pf), np.nan, intervals.T)
         columns = {"pf": pf, "beta": -ndtri(pf), "std_error": error, "lower": lower, "upper": upper}
         return xr.Dataset({name: ("time", x) for name, x in columns.items()}, {"time": time})
-
-    @property
-    def _years(self) -> Array:
-        """The length of each step, in years."""
-        lengths = np.diff(self._curve["time"], prepend=self.period[0])
-        return np.asarray(lengths / year_in(self.time_unit))
-
-    def _year(self, k: int) -> Year:
-        time, pf, error = (float(self._curve[name][k]) for name in ("time", "pf", "std_error"))
-        return Year(time, pf, float(-ndtri(pf)), error)
 
     @property
     def worst(self) -> Year:
@@ -93,119 +149,175 @@ class AnnualResult(Updated):
 
     @property
     def pf(self) -> float:
+        """The probability of failing in the worst year, given survival to its start."""
         return self.worst.pf
 
     @property
     def beta(self) -> float:
+        """The reliability index of the worst year, -Phi^-1(pf)."""
         return self.worst.beta
 
     @property
     def std_error(self) -> float:
+        """The standard error of the worst year's pf."""
         return self.worst.std_error
 
     @property
     def interval(self) -> tuple[float, float]:
+        """The 95% interval of the worst year's pf."""
         return interval_of(self.pf, self.std_error)
 
     @property
-    def combinations(self) -> ByName:
+    def combinations(self) -> ByName[float]:
         """The share of the worst year's pf by the intermittent loads that are on."""
         return self.importance.combinations
 
     @property
-    def modes(self) -> ByName:
+    def modes(self) -> ByName[float]:
         """The share of the worst year's pf by limit state."""
         return self.importance.modes
 
-    def _met_until(self, pf: Array, target: Any) -> float | None:
-        """The start of the first step in which `pf` misses the target, if it ever does."""
-        missed = ~(share_of_target(pf, self._years, target) <= 1)
-        starts = np.append(self.period[0], self._curve["time"])
-        return float(starts[missed.argmax()]) if missed.any() else None
+    def remaining_life(self, target: TargetBeta) -> float:
+        """How long every year meets a target.
 
-    def remaining_life(self, target: Any) -> float:
-        """How long every year meets `target`, from the start of `period`, in the model's unit.
+        Parameters
+        ----------
+        target
+            A `tv.target`, or a reliability index for one year.
 
-        `target` is a `tv.target`, or a reliability index for one year. If no year of the period
-        misses it, the result is the period's length, with a warning that the life is longer. It
-        also warns where the sampling error leaves the answer wide open.
+        Returns
+        -------
+        The time from the start of `period` to the start of the first year that misses the target,
+        in the model's unit. If no year misses it, this is the period's length, with a warning that
+        the life is longer. It also warns where the sampling error leaves the answer wide open.
         """
-        (start, end), curve = self.period, self.curve
-        found = [self._met_until(curve[name].values, target) for name in ("pf", "upper", "lower")]
-        life, least, most = ((end if time is None else time) - start for time in found)
+        start, end = self.period
+        curve = self.curve
+
+        def life_by(column: str) -> float:
+            until = self._met_until(curve[column].values, target)
+            return (end if until is None else until) - start
+
+        life = life_by("pf")
+        shortest = life_by("upper")
+        longest = life_by("lower")
         diagnostics = []
-        if found[0] is None:
-            diagnostics.append(
-                Diagnostic(
-                    Code.LIFE_BEYOND_PERIOD,
-                    f"Every year up to time {end:g} meets the target, so the remaining life is at "
-                    f"least {life:g}. Analyse a longer period to find its end.",
-                )
+        if self._met_until(curve["pf"].values, target) is None:
+            message = (
+                f"Every year up to time {end:g} meets the target, so the remaining life is at "
+                f"least {life:g}. Analyse a longer period to find its end."
             )
-        if most - least > max(2 * self.step, _UNCERTAIN_LIFE * life):
-            diagnostics.append(
-                Diagnostic(
-                    Code.RTOL_MISSED,
-                    f"Within the sampling error, the remaining life is anything from {least:g} to "
-                    f"{most:g}. Give annual_reliability a smaller rtol.",
-                )
+            diagnostics.append(Diagnostic(Code.LIFE_BEYOND_PERIOD, message))
+        if longest - shortest > max(_UNCERTAIN_STEPS * self.step, _UNCERTAIN_SHARE * life):
+            message = (
+                f"Within the sampling error, the remaining life is anything from {shortest:g} to "
+                f"{longest:g}. Give annual_reliability a smaller rtol."
             )
+            diagnostics.append(Diagnostic(Code.RTOL_MISSED, message))
         announce(diagnostics)
         return life
 
     def summary(self) -> pd.DataFrame:
-        """A row for each year."""
+        """The figures of every year.
+
+        Returns
+        -------
+        `curve` as a table, with a row for each year.
+        """
         return self.curve.to_dataframe()
 
-    def to_dict(self) -> dict[str, Any]:
-        """The result without its draws, ready for `json.dumps`. What is not finite becomes None."""
-        curve = {str(name): own.values for name, own in self.curve.variables.items()}
-        names = ("pf", "beta", "std_error", "interval", "combinations", "modes")
-        own = {name: getattr(self, name) for name in names} | {"worst": self.worst._asdict()}
-        return dict(plain(self._items() | own | {"curve": curve}))
+    @overload
+    def plot(
+        self,
+        kind: AnnualPlot | None = None,
+        *,
+        ax: Axes | None = None,
+        **options: Unpack[AnnualOptions],
+    ) -> Axes: ...
 
-    def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
-        """Draw on `ax`, or on a new figure, and return the axes.
+    @overload
+    def plot(
+        self,
+        kind: Literal["posterior"],
+        *,
+        ax: GivenAxes = None,
+        **options: Unpack[PosteriorOptions],
+    ) -> Panels: ...
 
-        `kind` is "beta" (the default) or "pf" by year, which take `target_beta` and `label`;
-        "importance", "combinations" or "modes" of the worst year; or "posterior".
+    def plot(self, kind: str | None = None, *, ax: GivenAxes = None, **options: object) -> Panels:
+        """Draw one of the result's plots.
+
+        Parameters
+        ----------
+        kind
+            "beta" by year, which is the default, or "pf"; the worst year's shares by "importance",
+            "combinations" or "modes"; or the "posterior", with data.
+        ax
+            The Matplotlib axes to draw on; by default those of a new figure.
+        **options
+            By year: `target_beta` (or `target`), a `tv.target` or an index for one year, and the
+            line's `label`. For shares: `most`, the number of rows. For the posterior: the `names`
+            of the variables.
+
+        Returns
+        -------
+        The axes, or an array of them for a posterior of several panels.
         """
         return draw(self, self._plots(), kind, ax, options)
 
-    def _plots(self) -> Kinds:
-        return {
-            "beta": annual.beta,
-            "pf": annual.pf,
-            "importance": bars.importance,
-            "combinations": bars.combinations if self.combinations else "No load is intermittent.",
-            "modes": bars.modes if len(self.modes) > 1 else "There is only one failure mode.",
-            **super()._plots(),
-        }
+    def _year(self, index: int) -> Year:
+        time, pf, error = (float(self._curve[name][index]) for name in ("time", "pf", "std_error"))
+        return Year(time, pf, float(-ndtri(pf)), error)
 
     @property
-    def _noun(self) -> str:
-        return "year" if np.isclose(self.step, year_in(self.time_unit), rtol=0.004) else "step"
+    def _step_years(self) -> Array:
+        """The length of each step, in years."""
+        lengths = np.diff(self._curve["time"], prepend=self.period[0])
+        return np.asarray(lengths / year_in(self.time_unit))
+
+    @property
+    def _step_noun(self) -> str:
+        """What to call a step in a sentence."""
+        is_year = np.isclose(self.step, year_in(self.time_unit), rtol=_YEAR_RTOL)
+        return "year" if is_year else "step"
+
+    def _met_until(self, pf: Array, target: TargetBeta) -> float | None:
+        """The start of the first step in which `pf` misses the target, if it ever does."""
+        met = share_of_target(pf, self._step_years, target) <= 1  # False for a NaN
+        if met.all():
+            return None
+        starts = np.append(self.period[0], self._curve["time"])
+        return float(starts[met.argmin()])
+
+    def _items(self) -> dict[str, object]:
+        of_worst = ("pf", "beta", "std_error", "interval", "combinations", "modes")
+        return super()._items() | {
+            **{name: getattr(self, name) for name in of_worst},
+            "worst": self.worst._asdict(),
+            "curve": {str(name): column.values for name, column in self.curve.variables.items()},
+        }
+
+    def _plots(self) -> Kinds:
+        by_year = {"beta": annual.beta, "pf": annual.pf}
+        return {**by_year, **share_plots(self.importance), **super()._plots()}
 
     def _title(self) -> str:
-        each = "year" if self._noun == "year" else f"step of {self.step:g}"
-        return f"Reliability in each {each} {span_in_words(self.period, self.time_unit)}"
+        step = "year" if self._step_noun == "year" else f"step of {self.step:g}"
+        return f"Reliability in each {step} {span_in_words(self.period, self.time_unit)}"
 
-    def _describe(self) -> tuple[str, Rows]:
-        def in_words(year: Year) -> str:
-            return f"pf {year.pf:.3e} ± {year.std_error:.1e}, beta {year.beta:.3f}"
-
-        noun, known = self._noun, int(np.isfinite(self._curve["pf"]).sum())
-        some = [self._year(k) for k in np.unique(np.linspace(0, known - 1, _SHOWN).astype(int))]
-        history = self.survived and "no failure from {:g} to {:g}".format(*self.survived)
+    def _rows(self) -> Rows:
+        """The worst year, a few that are evenly spread, and the whole period."""
+        noun = self._step_noun
+        known_steps = int(np.isfinite(self._curve["pf"]).sum())
+        indices = np.unique(np.linspace(0, known_steps - 1, _PRINTED_STEPS).astype(int))
+        years = [self._year(index) for index in indices]
         error = f" ± {self.total_std_error:.1e}" if self.total_std_error else ""
-        return self._title(), [
-            (f"worst {noun}", f"ends at {self.worst.time:g}: {in_words(self.worst)}"),
-            *((f"{noun} to {year.time:g}", in_words(year)) for year in some),
+        return [
+            (f"worst {noun}", f"ends at {self.worst.time:g}: {_year_in_words(self.worst)}"),
+            *((f"{noun} to {year.time:g}", _year_in_words(year)) for year in years),
             ("whole period", f"pf {self.total_pf:.3e}{error}"),
-            ("method", f"{self.method} ({self.n_evaluations:,} evaluations, seed {self.seed})"),
-            ("given", ", ".join([*self.data, *([history] if history else [])])),
-            ("driven by", shares(self.importance)),
-            ("loads on", shares(self.combinations)),
-            ("modes", shares(self.modes) if len(self.modes) > 1 else ""),
-            ("time", ASSUMED_UNIT if self.time_unit is None else ""),
+            method_row(self.method, self.n_evaluations, self.seed),
+            conditions_row(self.data, self.survived),
+            *share_rows(self.importance),
+            assumed_unit_row(self.time_unit is None),
         ]

@@ -1,39 +1,27 @@
-"""One description of a result, shown as text or as HTML."""
+"""What every result shares: its warnings, and its forms as text, HTML, JSON and a file.
+
+A result type describes itself once, by `_title` and `_rows`. The terminal, the notebook and the
+report all show that description. Members with an underscore are hidden from users, but the plots
+and the report use them.
+"""
 
 import os
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, fields
 from html import escape
 from typing import Any, TypedDict
 
 import tvreliab
-from tvreliab.diagnostics import (
-    Code,
-    Diagnostic,
-    merged,
-)
+from tvreliab.diagnostics import Code, Diagnostic, merged
+from tvreliab.results.mappings import json_ready
+from tvreliab.results.plots.kinds import Kinds
+from tvreliab.results.wording import Rows, printable
 
-Rows = list[tuple[str, str]]
-
-
-def shares(items: Mapping[str, float], most: int = 6) -> str:
-    """The largest shares, as "a 60%, b 40%"."""
-    ranked = sorted((item for item in items.items() if item[1] >= 0.005), key=lambda x: -x[1])
-    parts = [f"{name} {share:.0%}" for name, share in ranked[:most]]
-    if len(ranked) > most:
-        parts.append(f"others {1 - sum(share for _, share in ranked[:most]):.0%}")
-    return ", ".join(parts)
-
-
-def span_in_words(period: tuple[float, float], unit: str | None) -> str:
-    """As "from 0 to 50", with the unit if the model declares one."""
-    return f"from {period[0]:g} to {period[1]:g}" + (f" ({unit}s)" if unit else "")
-
-
-def printable(text: str) -> str:
-    """Names may hold line breaks or terminal escapes."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+# The layout of a printed result, in characters.
+_LINE_WIDTH = 88
+_WIDEST_LABEL = 24  # one long name pushes its own value to the right, and not all the others
+_MARGIN = "  "
 
 
 class DiagnosticFields(TypedDict):
@@ -42,14 +30,19 @@ class DiagnosticFields(TypedDict):
 
 
 def diagnostic_fields(diagnostics: Iterable[Diagnostic]) -> DiagnosticFields:
-    """The two fields in which a result keeps its diagnostics."""
+    """The two fields in which a result keeps its diagnostics, to pass to it with `**`."""
     distinct = tuple(merged(diagnostics))
-    return {"warnings": tuple(found.message for found in distinct), "_diagnostics": distinct}
+    messages = tuple(diagnostic.message for diagnostic in distinct)
+    return {"warnings": messages, "_diagnostics": distinct}
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Displayed:
-    """What all results share. Subclasses give a title and rows."""
+    """The base of all results.
+
+    `warnings` says which warnings a result has, and `_diagnostics` only supplies their codes. So
+    the two cannot disagree, even after `dataclasses.replace(result, warnings=...)`.
+    """
 
     warnings: tuple[str, ...]
     _diagnostics: tuple[Diagnostic, ...] = ()
@@ -60,48 +53,74 @@ class Displayed:
 
         A sentence that came without a code, as from an older file, has the code "unclassified".
         """
-        coded = {found.message: found for found in self._diagnostics}
-        return tuple(coded.get(text, Diagnostic(Code.UNCLASSIFIED, text)) for text in self.warnings)
+        by_message = {diagnostic.message: diagnostic for diagnostic in self._diagnostics}
+        return tuple(
+            by_message.get(message, Diagnostic(Code.UNCLASSIFIED, message))
+            for message in self.warnings
+        )
 
-    def _items(self) -> dict[str, Any]:
-        """The fields by their public names, for `to_dict`."""
-        items = {field.name.lstrip("_"): getattr(self, field.name) for field in fields(self)}
-        return items | {"diagnostics": [asdict(found) for found in self.diagnostics]}
+    def to_dict(self) -> dict[str, Any]:
+        """The result's figures and diagnostics, without any draws.
+
+        Returns
+        -------
+        A dict that is ready for `json.dumps`. A number that is not finite becomes None.
+        """
+        return json_ready(self._items())
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a NetCDF file that `tv.load_result` and xarray open."""
-        tvreliab.save_result(self, path)
+        """Write a NetCDF file that `tv.load_result` and xarray open.
 
-    def _describe(self) -> tuple[str, Rows]:
+        Parameters
+        ----------
+        path
+            The name of the file, such as "result.nc".
+        """
+        tvreliab.save_result(self, path)  # by its public name, since storage/ imports this module
+
+    def _items(self) -> dict[str, object]:
+        """What `to_dict` holds: by default the fields, each by its name without an underscore."""
+        items = {field.name.lstrip("_"): getattr(self, field.name) for field in fields(self)}
+        items["diagnostics"] = [asdict(diagnostic) for diagnostic in self.diagnostics]
+        return items
+
+    def _plots(self) -> Kinds:
+        """The plots of this result. The first is the default."""
+        return {}
+
+    def _title(self) -> str:
         raise NotImplementedError
 
-    def _rows(self) -> tuple[str, Rows]:
-        title, rows = self._describe()
-        rows = [*rows, *(("warning", warning) for warning in self.warnings)]
-        return title, [(label, value) for label, value in rows if value]
+    def _rows(self) -> Rows:
+        """The figures to show, without the warnings."""
+        raise NotImplementedError
+
+    def _rows_with_warnings(self) -> Rows:
+        rows = self._rows() + [("warning", message) for message in self.warnings]
+        return [(label, text) for label, text in rows if text]
 
     def __repr__(self) -> str:
-        title, rows = self._rows()
-        width = min(max(len(label) for label, _ in rows), 24) + 2
+        """The title, and the rows in two columns."""
+        rows = self._rows_with_warnings()
+        label_width = min(max(len(label) for label, _ in rows), _WIDEST_LABEL)
+        indent = label_width + 2 * len(_MARGIN)
         lines = [
             textwrap.fill(
-                printable(value),
-                max(88, width + 40),
-                initial_indent=f"  {printable(label)}  ".ljust(width + 2),
-                subsequent_indent=" " * (width + 2),
+                printable(text),
+                _LINE_WIDTH,
+                initial_indent=f"{_MARGIN}{printable(label)}{_MARGIN}".ljust(indent),
+                subsequent_indent=" " * indent,
                 break_on_hyphens=False,
             )
-            for label, value in rows
+            for label, text in rows
         ]
-        return "\n".join([printable(title), *lines])
+        return "\n".join([printable(self._title()), *lines])
 
     def _repr_html_(self) -> str:
-        title, rows = self._rows()
+        """The same as a table, for a notebook."""
         left = 'style="text-align:left"'
-        cells = "".join(
-            f"<tr><th {left}>{escape(label)}</th><td {left}>"
-            + (f"<strong>{escape(value)}</strong>" if label == "warning" else escape(value))
-            + "</td></tr>"
-            for label, value in rows
-        )
-        return f"<table><caption {left}>{escape(title)}</caption>{cells}</table>"
+        body = ""
+        for label, text in self._rows_with_warnings():
+            cell = f"<strong>{escape(text)}</strong>" if label == "warning" else escape(text)
+            body += f"<tr><th {left}>{escape(label)}</th><td {left}>{cell}</td></tr>"
+        return f"<table><caption {left}>{escape(self._title())}</caption>{body}</table>"

@@ -1,18 +1,39 @@
-"""Draws by name, in the container that the installed ArviZ reads."""
+"""Draws by name, and the containers in which ArviZ reads them.
+
+ArviZ 0 reads its own `InferenceData`, and later versions read xarray's `DataTree`. Both hold
+groups, each of which is a Dataset. Results keep plain arrays, and make the container on request.
+"""
 
 from dataclasses import dataclass
 from importlib.metadata import version
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from tvreliab.numeric.arrays import Array
 
+# An `InferenceData` or a `DataTree`. No static type fits, since the installed ArviZ decides.
+ArvizData: TypeAlias = Any
+
+_ROOT = "/"  # the name of the group that holds the others
+
 
 @dataclass(frozen=True)
 class Draws:
-    """`chains` are (chain, draw, ...). `dims` may name the further axes of each variable."""
+    """Draws of variables, with the data that they are conditional on.
+
+    Attributes
+    ----------
+    chains
+        Each variable's draws, as (chain, draw, *its shape).
+    observed
+        The values of each observed variable.
+    dims
+        The names of a variable's own axes, where the model gives them.
+    coords
+        The labels along those axes.
+    """
 
     chains: dict[str, Array]
     observed: dict[str, Array]
@@ -20,11 +41,14 @@ class Draws:
     coords: dict[str, list[Any]]
 
     def _dataset(self, values: dict[str, Array], leading: tuple[str, ...]) -> xr.Dataset:
+        """One group. Every array begins with the `leading` axes; unnamed ones get ArviZ's names."""
         variables = {}
-        for name, x in values.items():
-            named = self.dims.get(name) or (None,) * (np.ndim(x) - len(leading))
-            dims = (dim or f"{name}_dim_{i}" for i, dim in enumerate(named))
-            variables[f"{name}_" if name in leading else name] = (*leading, *dims), np.array(x)
+        for name, array in values.items():
+            declared = self.dims.get(name) or (None,) * (np.ndim(array) - len(leading))
+            dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(declared)]
+            # A variable called "chain" or "draw" would be taken for the labels of that axis.
+            key = f"{name}_" if name in leading else name
+            variables[key] = (*leading, *dims), np.array(array)
         data = xr.Dataset(variables)
         return data.assign_coords(
             {dim: self.coords.get(str(dim), np.arange(size)) for dim, size in data.sizes.items()}
@@ -36,42 +60,48 @@ class Draws:
             groups["observed_data"] = self._dataset(self.observed, ())
         return groups
 
-    def for_arviz(self) -> Any:
-        """Each call makes a copy."""
+    def for_arviz(self) -> ArvizData:
+        """A new copy of the draws, so that a caller who changes it does not change the result."""
         return for_arviz(self.groups())
 
 
-def _unslashed(data: xr.Dataset) -> xr.Dataset:
-    """A `DataTree` takes a slash in a variable's name for a path."""
-    for name in [x for x in data.variables if "/" in str(x)]:
-        new = str(name).replace("/", "_")
-        while new in data.variables or new in data.dims:
-            new += "_"
-        data = data.rename({name: new})
+def _without_slashes(data: xr.Dataset) -> xr.Dataset:
+    """Rename variables with a slash, which a `DataTree` would take for a path."""
+    for name in [name for name in data.variables if "/" in str(name)]:
+        new_name = str(name).replace("/", "_")
+        while new_name in data.variables or new_name in data.dims:
+            new_name += "_"
+        data = data.rename({name: new_name})
     return data
 
 
-def for_arviz(groups: dict[str, xr.Dataset]) -> Any:
-    """`InferenceData` for ArviZ 0, and a `DataTree` for later ones or where groups nest.
+def for_arviz(groups: dict[str, xr.Dataset]) -> ArvizData:
+    """`InferenceData` for ArviZ 0, and a `DataTree` for later ones. The group "/" is the root.
 
-    The group "/" is the root.
+    Nested groups, and variables in the root, need a `DataTree` with any ArviZ.
     """
-    children = {name: data for name, data in groups.items() if name != "/"}
-    root = groups.get("/", xr.Dataset())
-    if not version("arviz").startswith("0.") or root.variables or "/" in "".join(children):
-        return xr.DataTree.from_dict({name: _unslashed(data) for name, data in groups.items()})
+    children = {name: data for name, data in groups.items() if name != _ROOT}
+    root = groups.get(_ROOT, xr.Dataset())
+    nested = any("/" in name for name in children)
+    if not version("arviz").startswith("0.") or root.variables or nested:
+        renamed = {name: _without_slashes(data) for name, data in groups.items()}
+        return xr.DataTree.from_dict(renamed)
     import arviz as az
 
-    return az.InferenceData(attrs=root.attrs, **children)
+    by_keyword: dict[str, Any] = children  # mypy would match these against its other keywords
+    return az.InferenceData(attrs=root.attrs, **by_keyword)
 
 
-def groups_of(value: Any) -> dict[str, xr.Dataset] | None:
+def groups_of(value: ArvizData) -> dict[str, xr.Dataset] | None:
     """The inverse of `for_arviz`, or None for anything but those two containers."""
     if isinstance(value, xr.DataTree):
-        return {
-            "/" if node is value else node.relative_to(value): node.to_dataset(node is value)
-            for node in value.subtree
-        }
+        groups = {_ROOT: value.to_dataset(inherit=True)}
+        for node in value.subtree:
+            if node is not value:
+                groups[node.relative_to(value)] = node.to_dataset(inherit=False)
+        return groups
+    # The class is known by its name, since later versions of ArviZ do not have it.
     if any(cls.__name__ == "InferenceData" for cls in type(value).__mro__):
-        return {"/": xr.Dataset(attrs=value.attrs)} | {x: value[x] for x in value.groups()}
+        children = {name: value[name] for name in value.groups()}
+        return {_ROOT: xr.Dataset(attrs=value.attrs)} | children
     return None

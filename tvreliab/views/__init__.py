@@ -1,1 +1,1 @@
-"""Plots that need the model, and the report."""
+"""Plots that need the model, and the report. `figures/` computes what these modules draw."""

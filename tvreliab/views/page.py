@@ -1,4 +1,4 @@
-"""The parts of an HTML page. Each function escapes the text that it is given."""
+"""The parts of an HTML page. Each function escapes the text that it is given, and returns HTML."""
 
 import base64
 import io
@@ -6,15 +6,14 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
-from typing import Any
+from typing import Literal
 
-from tvreliab.diagnostics import (
-    collecting,
-    merged,
-)
+from tvreliab.diagnostics import Diagnostic, collecting, merged
 from tvreliab.errors import ReliabilityError
-from tvreliab.results.plots.canvas import Sheet, printable
+from tvreliab.results.plots.canvas import OffscreenFigure
+from tvreliab.results.wording import printable
 
+# The browser is told to run no script and to fetch nothing, whatever a name in the page may hold.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1a1a1a; background: #fff;
@@ -42,71 +41,104 @@ pre { font-size: .85em; white-space: pre-wrap; background: #f5f5f5; padding: .8e
 @page { margin: 16mm; }
 @media print { body { font-size: 10pt; margin: 0; padding: 0; max-width: none; } }
 """
-_ABSOLUTE = re.compile(r"(?<![\w.)\]])(?:[A-Za-z]:)?(?:[/\\][^\s/\\'\"]+)+[/\\](?=[^\s/\\])")
+_FOLDERS = re.compile(
+    r"""
+    (?<![\w.)\]])           # not after a name or a bracket, as the slashes of a formula are
+    (?:[A-Za-z]:)?          # a drive
+    (?:[/\\][^\s/\\'"]+)+   # the folders
+    [/\\](?=[^\s/\\])       # the slash before the file's own name
+    """,
+    re.VERBOSE,
+)
+_LONGEST_REASON = 600  # characters; an error of PyTensor can print a whole graph
 
 
-def text(value: Any) -> str:
+def _escaped(value: object) -> str:
     return escape(printable(str(value)))
 
 
-def tag(name: str, value: Any) -> str:
-    return f"<{name}>{text(value)}</{name}>\n"
+def tag(name: str, content: object) -> str:
+    return f"<{name}>{_escaped(content)}</{name}>\n"
 
 
 def listing(source: str) -> str:
-    """Characters that hide or reorder text are spelt out."""
-    lines = ("\t".join(map(text, line.split("\t"))) for line in re.split(r"\r\n|\r|\n", source))
-    return "<pre>\n" + "\n".join(lines) + "</pre>\n"
+    """Code with its lines and tabs. Characters that hide or reorder text are spelt out."""
+    lines = re.split(r"\r\n|\r|\n", source)
+    escaped = ["\t".join(map(_escaped, line.split("\t"))) for line in lines]
+    return "<pre>\n" + "\n".join(escaped) + "</pre>\n"
 
 
-def table(rows: Iterable[Sequence[Any]], title: str = "", columns: Sequence[str] = ()) -> str:
-    """Each row is headed by its first cell. Without rows there is nothing."""
-    body = "".join(
-        f"<tr><th>{text(first)}</th>{''.join(f'<td>{text(x)}</td>' for x in rest)}</tr>\n"
-        for first, *rest in rows
-    )
-    top = f"<thead><tr>{''.join(tag('th', x) for x in columns)}</tr></thead>" * bool(columns)
-    heading = tag("h3", title) * bool(title)
-    return f"{heading}<table>{top}<tbody>\n{body}</tbody></table>\n" * bool(body)
+def table(rows: Iterable[Sequence[object]], title: str = "", columns: Sequence[str] = ()) -> str:
+    """A table whose rows are headed by their first cells. Without rows there is nothing."""
+    body = ""
+    for first, *rest in rows:
+        cells = "".join(f"<td>{_escaped(cell)}</td>" for cell in rest)
+        body += f"<tr><th>{_escaped(first)}</th>{cells}</tr>\n"
+    if not body:
+        return ""
+    heading = tag("h3", title) if title else ""
+    head = ""
+    if columns:
+        head = f"<thead><tr>{''.join(tag('th', column) for column in columns)}</tr></thead>"
+    return f"{heading}<table>{head}<tbody>\n{body}</tbody></table>\n"
 
 
-def box(style: str, title: str, items: Sequence[str] = ()) -> str:
-    listed = f"<ul>{''.join(tag('li', item) for item in items)}</ul>" * bool(items)
-    return f'<div class="box {style}"><p><strong>{text(title)}</strong></p>{listed}</div>\n'
+def box(
+    style: Literal["met", "missed", "warning", ""], title: str, items: Sequence[str] = ()
+) -> str:
+    """A framed `title`, over a list of any `items`."""
+    listed = f"<ul>{''.join(tag('li', item) for item in items)}</ul>" if items else ""
+    return f'<div class="box {style}"><p><strong>{_escaped(title)}</strong></p>{listed}</div>\n'
 
 
-def reason(error: Exception) -> str:
-    """Without the folders of any file that it names."""
+def warning_box(title: str, diagnostics: Iterable[Diagnostic | str]) -> str:
+    return box("warning", title, [_with_code(diagnostic) for diagnostic in diagnostics])
+
+
+def error_box(style: Literal["warning", ""], title: str, error: Exception) -> str:
+    """What went wrong, without the folders of any file that it names: reports are passed on."""
     kind = "" if isinstance(error, ReliabilityError) else f"{type(error).__name__}: "
-    return kind + _ABSOLUTE.sub("", str(error))[:600]
+    reason = _FOLDERS.sub("", str(error))[:_LONGEST_REASON]
+    return box(style, title, [kind + reason])
 
 
-def _svg(draw: Callable[..., Any]) -> bytes:
+def _with_code(diagnostic: Diagnostic | str) -> str:
+    """A warning's sentence, and the code under which the docs explain it if that is known."""
+    if isinstance(diagnostic, str):
+        return diagnostic
+    return f"{diagnostic.message} [{diagnostic.code.value}]"
+
+
+def _svg(draw: Callable[..., object]) -> bytes:
+    """What `draw(ax=...)` draws. With no date and a fixed salt, it is the same on every run."""
     from matplotlib import rc_context
 
-    sheet, file = Sheet(), io.BytesIO()
-    draw(ax=sheet)
+    offscreen = OffscreenFigure()
+    draw(ax=offscreen)
+    file = io.BytesIO()
     # As text, names in any script are set in the reader's own fonts.
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "tvreliab"}):
-        blank = dict.fromkeys(("Creator", "Date", "Format", "Type"))
-        sheet.figure.savefig(file, format="svg", metadata=blank)
+        no_metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        offscreen.figure.savefig(file, format="svg", metadata=no_metadata)
     return file.getvalue()
 
 
-def figure(caption: str, draw: Callable[..., Any]) -> str:
-    """What `draw(ax=...)` draws, as an image; or why it could not."""
+def figure(caption: str, draw: Callable[..., object]) -> str:
+    """What `draw(ax=...)` draws, as an image with any warnings in its caption; or why it failed."""
     try:
         with warnings.catch_warnings(), collecting() as diagnostics:
-            warnings.simplefilter("ignore")  # matplotlib's own, such as of a missing glyph
+            warnings.simplefilter("ignore")  # Matplotlib's own, such as of a missing glyph
             data = base64.b64encode(_svg(draw)).decode()
-        content = f'<img alt="{text(caption)}" src="data:image/svg+xml;base64,{data}">'
-        caption += "".join(f" Warning: {found}" for found in merged(diagnostics))
+        content = f'<img alt="{_escaped(caption)}" src="data:image/svg+xml;base64,{data}">'
+        for diagnostic in merged(diagnostics):
+            caption += f" Warning: {_with_code(diagnostic)}"
     except Exception as error:  # no plot is worth the report
-        content = box("", "This plot could not be made.", [reason(error)])
-    return f"<figure>{content}<figcaption>{text(caption)}</figcaption></figure>"
+        content = error_box("", "This plot could not be made.", error)
+    return f"<figure>{content}<figcaption>{_escaped(caption)}</figcaption></figure>"
 
 
 def document(title: str, parts: Iterable[str]) -> str:
+    """The whole page, from `parts` that are HTML already."""
     return (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'

@@ -1,39 +1,94 @@
-"""`plot_posterior`."""
+"""`plot_posterior`: what the data change."""
 
-from typing import Any
+from __future__ import annotations
 
-from tvreliab.diagnostics import (
-    announce,
-)
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+from tvreliab.diagnostics import Diagnostic, announce
 from tvreliab.errors import OptionError
 from tvreliab.figures.profiles import prior_draws, updated
+from tvreliab.hints import Model, Name, Seed
 from tvreliab.results.display import Displayed
+from tvreliab.results.draws import ArvizData
 from tvreliab.results.plots import densities
 from tvreliab.results.plots.kinds import elements
+from tvreliab.results.updated import Updated
+
+if TYPE_CHECKING:
+    from tvreliab.results.plots.canvas import GivenAxes, Panels
+
+
+class _Posterior(NamedTuple):
+    draws: ArvizData
+    data: Sequence[str]
+    diagnostics: Sequence[Diagnostic]
+
+
+def _posterior_of_result(result: Displayed) -> _Posterior:
+    if not isinstance(result, Updated) or result._posterior is None:
+        raise OptionError("This result has no posterior. Leave it out, to use the model's data.")
+    return _Posterior(result.posterior, result.data, result.diagnostics)
+
+
+def _posterior_of_model(model: Model | None, seed: Seed) -> _Posterior:
+    """Update the model anew. No analysis has raised these warnings yet, so they are raised here."""
+    update = updated(model, seed)
+    assert update.draws is not None  # a model without data is refused
+    announce(update.diagnostics)
+    return _Posterior(update.draws.for_arviz(), update.data, update.diagnostics)
 
 
 def plot_posterior(
-    model: Any = None, result: Any = None, names: Any = None, *, seed: Any = 0, ax: Any = None
-) -> Any:
-    """Draw the prior and the posterior of what the data inform, and return the axes.
+    model: Model | None = None,
+    result: Updated | Name | Sequence[Name] | None = None,
+    names: Name | Sequence[Name] | None = None,
+    *,
+    seed: Seed = 0,
+    ax: GivenAxes = None,
+) -> Panels:
+    """Draw the prior and the posterior of the variables that the data inform.
 
-    There is a panel for each variable or element, up to six, or for each of `names`, which may
-    stand in the place of `result`. The posterior is that of `result`, or else is found anew.
+    Parameters
+    ----------
+    model
+        The model; by default the one whose `with` block is open.
+    result
+        The result of an analysis, whose posterior is drawn. Without one, the posterior is found
+        anew from the model's data, and `names` may stand in this place.
+    names
+        The variables, or elements such as "strength[1]", that get a panel; by default the first
+        six.
+    seed
+        The seed of the draws.
+    ax
+        The Matplotlib axes to draw on, one for each panel; by default those of a new figure.
+
+    Returns
+    -------
+    The axes, or an array of them if there are several panels.
+
+    Examples
+    --------
+    >>> with pm.Model() as model:
+    ...     strength = tv.Normal("strength", mean=30, std=3)
+    ...     cores = pm.Normal("cores", strength, 2, observed=[33.0, 35.0])
+    >>> ax = tv.plot_posterior(model)
+    >>> ax.get_xlabel(), [histogram.get_label() for histogram in ax.patches]
+    ('strength', ['prior', 'posterior'])
     """
-    if result is not None and not isinstance(result, Displayed):
-        if names is not None:
-            raise OptionError(f"result must be that of an analysis, not {type(result).__name__}.")
-        result, names = None, result
-    if result is None:
-        found = updated(model, seed)
-        draws, data, diagnostics = found.draws.for_arviz(), found.data, found.diagnostics
-        announce(diagnostics)
-    elif (draws := getattr(result, "posterior", None)) is None:
-        raise OptionError("This result has no posterior. Leave it out, to use the model's data.")
+    if isinstance(result, Displayed):
+        posterior = _posterior_of_result(result)
     else:
-        data, diagnostics = result.data, result.diagnostics
-    before = dict(elements(prior_draws(model, seed), 1))
-    after = {name: x for name, x in densities.draws_in(draws).items() if name in before}
+        if result is not None and names is not None:
+            raise OptionError(f"result must be that of an analysis, not {type(result).__name__}.")
+        if result is not None:
+            names = result
+        posterior = _posterior_of_model(model, seed)
+
+    before = dict(elements(prior_draws(model, seed), leading=1))
+    after = densities.draws_by_element(posterior.draws)
+    after = {label: draws for label, draws in after.items() if label in before}
     if not after:
         raise OptionError("The data inform none of this model's variables.")
-    return densities.marginals(ax, after, before, names, data, diagnostics)
+    return densities.marginals(ax, after, before, names, posterior.data, posterior.diagnostics)

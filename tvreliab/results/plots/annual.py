@@ -1,65 +1,102 @@
 """beta and pf year by year, against a target."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import ndtri
 
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.time_axis import time_label
-from tvreliab.results.plots import canvas
-from tvreliab.results.plots.canvas import RED, Axes
-from tvreliab.results.verdict import allowed_in_steps, target_of
+from tvreliab.results.plots import canvas, over_time
+from tvreliab.results.plots.canvas import RED
+from tvreliab.results.plots.over_time import Scale
+from tvreliab.results.targets import TargetBeta, allowed_in_steps, checked_target
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from tvreliab.results.annual import AnnualResult
+    from tvreliab.results.plots.canvas import GivenAxes
 
 
-def _by_year(result: Any, ax: Any, target: Any, name: str | None, as_beta: bool) -> Axes:
-    def stairs(pf: Array) -> Array:
-        """One value for each edge of the steps; NaN where there is nothing to draw."""
-        values = -ndtri(pf) if as_beta else np.where(pf > 0, pf, np.nan)
-        return np.repeat(np.where(np.isfinite(values), values, np.nan), 2)
+def _edges(result: AnnualResult) -> Array:
+    """The start of the period, and the end of each step."""
+    return np.append(result.period[0], result.curve["time"].values)
 
-    curve, worst = result.curve, result.worst
-    edges = np.append(result.period[0], curve["time"].values)
-    time = np.repeat(edges, 2)[1:-1]
-    allowed = None if target is None else allowed_in_steps(target, result._years)
-    with canvas.panels(ax, 1) as (ax,):
-        if not as_beta:
+
+def _stairs(pf: Array, scale: Scale) -> Array:
+    """The height at the start and at the end of each step."""
+    return np.repeat(over_time.on_scale(pf, scale), 2)
+
+
+def _draw_years(ax: Axes, result: AnnualResult, scale: Scale, label: str) -> None:
+    """The steps with their interval, and a dot in the middle of the worst."""
+    curve = result.curve
+    heights, lower, upper = (_stairs(curve[key].values, scale) for key in ("pf", "lower", "upper"))
+    if not np.isfinite(heights).any():
+        canvas.add_sentence(ax, "No step has a probability between 0 and 1 to draw.")
+        return
+    edges = _edges(result)
+    time = over_time.stair_times(edges)
+    (line,) = ax.plot(time, heights, label=label)
+    over_time.shade_interval(ax, line, time, lower, upper)
+
+    worst = result.worst
+    index = int(edges.searchsorted(worst.time)) - 1
+    middle = edges[index : index + 2].mean()
+    figure = over_time.figure_in_words(worst.pf, worst.beta, scale)
+    words = f"worst {result._step_noun}, to {worst.time:g}: {figure}"
+    ax.plot(middle, heights[2 * index], "o", color=line.get_color(), label=words)
+
+
+def _draw_target(ax: Axes, result: AnnualResult, scale: Scale, target: TargetBeta) -> None:
+    """What the target allows in each step, and the time at which it is first missed."""
+    allowed = _stairs(allowed_in_steps(target, result._step_years), scale)
+    words = f"target beta {checked_target(target).beta:g} for one year"
+    ax.plot(over_time.stair_times(_edges(result)), allowed, color=RED, linestyle="--", label=words)
+    met_until = result._met_until(result.curve["pf"].values, target)
+    if met_until is not None and met_until > result.period[0]:
+        ax.axvline(met_until, color=RED, linestyle=":", label=f"met until {met_until:g}")
+
+
+def _plot(
+    result: AnnualResult, given: GivenAxes, scale: Scale, target: TargetBeta | None, label: object
+) -> Axes:
+    """The plot of every year, on either scale."""
+    if target is not None:
+        checked_target(target)  # before anything is drawn on the caller's axes
+    with canvas.panel(given) as ax:
+        if scale == "pf":
             ax.set_yscale("log")
-        y = stairs(curve["pf"].values)
-        if np.isfinite(y).any():
-            (line,) = ax.plot(time, y, label=result.method if name is None else str(name))
-            style = {"color": line.get_color(), "label": "95% interval", "linewidth": 0}
-            band = stairs(curve["lower"].values), stairs(curve["upper"].values)
-            ax.fill_between(time, *band, alpha=0.25, **style)
-            k = int(edges.searchsorted(worst.time)) - 1
-            figure = f"beta = {worst.beta:.2f}" if as_beta else f"pf = {worst.pf:.2e}"
-            words = f"worst {result._noun}, to {worst.time:g}: {figure}"
-            ax.plot(edges[k : k + 2].mean(), y[2 * k], "o", color=line.get_color(), label=words)
-        else:
-            canvas.say(ax, "No step has a probability between 0 and 1 to draw.")
-        if allowed is not None:
-            words = f"target beta {target_of(target).beta:g} for one year"
-            ax.plot(time, stairs(allowed), color=RED, linestyle="--", label=words)
-            until = result._met_until(curve["pf"].values, target)
-            if until is not None and until > edges[0]:
-                ax.axvline(until, color=RED, linestyle=":", label=f"met until {until:g}")
-        ax.update_datalim([(t, 1.0) for t in result.period], updatey=False)
-        ax.autoscale_view()
-        ax.grid(alpha=0.25)
-        quantity = "reliability index beta" if as_beta else "failure probability"
-        canvas.label(ax, time_label(result.time_unit), f"{quantity} in the {result._noun}")
-        canvas.head(ax, result._title(), result.diagnostics)
-        canvas.legend(ax)
+        _draw_years(ax, result, scale, result.method if label is None else str(label))
+        if target is not None:
+            _draw_target(ax, result, scale, target)
+        over_time.span_period(ax, result.period)
+        canvas.add_grid(ax)
+        quantity = f"{over_time.SCALE_LABELS[scale]} in the {result._step_noun}"
+        canvas.label_axes(ax, time_label(result.time_unit), quantity)
+        canvas.add_title(ax, result._title(), result.diagnostics)
+        canvas.add_legend(ax)
     return ax
 
 
 def beta(
-    result: Any, ax: Any, target_beta: Any = None, label: str | None = None, target: Any = None
+    result: AnnualResult,
+    ax: GivenAxes,
+    target_beta: TargetBeta | None = None,
+    label: str | None = None,
+    target: TargetBeta | None = None,
 ) -> Axes:
-    return _by_year(result, ax, target if target_beta is None else target_beta, label, True)
+    """`target` is another name for `target_beta`, as `remaining_life` calls it."""
+    return _plot(result, ax, "beta", target if target_beta is None else target_beta, label)
 
 
 def pf(
-    result: Any, ax: Any, target_beta: Any = None, label: str | None = None, target: Any = None
+    result: AnnualResult,
+    ax: GivenAxes,
+    target_beta: TargetBeta | None = None,
+    label: str | None = None,
+    target: TargetBeta | None = None,
 ) -> Axes:
-    return _by_year(result, ax, target if target_beta is None else target_beta, label, False)
+    return _plot(result, ax, "pf", target if target_beta is None else target_beta, label)

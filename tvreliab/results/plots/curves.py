@@ -1,153 +1,234 @@
-"""beta, pf and the hazard over time."""
+"""beta, pf and the hazard over a period, against a target."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+import xarray as xr
+from scipy.special import ndtr
 
 from tvreliab.errors import OptionError
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.time_axis import time_label, year_in
-from tvreliab.results.plots import canvas
-from tvreliab.results.plots.canvas import GREY, RED, Axes
-from tvreliab.results.verdict import target_of
+from tvreliab.results.plots import canvas, over_time
+from tvreliab.results.plots.canvas import GREY, RED
+from tvreliab.results.plots.over_time import Scale, on_scale
+from tvreliab.results.targets import CheckedTarget, TargetBeta, checked_target
 
-_Z95 = 1.959964
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from tvreliab.results.plots.canvas import GivenAxes
+    from tvreliab.results.probability import ProbabilityResult
+
+_Z95 = 1.959964  # Phi^-1(0.975)
+_LARGEST_EXPONENT = 50.0  # of an interval's factor, which must not overflow where a value is tiny
+_LEAST_PF = 1e-300  # a target's pf may underflow, and zero has no place on a log axis
+_TARGET_SEGMENTS = 100  # enough for the curve of a yearly target to look smooth
+_LOG_AXIS_RATIO = 30  # of the largest hazard to the least; beyond it a linear axis hides the least
 
 
-def _points(result: Any) -> tuple[Array, Array, Array | None]:
-    """Times, pf, and its interval (2, times). Without a curve there is one time."""
-    curve, interval = result.curve, result.interval
+class _Series(NamedTuple):
+    """`pf` at each `time`, and its 95% `interval` as (2, times) if it was sampled."""
+
+    time: Array
+    pf: Array
+    interval: Array | None
+
+
+def _interval_factor(values: Array, std_errors: Array) -> Array:
+    """The 95% interval runs from values / factor to values * factor, like that of a result."""
+    return np.asarray(np.exp(np.minimum(_Z95 * std_errors / values, _LARGEST_EXPONENT)))
+
+
+def _series(result: ProbabilityResult) -> _Series:
+    """The result's curve, or its one value if it has none."""
+    curve = result.curve
     if curve is None:
-        time = result.period[1] if result.period else result.at or 0.0
-        return np.array([time]), np.array([result.pf]), interval and np.array(interval)[:, None]
-    time, pf = curve["time"].values, curve["pf"].values
-    if interval is None or "std_error" not in curve:
-        return time, pf, None
-    factor = np.exp(np.minimum(_Z95 * curve["std_error"].values / pf, 50.0))
+        end = result.period[1] if result.period else result.at or 0.0
+        interval = None if result.interval is None else np.array(result.interval)[:, None]
+        return _Series(np.array([end]), np.array([result.pf]), interval)
+    time = curve["time"].values
+    pf = curve["pf"].values
+    if result.interval is None or "std_error" not in curve:
+        return _Series(time, pf, None)
+    factor = _interval_factor(pf, curve["std_error"].values)
     band = np.minimum([pf / factor, pf * factor], 1.0)
-    band[:, -1] = interval
-    return time, pf, band
+    band[:, -1] = result.interval  # which may be a binomial one, and must be drawn as it is printed
+    return _Series(time, pf, band)
 
 
-def _out_of_range(result: Any) -> str:
+def _off_scale_in_words(result: ProbabilityResult) -> str:
     if result.pf >= 1:
         return "Failure is certain: pf = 1, and beta is minus infinity."
-    bound = f" With 95% confidence, pf < {result.interval[1]:.2g}." if result.interval else ""
-    return "No failure was found: pf = 0, and beta is infinite." + bound * bool(
-        result.interval and result.interval[1]
-    )
+    sentence = "No failure was found: pf = 0, and beta is infinite."
+    if result.interval and result.interval[1]:
+        sentence += f" With 95% confidence, pf < {result.interval[1]:.2g}."
+    return sentence
 
 
-def _time_axis(ax: Axes, result: Any, time: Array, y: str) -> None:
+def _finish_axes(ax: Axes, result: ProbabilityResult, time: Array, quantity: str) -> None:
+    """Label the axes. That of time spans the period, has one tick for an instant, or has none."""
     timeless = result.period is None and result.at is None
-    canvas.label(ax, "" if timeless else time_label(result.time_unit), y)
+    canvas.label_axes(ax, "" if timeless else time_label(result.time_unit), quantity)
     if result.period and result.period[1] > result.period[0]:
-        ax.update_datalim([(t, 1.0) for t in result.period], updatey=False)
-        ax.autoscale_view()
+        over_time.span_period(ax, result.period)
     else:
         ax.set_xticks([] if timeless else time[-1:])
-    ax.grid(alpha=0.25)
+    canvas.add_grid(ax)
 
 
-def _over_time(result: Any, ax: Any, target: Any, name: str | None, as_beta: bool) -> Axes:
-    def scaled(pf: Any) -> Array:
-        values = -ndtri(pf) if as_beta else np.where(np.greater(pf, 0), pf, np.nan)
-        return np.where(np.isfinite(values), values, np.nan)
+def _draw_series(
+    ax: Axes, result: ProbabilityResult, series: _Series, scale: Scale, label: str
+) -> None:
+    """The line with a dot at its end and its interval; or a sentence where it is off the scale."""
+    one_point = result.curve is None
+    heights = on_scale(series.pf, scale)
+    if one_point and scale == "beta" and np.isfinite(result.beta):
+        heights = np.array([result.beta])  # from form, that is not -Phi^-1(pf)
 
-    goal = None if target is None else target_of(target)
-    with canvas.panels(ax, 1) as (ax,):
-        time, pf, band = _points(result)
-        y, name = scaled(pf), result.method if name is None else str(name)
-        lone = result.curve is None
-        if lone and as_beta and np.isfinite(result.beta):
-            y = np.array([result.beta])  # from form, that is not -Phi^-1(pf)
-        if not as_beta:
+    if np.isfinite(heights).any():
+        last = int(np.flatnonzero(np.isfinite(heights))[-1])
+        words = f"{label}: {over_time.figure_in_words(result.pf, result.beta, scale)}"
+        (line,) = ax.plot(series.time, heights, marker="o", markevery=[last], label=words)
+        if scale == "pf":  # within less than a decade, a log axis has no round ticks
+            ax.update_datalim([(series.time[last], heights[last] / 10)])
+        if series.interval is not None:
+            lower, upper = on_scale(series.interval, scale)
+            if one_point:
+                colour = line.get_color()
+                ax.vlines(series.time, lower, upper, color=colour, label=over_time.INTERVAL_LABEL)
+            else:
+                over_time.shade_interval(ax, line, series.time, lower, upper)
+    if not np.isfinite(heights[-1]):
+        canvas.add_sentence(ax, _off_scale_in_words(result))
+
+
+def _draw_target(ax: Axes, result: ProbabilityResult, scale: Scale, target: CheckedTarget) -> None:
+    """The target's level. A yearly one also gets the curve 1 - exp(-rate years) that it allows."""
+    words = f"target beta {target.beta:g}"
+    if target.yearly_rate:
+        words += " for one year"
+    level = target.beta if scale == "beta" else max(float(ndtr(-target.beta)), _LEAST_PF)
+    ax.axhline(level, color=RED, linestyle="--", label=words)
+    if target.yearly_rate and result.period:
+        start, end = result.period
+        time = np.linspace(start, end, _TARGET_SEGMENTS + 1)[1:]
+        years = (time - start) / year_in(result.time_unit)
+        allowed = on_scale(-np.expm1(-target.yearly_rate * years), scale)
+        ax.plot(time, allowed, color=RED, linestyle=":", label="its rate, over the years so far")
+
+
+def _plot(
+    result: ProbabilityResult, given: GivenAxes, scale: Scale, target_beta: object, label: object
+) -> Axes:
+    """The plot of the probability of having failed, on either scale."""
+    target = None if target_beta is None else checked_target(target_beta)
+    with canvas.panel(given) as ax:
+        if scale == "pf":
             ax.set_yscale("log")
-        if np.isfinite(y).any():
-            last = int(np.flatnonzero(np.isfinite(y))[-1])
-            end = f": beta = {result.beta:.2f}" if as_beta else f": pf = {result.pf:.2e}"
-            (line,) = ax.plot(time, y, marker="o", markevery=[last], label=name + end)
-            if not as_beta:  # within less than a decade, a log axis has no round ticks
-                ax.update_datalim([(time[last], y[last] / 10)])
-            style = {"color": line.get_color(), "label": "95% interval"}
-            if band is not None and lone:
-                ax.vlines(time, *scaled(band), **style)
-            elif band is not None:
-                ax.fill_between(time, *scaled(band), alpha=0.25, linewidth=0, **style)
-        if not np.isfinite(y[-1]):
-            canvas.say(ax, _out_of_range(result))
-        if goal is not None:
-            words = f"target beta {goal.beta:g}" + " for one year" * bool(goal.rate)
-            level = goal.beta if as_beta else max(float(ndtr(-goal.beta)), 1e-300)
-            ax.axhline(level, color=RED, linestyle="--", label=words)
-            if goal.rate and result.period:
-                span = np.linspace(result.period[0], result.period[1], 101)[1:]
-                years = (span - result.period[0]) / year_in(result.time_unit)
-                same = scaled(-np.expm1(-goal.rate * years))
-                ax.plot(
-                    span, same, color=RED, linestyle=":", label="its rate, over the years so far"
-                )
-        _time_axis(ax, result, time, "reliability index beta" if as_beta else "failure probability")
-        canvas.head(ax, result._title(), result.diagnostics)
-        canvas.legend(ax)
+        series = _series(result)
+        _draw_series(ax, result, series, scale, result.method if label is None else str(label))
+        if target is not None:
+            _draw_target(ax, result, scale, target)
+        _finish_axes(ax, result, series.time, over_time.SCALE_LABELS[scale])
+        canvas.add_title(ax, result._title(), result.diagnostics)
+        canvas.add_legend(ax)
     return ax
 
 
-def beta(result: Any, ax: Any, target_beta: Any = None, label: str | None = None) -> Axes:
-    return _over_time(result, ax, target_beta, label, True)
+def beta(
+    result: ProbabilityResult,
+    ax: GivenAxes,
+    target_beta: TargetBeta | None = None,
+    label: str | None = None,
+) -> Axes:
+    return _plot(result, ax, "beta", target_beta, label)
 
 
-def pf(result: Any, ax: Any, target_beta: Any = None, label: str | None = None) -> Axes:
-    return _over_time(result, ax, target_beta, label, False)
+def pf(
+    result: ProbabilityResult,
+    ax: GivenAxes,
+    target_beta: TargetBeta | None = None,
+    label: str | None = None,
+) -> Axes:
+    return _plot(result, ax, "pf", target_beta, label)
 
 
-def _draw_hazard(ax: Axes, curve: Any, known: Array, name: str) -> None:
-    """Each value is a mean over the step before its time, so the first is left out."""
-    time, rate = np.repeat(curve["time"].values, 2)[1:-1], curve["hazard"].values
+def _draw_hazard(ax: Axes, curve: xr.Dataset, known: Array, noisy: Array, label: str) -> None:
+    """The `known` hazards as stairs with their interval, and grey over the `noisy` steps.
+
+    Each value is a mean over the step before its time, so the first is left out.
+    """
 
     def stairs(values: Array) -> Array:
         return np.repeat(np.where(known, values, np.nan)[1:], 2)
 
-    (line,) = ax.plot(time, stairs(rate), label=name)
+    edges = curve["time"].values
+    rate = curve["hazard"].values
+    time = over_time.stair_times(edges)
+    (line,) = ax.plot(time, stairs(rate), label=label)
     if "hazard_std_error" in curve:
-        factor = np.exp(np.minimum(_Z95 * curve["hazard_std_error"].values / rate, 50.0))
-        style = {"color": line.get_color(), "label": "95% interval", "linewidth": 0}
-        ax.fill_between(time, stairs(rate / factor), stairs(rate * factor), alpha=0.25, **style)
+        factor = _interval_factor(rate, curve["hazard_std_error"].values)
+        over_time.shade_interval(ax, line, time, stairs(rate / factor), stairs(rate * factor))
+    words = "mostly noise: not drawn"
+    for k in np.flatnonzero(noisy[1:]):
+        ax.axvspan(edges[k], edges[k + 1], color=GREY, alpha=0.2, linewidth=0, label=words)
 
 
-def hazard(result: Any, ax: Any, target_beta: Any = None, label: str | None = None) -> Axes:
-    goal, curve = None if target_beta is None else target_of(target_beta), result.curve
-    time, rate = curve["time"].values, curve["hazard"].values
+def _draw_target_hazard(ax: Axes, target: CheckedTarget, length: float, unit: str | None) -> float:
+    """Draw and return the constant hazard that just meets the target in a period of `length`."""
+    if target.yearly_rate:
+        level = target.yearly_rate / year_in(unit)
+        meaning = "for one year"
+    else:
+        level = -np.log(ndtr(target.beta)) / length
+        meaning = "as a constant rate"
+    ax.axhline(level, color=RED, linestyle="--", label=f"target beta {target.beta:g} {meaning}")
+    return level
+
+
+def hazard(
+    result: ProbabilityResult,
+    ax: GivenAxes,
+    target_beta: TargetBeta | None = None,
+    label: str | None = None,
+) -> Axes:
+    """The failure rate of the survivors, on a log axis if it varies widely."""
+    target = None if target_beta is None else checked_target(target_beta)
+    curve = result.curve
+    assert curve is not None  # a result without one does not offer this plot
+    time = curve["time"].values
+    rate = curve["hazard"].values
     if time[-1] == time[0]:
         raise OptionError("A period of no length has no hazard.")
-    noise = np.zeros(len(time), dtype=bool)
+    noisy = np.zeros(len(time), dtype=bool)
     if "hazard_is_noise" in curve:
-        noise = curve["hazard_is_noise"].values
-    with canvas.panels(ax, 1) as (ax,):
-        known = np.isfinite(rate) & ~noise
-        levels = list(rate[known & (rate > 0)])
+        noisy = curve["hazard_is_noise"].values
+    known = np.isfinite(rate) & ~noisy
+    levels = list(rate[known & (rate > 0)])
+
+    with canvas.panel(ax) as ax:
         if levels:
-            _draw_hazard(ax, curve, known, result.method if label is None else str(label))
-        elif noise.any():
-            canvas.say(ax, "The hazard is mostly sampling noise. Use tv.annual_reliability.")
+            _draw_hazard(ax, curve, known, noisy, result.method if label is None else str(label))
+        elif noisy.any():
+            sentence = "The hazard is mostly sampling noise. Use tv.annual_reliability."
+            canvas.add_sentence(ax, sentence)
         else:
-            canvas.say(ax, "pf does not grow in this period, so there is no hazard to show.")
-        for k in np.flatnonzero(noise[1:]) if levels else ():
-            style = {"color": GREY, "alpha": 0.2, "linewidth": 0}
-            ax.axvspan(time[k], time[k + 1], label="mostly noise: not drawn", **style)
-        if goal is not None:
-            level = -np.log(ndtr(goal.beta)) / (time[-1] - time[0])
-            level = goal.rate / year_in(result.time_unit) if goal.rate else level
-            words = "for one year" if goal.rate else "as a constant rate"
-            ax.axhline(level, color=RED, linestyle="--", label=f"target beta {goal.beta:g} {words}")
-            levels.append(level)
-        if (rate[2:][known[2:]] > 0).all() and levels and max(levels) > 30 * min(levels) > 0:
+            sentence = "pf does not grow in this period, so there is no hazard to show."
+            canvas.add_sentence(ax, sentence)
+        if target is not None:
+            levels.append(_draw_target_hazard(ax, target, time[-1] - time[0], result.time_unit))
+
+        # A log axis hides a step with no hazard. Only the first, at indices 0 and 1, may be lost.
+        never_zero = (rate[2:][known[2:]] > 0).all()
+        if never_zero and levels and max(levels) > _LOG_AXIS_RATIO * min(levels) > 0:
             ax.set_yscale("log", nonpositive="mask")
         elif levels and ax.get_yscale() == "linear":
             ax.update_datalim([(time[0], 0.0)])
             ax.yaxis.set_major_formatter("{x:.2g}")
-        _time_axis(ax, result, time, f"failures per {result.time_unit or 'unit of time'}")
-        canvas.head(ax, "Hazard: the failure rate of the survivors", result.diagnostics)
-        canvas.legend(ax)
+        _finish_axes(ax, result, time, f"failures per {result.time_unit or 'unit of time'}")
+        canvas.add_title(ax, "Hazard: the failure rate of the survivors", result.diagnostics)
+        canvas.add_legend(ax)
     return ax

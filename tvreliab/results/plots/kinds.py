@@ -1,54 +1,81 @@
-"""Choose one of a result's plots by name."""
+"""Choose by name: one of a result's plots, and the variables that get a panel in it."""
 
 from collections.abc import Callable, Iterator, Mapping
 from inspect import signature
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tvreliab.errors import OptionError
+from tvreliab.numeric.arrays import Array
+from tvreliab.results.mappings import element_label
 
-Kinds = Mapping[str, Callable[..., Any] | str]  # a function of (result, ax), or why there is none
+# By the name of each plot: the function that draws it, or the reason why this result has none.
+Kinds = Mapping[str, Callable[..., Any] | str]
+
+_MOST_PANELS = 24  # twelve rows of two, which is already a figure of 27 inches
+_LISTED_NAMES = 12  # in an error message
 
 
 def available(kinds: Kinds) -> list[str]:
-    return [name for name, own in kinds.items() if callable(own)]
+    return [name for name, function in kinds.items() if callable(function)]
 
 
-def draw(result: Any, kinds: Kinds, kind: Any, ax: Any, options: Mapping[str, Any]) -> Any:
-    """The first of `kinds` is the default."""
-    kind = next(iter(kinds)) if kind is None else kind
-    known = isinstance(kind, str) and kind in kinds
-    function = kinds[kind] if known else f"kind={kind!r} is unknown."
+def draw(
+    result: object, kinds: Kinds, kind: object, ax: object, options: Mapping[str, object]
+) -> Any:
+    """Check the `kind` and its `options`, draw it, and return what its function returns.
+
+    The first of `kinds` is the default. A plot's options are the parameters of its function.
+    """
+    if kind is None:
+        kind = next(iter(kinds))
+    unknown = f"kind={kind!r} is unknown."
+    function = kinds.get(kind, unknown) if isinstance(kind, str) else unknown
     if isinstance(function, str):
         choices = ", ".join(map(repr, available(kinds)))
         raise OptionError(f"{function} The plots of this result are {choices}.")
-    takes = list(signature(function).parameters)[1:]
-    for name in options.keys() - set(takes):
-        raise OptionError(f"The plot {kind!r} has no option {name!r}. It takes {', '.join(takes)}.")
+
+    accepted = list(signature(function).parameters)[1:]
+    refused = [name for name in options if name not in accepted]
+    if refused:
+        raise OptionError(
+            f"The plot {kind!r} has no option {refused[0]!r}. It takes {', '.join(accepted)}."
+        )
     return function(result, ax, **options)
 
 
-def elements(values: Mapping[str, Any], leading: int = 0) -> Iterator[tuple[str, Any]]:
+def elements(values: Mapping[str, ArrayLike], leading: int = 0) -> Iterator[tuple[str, Array]]:
     """Each element of each array as ("name[i, j]", its values over the `leading` axes)."""
     for name, value in values.items():
         array = np.asarray(value)
         for index in np.ndindex(array.shape[leading:]):
-            yield f"{name}[{', '.join(map(str, index))}]" if index else name, array[(..., *index)]
+            yield element_label(name, index), array[(..., *index)]
 
 
-def picked(labels: list[str], names: Any, most: int, option: str = "names") -> list[str]:
-    """The `labels` that `names` ask for, a vector by all its elements; by default the first."""
+def _labels_named(labels: list[str], name: object, option: str) -> list[str]:
+    """The label that is `name`, or else those of all the elements of the array of that name."""
+    if isinstance(name, str) and name in labels:
+        return [name]
+    matches = [label for label in labels if label.startswith(f"{name}[")]
+    if not matches:
+        listed = ", ".join(labels[:_LISTED_NAMES])
+        if len(labels) > _LISTED_NAMES:
+            listed += ", ..."
+        raise OptionError(f"{option}: there is no {name!r} to plot. Choose from: {listed}.")
+    return matches
+
+
+def picked(labels: list[str], names: object, most: int, option: str = "names") -> list[str]:
+    """The `labels` that the user's `names` ask for; by default the first `most` of them."""
     if names is None:
         return labels[:most]
-    found = []
+    chosen = []
     for name in names if isinstance(names, list | tuple) else [names]:
-        name = getattr(name, "name", name)
-        own = [name] if name in labels else [x for x in labels if x.startswith(f"{name}[")]
-        if not own:
-            listed = ", ".join(labels[:12]) + ", ..." * (len(labels) > 12)
-            raise OptionError(f"{option}: there is no {name!r} to plot. Choose from: {listed}.")
-        found += own
-    if not 0 < len(found) <= 24:
-        raise OptionError(f"{option} asks for {len(found)} panels; a plot has from 1 to 24.")
-    return list(dict.fromkeys(found))
+        chosen += _labels_named(labels, getattr(name, "name", name), option)
+    if not 0 < len(chosen) <= _MOST_PANELS:
+        raise OptionError(
+            f"{option} asks for {len(chosen)} panels; a plot has from 1 to {_MOST_PANELS}."
+        )
+    return list(dict.fromkeys(chosen))
