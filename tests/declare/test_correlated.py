@@ -1,3 +1,5 @@
+"""Correlated variables have Pearson's correlation, or are refused with the reason."""
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -21,9 +23,9 @@ def test_the_correlation_is_pearsons(families, rho):
 
 
 def lognormal_beta(mean, cov_r, cov_s, rho):
-    vr, vs = np.log1p(cov_r**2), np.log1p(cov_s**2)
-    spread = np.sqrt(vr + vs - 2 * np.log1p(rho * cov_r * cov_s))
-    return (np.log(mean / 3) - vr / 2 + vs / 2) / spread
+    variance_r, variance_s = np.log1p(cov_r**2), np.log1p(cov_s**2)
+    std = np.sqrt(variance_r + variance_s - 2 * np.log1p(rho * cov_r * cov_s))
+    return (np.log(mean / 3) - variance_r / 2 + variance_s / 2) / std
 
 
 def test_the_copula_follows_set_data_and_has_sensitivities():

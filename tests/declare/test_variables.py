@@ -1,3 +1,5 @@
+"""The families that are given by their moments, and the distributions added to PyMC."""
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -9,6 +11,7 @@ import tvreliab as tv
 from tests.support import model_of, normal_grid
 from tvreliab.graph.build import problem_for
 
+FRECHET = stats.invweibull(5, 0, 3)
 FAMILIES = [
     tv.Normal,
     tv.LogNormal,
@@ -46,10 +49,7 @@ def test_a_variable_has_the_moments_it_was_given(family, exponent, cov, as_data)
         (lambda: tv.Beta.dist(mean=4, std=1, lower=2, upper=7), stats.beta(2, 3, 2, 5)),
         (lambda: tv.Exponential.dist(mean=5), stats.expon(0, 5)),
         (lambda: tv.Exponential.dist(mean=5, std=2), stats.expon(3, 2)),
-        (
-            lambda: tv.Frechet.dist(*(FRECHET.mean(), FRECHET.std())),
-            FRECHET := stats.invweibull(5, 0, 3),
-        ),
+        (lambda: tv.Frechet.dist(FRECHET.mean(), FRECHET.std()), FRECHET),
     ],
 )
 def test_the_added_families_work_as_pymc_distributions(dist, oracle):
@@ -72,8 +72,8 @@ def test_pymc_can_differentiate_a_likelihood_in_a_weibulls_moments():
 
     with pm.Model() as model:
         tv.Weibull("y", mean=pm.Flat("mean"), std=1, observed=data)
-    slope = model.compile_dlogp()({"mean": np.array(10.0)})
-    assert slope == pytest.approx([(expected(10.001) - expected(9.999)) / 0.002], rel=1e-5)
+    gradient = model.compile_dlogp()({"mean": np.array(10.0)})
+    assert gradient == pytest.approx([(expected(10.001) - expected(9.999)) / 0.002], rel=1e-5)
 
 
 def test_cov_is_relative_to_the_size_of_a_negative_mean():

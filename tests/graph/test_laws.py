@@ -106,17 +106,17 @@ def test_quantiles_leave_the_right_mass_in_each_tail(family):
     declare, lower, upper = FAMILIES[family]
     rv, problem = mapped(declare)
     u = np.array([-37, -20, -8.5, -3, -0.4, 0.3, 3, 8.5, 20, 37.0])
-    x, slope, _ = problem.gradient(u[:, None], 0.0, problem.all_on)
+    x, gradient, _ = problem.gradient(u[:, None], 0.0, problem.all_on)
     log_pdf, checked = DENSITIES.get(family) or log_density(rv), 0
     assert np.all(np.diff(x) >= 0)
-    for ui, xi, width in zip(u, x, slope[:, 0], strict=True):
+    for ui, xi, width in zip(u, x, gradient[:, 0], strict=True):
         end = lower if ui < 0 else upper
         if abs(xi - end) < 1e-8 * abs(end) < INF or not 1e-130 < abs(xi) < 1e130:
             continue  # floats cannot tell the quantile from the bound, or its square overflows
         expected = special.log_ndtr(-abs(ui))
         assert log_tail(log_pdf, xi, end, width) == pytest.approx(expected, abs=2e-6, rel=2e-7)
-        log_slope = stats.norm.logpdf(ui) - log_pdf(np.array([xi]))[0][0]
-        assert np.log(width) == pytest.approx(log_slope, abs=1e-5)
+        log_derivative = stats.norm.logpdf(ui) - log_pdf(np.array([xi]))[0][0]
+        assert np.log(width) == pytest.approx(log_derivative, abs=1e-5)
         checked += 1
     assert checked >= 4
 
@@ -138,13 +138,13 @@ def test_derivatives_through_a_random_parameter_match_differences(declare):
     _, problem = mapped(lambda: declare(pm.LogNormal("a", 1.2, 0.2)))
     u, on = np.array([[0.5, 2.5], [-1.0, -1.5]]), problem.all_on
     steps = 1e-4 * np.eye(2)
-    slope = np.array([problem.g(u + h, 0, on) - problem.g(u - h, 0, on) for h in steps]).T / 2e-4
-    np.testing.assert_allclose(problem.gradient(u, 0, on).du, slope, rtol=1e-5)
-    bend = [
+    gradient = np.array([problem.g(u + h, 0, on) - problem.g(u - h, 0, on) for h in steps]).T / 2e-4
+    np.testing.assert_allclose(problem.gradient(u, 0, on).du, gradient, rtol=1e-5)
+    gradient_changes = [
         problem.gradient(u + h, 0, on).du - problem.gradient(u - h, 0, on).du for h in 10 * steps
     ]
     hessian = problem.hessian(u, 0, on, 0, np.eye(2))
-    np.testing.assert_allclose(hessian, np.stack(bend, 1) / 2e-3, rtol=1e-3, atol=1e-5)
+    np.testing.assert_allclose(hessian, np.stack(gradient_changes, 1) / 2e-3, rtol=1e-3, atol=1e-5)
 
 
 def test_a_censored_variable_sits_on_its_bound():
@@ -158,9 +158,9 @@ def test_a_family_with_only_a_log_cdf_is_inverted():
 
     _, problem = mapped(lambda: pm.CustomDist("x", 3.0, 2.0, logcdf=logcdf))
     u, oracle = np.array([-30.0, 0.5, 30.0]), stats.gumbel_r(3, 2)
-    x, slope, _ = problem.gradient(u[:, None], 0, problem.all_on)
+    x, gradient, _ = problem.gradient(u[:, None], 0, problem.all_on)
     np.testing.assert_allclose(x, 3 - 2 * np.log(-stats.norm.logcdf(u)))
-    np.testing.assert_allclose(slope[:, 0], stats.norm.pdf(u) / oracle.pdf(x), rtol=1e-6)
+    np.testing.assert_allclose(gradient[:, 0], stats.norm.pdf(u) / oracle.pdf(x), rtol=1e-6)
 
 
 def test_a_custom_dist_is_followed_into_its_definition():

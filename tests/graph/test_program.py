@@ -65,8 +65,8 @@ SMALL = 6  # no operation overflows int8 on numbers up to this size
 def leaf(dtype, rng, given):
     """A constant, a shared variable or an input. Halves are exact in every float."""
     lowest = 0 if dtype.startswith(("bool", "uint")) else -3
-    value = rng.integers(lowest, 4, 3) + 0.5 * dtype.startswith("float")
-    value = value.astype(dtype)
+    fraction = 0.5 if dtype.startswith("float") else 0.0
+    value = (rng.integers(lowest, 4, 3) + fraction).astype(dtype)
     kind = rng.choice(["constant", "shared", "input"])
     if kind == "constant":
         return pt.constant(value)
@@ -92,13 +92,14 @@ def rounding_of(tensor):
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_generated_graphs_give_what_pytensor_gives(dtype):
     rng, given = np.random.default_rng(DTYPES.index(dtype)), {}
-    own = [leaf(dtype, rng, given) for _ in range(4)]
+    operands = [leaf(dtype, rng, given) for _ in range(4)]
     others = [leaf(other, rng, given) for other in DTYPES]
     labels, tensors = [], []
     for _ in range(2):  # the second layer works on the results of the first
         layer = {}
         for name, operation in OPERATIONS.items():
-            a, b = own[rng.integers(len(own))], (own + others)[rng.integers(len(own + others))]
+            a = operands[rng.integers(len(operands))]
+            b = (operands + others)[rng.integers(len(operands + others))]
             try:
                 tensor = operation(a, b)
             except (TypeError, NotImplementedError):
@@ -109,19 +110,19 @@ def test_generated_graphs_give_what_pytensor_gives(dtype):
         values = by_pytensor(tensors, given)
         # A rounded float32 may fall on the other side of a step, so only exact results go on.
         exact = [np.all((np.abs(x) <= SMALL) & (x % 0.5 == 0)) for x in values]
-        own = [tensor for tensor, keep in zip(tensors, exact, strict=True) if keep]
-    found = Program(list(given), tensors).bind()(*given.values())
-    for label, tensor, mine, theirs in zip(labels, tensors, found, values, strict=True):
+        operands = [tensor for tensor, keep in zip(tensors, exact, strict=True) if keep]
+    computed = Program(list(given), tensors).bind()(*given.values())
+    for label, tensor, ours, theirs in zip(labels, tensors, computed, values, strict=True):
         rounding = rounding_of(tensor)
-        assert mine == pytest.approx(theirs, rel=rounding, abs=rounding), label
-        assert mine.dtype.kind == theirs.dtype.kind.replace("u", "i"), label
+        assert ours == pytest.approx(theirs, rel=rounding, abs=rounding), label
+        assert ours.dtype.kind == theirs.dtype.kind.replace("u", "i"), label
 
 
 def test_a_running_sum_of_booleans_counts_them():
     """As NumPy's does. PyTensor's own would stop at one."""
     x = pt.dvector()
-    (found,) = Program([x], [pt.cumsum(x > 0) * 1.0]).bind()(np.array([1.0, -1.0, 2.0, 3.0]))
-    assert found.tolist() == [1, 1, 2, 3]
+    (computed,) = Program([x], [pt.cumsum(x > 0) * 1.0]).bind()(np.array([1.0, -1.0, 2.0, 3.0]))
+    assert computed.tolist() == [1, 1, 2, 3]
 
 
 FORMULAS = {
@@ -146,8 +147,8 @@ def test_integers_do_not_overflow(dtype):
     numbers = np.array([120, 100], dtype)
     for x in (pytensor.shared(numbers, shape=(2,)), pt.constant(numbers)):
         for name, formula in FORMULAS.items():
-            (found,) = evaluate([formula(pt, x)])
-            assert found == pytest.approx(formula(np, numbers.astype(float)), rel=1e-14), name
+            (computed,) = evaluate([formula(pt, x)])
+            assert computed == pytest.approx(formula(np, numbers.astype(float)), rel=1e-14), name
 
 
 def test_an_integer_array_takes_a_result_that_has_outgrown_it():

@@ -48,8 +48,8 @@ def test_a_family_has_scipys_quantiles(name):
     with pm.Model() as model:
         problem = problem_for(pm.CustomDist("x", *map(float, parameters), dist=dist), model)
     u = np.linspace(-4, 4, 9)
-    found = problem.g(u[:, None], 0.0, problem.all_on)
-    assert found == pytest.approx(expected.ppf(stats.norm.cdf(u)), rel=1e-6, abs=1e-9)
+    quantiles = problem.g(u[:, None], 0.0, problem.all_on)
+    assert quantiles == pytest.approx(expected.ppf(stats.norm.cdf(u)), rel=1e-6, abs=1e-9)
 
 
 def test_a_standard_weibull_serves_as_a_variable_and_as_a_load():

@@ -1,7 +1,11 @@
-"""Variables with given marginals and Pearson correlations."""
+"""Variables with given marginals and Pearson correlations, by the Nataf model.
 
-from collections.abc import Sequence
-from typing import Any
+The model gets an independent standard normal for each variable. The root of the copula's matrix
+(see `graph/nataf.py`) correlates them, and each variable is its marginal's quantile of one.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,71 +14,117 @@ import pytensor.tensor as pt
 
 from tvreliab.declare import checks
 from tvreliab.errors import ModelError
-from tvreliab.graph.compat import Tensor
+from tvreliab.graph.compat import Tensor, family_key
 from tvreliab.graph.markers import STANDARD, Marginal
-from tvreliab.graph.moments import MOMENT_FORMS
+from tvreliab.graph.moments import family_code
 from tvreliab.graph.nataf import NODES, CopulaRoot
+from tvreliab.graph.quantile_transform import QuantileTransform
 from tvreliab.graph.recognise import quantile_transform_of
 from tvreliab.graph.special import as_float
+from tvreliab.hints import Expression
 
 
-def Correlated(names: Sequence[str], dists: Sequence[Any], correlation: Any) -> tuple[Tensor, ...]:
-    """Correlated variables in the Nataf model; returns one variable for each name.
+class _Member(NamedTuple):
+    """The marginal distribution of one variable of the group."""
 
-    `correlation` is Pearson's, between the variables themselves: a matrix, or one number for
-    every pair. The Gaussian copula that reproduces it is found for you.
+    transform: QuantileTransform
+    parameters: list[Tensor]
+    family_code: int
 
-    >>> r, s = tv.Correlated(
-    ...     ["r", "s"],
-    ...     [tv.LogNormal.dist(mean=12, std=4), tv.Gumbel.dist(mean=3, std=1)],
-    ...     correlation=0.6,
-    ... )
+    def quantile(self, u: Tensor) -> Tensor:
+        """It is NaN if the parameters are invalid, as `pm.set_data` can make them."""
+        valid = self.transform.valid(*self.parameters)
+        return pt.switch(valid, self.transform.quantile(u, *self.parameters), np.nan)
+
+
+def Correlated(
+    names: Iterable[str], dists: Iterable[Tensor], correlation: Expression | pd.DataFrame
+) -> tuple[Tensor, ...]:
+    """Declare correlated variables with the given marginal distributions (the Nataf model).
+
+    The Gaussian copula that reproduces the correlations is found for you. A correlation that these
+    marginals cannot have is refused, with the range that they can.
+
+    Parameters
+    ----------
+    names
+        A list with a different name for each variable.
+    dists
+        The marginal distribution of each, without a name, as in `tv.Gumbel.dist(mean=3, std=1)`.
+        Each must be a continuous scalar family with a CDF and a finite variance.
+    correlation
+        Pearson's correlation between the variables themselves: a matrix, or one number for every
+        pair. It may be a `pm.Data`. A DataFrame whose labels are the names is read by its labels.
+
+    Returns
+    -------
+    tuple of TensorVariable
+        One variable of the model for each name.
+
+    Examples
+    --------
+    The margin has the mean 6 and the variance 4 + 1 - 2 * 0.5 * 2 * 1 = 3, so beta is 6 / sqrt(3).
+
+    >>> with pm.Model() as model:
+    ...     r, s = tv.Correlated(
+    ...         ["r", "s"],
+    ...         [tv.Normal.dist(mean=10, std=2), tv.Normal.dist(mean=4, std=1)],
+    ...         correlation=0.5,
+    ...     )
+    ...     g = tv.limit_state("g", r - s)
+    >>> print(f"{tv.form(model).beta:.3f}")
+    3.464
     """
-    names, dists = names if isinstance(names, str) else list(names), list(dists)
-    if isinstance(names, str) or len(names) != len(dists) or len(set(names)) < len(names):
+    is_one_string = isinstance(names, str)
+    names = list(names)
+    dists = list(dists)
+    if is_one_string or len(names) != len(dists) or len(set(names)) < len(names):
         raise ModelError("Correlated needs a list of different names, and one dist for each.")
-    marginals = [_marginal(name, dist) for name, dist in zip(names, dists, strict=True)]
+    members = [_member(name, dist) for name, dist in zip(names, dists, strict=True)]
+    pearson = _pearson_matrix(names, correlation)
+    quantiles = pt.stack([member.quantile(as_float(NODES)) for member in members])
+    root = CopulaRoot(tuple(names))(pearson, quantiles)
+    # This refuses an unattainable correlation here, before anything is added to the model.
+    checks.present_value(root)
+
+    normals = [pm.Normal(name + STANDARD) for name in names]
+    correlated_normals = (root * pt.stack(normals)).sum(axis=1)
+    variables = []
+    for index, (name, member) in enumerate(zip(names, members, strict=True)):
+        value = member.quantile(correlated_normals[index])
+        marked = Marginal.mark(value, normals[index], member.family_code, *member.parameters)
+        variables.append(pm.Deterministic(name, marked))
+    return tuple(variables)
+
+
+def _member(name: str, dist: Tensor) -> _Member:
+    """Its parameters are copies, so that a sensitivity can move them for this variable alone."""
+    owner = checks.new_name(name, "Correlated")
+    distribution = quantile_transform_of(checks.unnamed_distribution(owner, dist))
+    if distribution is None or dist.ndim:
+        raise ModelError(f"{owner}: each dist must be a scalar, continuous family with a CDF.")
+    parameters = [parameter.copy() for parameter in distribution.parameters]
+    return _Member(distribution.transform, parameters, family_code(family_key(dist)))
+
+
+def _pearson_matrix(names: list[str], correlation: Expression | pd.DataFrame) -> Tensor:
+    """The correlations as a matrix, in the order of `names`."""
     owner = f"Correlated {', '.join(names)}"
-    matrix = checks.parameter(owner, "correlation", _in_order(owner, correlation, names))
+    if isinstance(correlation, pd.DataFrame):
+        correlation = _in_order_of(names, correlation, owner).to_numpy(float)
+    matrix = checks.parameter(owner, "correlation", correlation)
     if matrix.ndim == 0:
         matrix = pt.switch(np.eye(len(names), dtype=bool), 1.0, matrix)
     if matrix.ndim != 2:
         raise ModelError(f"{owner}: correlation must be a number or a square matrix.")
-    table = pt.stack([_quantile(as_float(NODES), law, own) for law, own, _ in marginals])
-    root = CopulaRoot(tuple(names))(matrix, table)
-    checks.present_value(root)  # refuses an unattainable correlation here, where it was written
-    normals = [pm.Normal(name + STANDARD) for name in names]
-    scores = (root * pt.stack(normals)).sum(axis=1)
-    return tuple(
-        pm.Deterministic(name, Marginal.mark(_quantile(scores[i], law, own), normal, code, *own))
-        for i, (name, normal, (law, own, code)) in enumerate(
-            zip(names, normals, marginals, strict=True)
-        )
-    )
+    return matrix
 
 
-def _in_order(owner: str, correlation: Any, names: Sequence[str]) -> Any:
-    """A labelled table, such as `DataFrame.corr()` gives, goes by its labels."""
-    if not isinstance(correlation, pd.DataFrame):
-        return correlation
-    labels = set(correlation.index) & set(correlation.columns)
+def _in_order_of(names: list[str], table: pd.DataFrame, owner: str) -> pd.DataFrame:
+    """A table whose labels are the names goes by those. One with other labels goes by position."""
+    labels = set(table.index) & set(table.columns)
     if labels.issuperset(names):
-        return correlation.loc[names, names].to_numpy(float)
+        return table.loc[names, names]
     if labels & set(names):
         raise ModelError(f"{owner}: the labels of correlation lack {sorted(set(names) - labels)}.")
-    return correlation.to_numpy(float)
-
-
-def _quantile(u: Tensor, law: Any, parameters: list[Tensor]) -> Tensor:
-    return pt.switch(law.valid(*parameters), law.quantile(u, *parameters), np.nan)
-
-
-def _marginal(name: str, dist: Any) -> tuple[Any, list[Tensor], int]:
-    """The law, copies of its parameters that are its alone, and its place in `MOMENT_FORMS`."""
-    owner = checks.new_name(name, "Correlated")
-    found = quantile_transform_of(checks.unnamed_distribution(owner, dist))
-    if found is None or dist.ndim:
-        raise ModelError(f"{owner}: each dist must be a scalar, continuous family with a CDF.")
-    family = dist.owner.op.name
-    code = list(MOMENT_FORMS).index(family) if family in MOMENT_FORMS else -1
-    return found[0], [p.copy() for p in found[1]], code
+    return table

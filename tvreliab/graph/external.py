@@ -1,80 +1,105 @@
-"""A user's Python function as a node of the graph, with any number of batch axes."""
+"""A user's Python function as a node of the graph, with any number of batch axes.
 
-from typing import Any
+The node only arranges its inputs as rows of numbers. The session of the running analysis (see
+`calls/`) then answers them: from its cache, from a surrogate, or by calling the function.
+"""
+
+from collections.abc import Sequence
+from math import prod
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply
-from pytensor.graph.replace import _vectorize_node
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.op import OutputStorageType
 from pytensor.graph.traversal import toposort
 
 from tvreliab.calls.differences import jacobian
 from tvreliab.calls.function import Function
 from tvreliab.calls.session import Site, current
-from tvreliab.graph.compat import DifferentiableOp, Tensor
+from tvreliab.graph.compat import DifferentiableOp, Tensor, takes_batch_axes
 from tvreliab.graph.special import as_float
 from tvreliab.numeric.arrays import Array, join
 
 
+@takes_batch_axes
 class External(DifferentiableOp):
-    """The function's value or, `by` an input, its derivative. `ranks` are the inputs' own."""
+    """The value of `function` or, with `derivative_in`, its Jacobian in the input of that index.
 
-    __props__ = ("function", "ranks", "by")
+    `ranks` are the numbers of axes that the inputs have for one point. Any axes before those are
+    the batch. A value has the shape (*batch, *function.shape), and a Jacobian has the shape of
+    its input after that.
+    """
 
-    def __init__(self, function: Function, ranks: tuple[int, ...], by: int | None = None) -> None:
-        self.function, self.ranks, self.by = function, ranks, by
+    __props__ = ("function", "ranks", "derivative_in")
+
+    def __init__(
+        self, function: Function, ranks: tuple[int, ...], derivative_in: int | None = None
+    ) -> None:
+        self.function = function
+        self.ranks = ranks
+        self.derivative_in = derivative_in
 
     def __str__(self) -> str:
         return self.function.name
 
-    def make_node(self, *inputs: Any) -> Any:
-        pairs = [(as_float(x), rank) for x, rank in zip(inputs, self.ranks, strict=True)]
-        depth = max(x.ndim - rank for x, rank in pairs)
-        tensors = [pt.atleast_Nd(x, n=depth + rank) for x, rank in pairs]
-        batch = [1 if all(x.type.shape[k] == 1 for x in tensors) else None for k in range(depth)]
-        own = () if self.by is None else tensors[self.by].type.shape[depth:]
-        return Apply(
-            self, tensors, [pt.tensor(shape=(*batch, *self.function.shape, *own), dtype="float64")]
-        )
+    def make_node(self, *inputs: object) -> Apply:
+        """Every input gets the same number of batch axes."""
+        ranked = [(as_float(x), rank) for x, rank in zip(inputs, self.ranks, strict=True)]
+        batch_ndim = max(x.ndim - rank for x, rank in ranked)
+        tensors = [pt.atleast_Nd(x, n=batch_ndim + rank) for x, rank in ranked]
+        batch = [
+            1 if all(x.type.shape[axis] == 1 for x in tensors) else None
+            for axis in range(batch_ndim)
+        ]
+        shape = (*batch, *self.function.shape)
+        if self.derivative_in is not None:
+            shape += tensors[self.derivative_in].type.shape[batch_ndim:]
+        return Apply(self, tensors, [pt.tensor(shape=shape, dtype="float64")])
 
-    def perform(self, node: Any, inputs: list[Array], outputs: list[list[Any]]) -> None:
-        depth = inputs[0].ndim - self.ranks[0]
-        batch = np.broadcast_shapes(*(x.shape[:depth] for x in inputs))
-        site = Site(self.function, tuple(x.shape[depth:] for x in inputs))
-        ends = np.cumsum([0, *(int(np.prod(shape)) for shape in site.shapes)])
-        table = np.empty((*batch, ends[-1]))
-        join(inputs, list(site.shapes), table)
-        rows, shape = table.reshape(-1, ends[-1]), (*batch, *self.function.shape)
-        if self.by is None:
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: OutputStorageType) -> None:
+        """Each point of the batch becomes one row, which holds all its inputs side by side."""
+        batch_ndim = inputs[0].ndim - self.ranks[0]
+        batch = np.broadcast_shapes(*(x.shape[:batch_ndim] for x in inputs))
+        site = Site(self.function, tuple(x.shape[batch_ndim:] for x in inputs))
+        column_edges = np.cumsum([0, *map(prod, site.shapes)])
+        points = np.empty((*batch, column_edges[-1]))
+        join(list(inputs), list(site.shapes), points)
+        rows = points.reshape(-1, column_edges[-1])
+        shape = (*batch, *self.function.shape)
+        index = self.derivative_in
+        if index is None:
             outputs[0][0] = current().values(site, rows).reshape(shape)
         else:
-            slopes = jacobian(current(), site, rows, slice(*ends[self.by : self.by + 2]))
-            outputs[0][0] = slopes.reshape((*shape, *site.shapes[self.by]))
+            columns = slice(column_edges[index], column_edges[index + 1])
+            derivatives = jacobian(current(), site, rows, columns)
+            outputs[0][0] = derivatives.reshape((*shape, *site.shapes[index]))
 
-    def do_constant_folding(self, fgraph: Any, node: Any) -> bool:
-        return False
+    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
+        return False  # compiling a graph must not start a costly run
 
     def backward(self, inputs: list[Tensor], output: Tensor, cotangent: Tensor) -> list[Tensor]:
-        if self.by is not None:
+        """For each input, the sum over the function's results of cotangent * Jacobian."""
+        if self.derivative_in is not None:
             raise NotImplementedError("An external function has no second derivative.")
-        depth, slopes = inputs[0].ndim - self.ranks[0], []
-        results = tuple(range(depth, output.ndim))
-        for k, (x, rank) in enumerate(zip(inputs, self.ranks, strict=True)):
+        batch_ndim = inputs[0].ndim - self.ranks[0]
+        result_axes = tuple(range(batch_ndim, output.ndim))
+        products = []
+        for index, (x, rank) in enumerate(zip(inputs, self.ranks, strict=True)):
             weight = pt.shape_padright(cotangent, rank)
-            # A result that g does not use may have no derivative.
-            terms = pt.switch(
-                pt.eq(weight, 0), 0.0, weight * External(self.function, self.ranks, k)(*inputs)
-            )
-            shared = tuple(axis for axis in range(depth) if x.type.shape[axis] == 1)
-            slopes.append(terms.sum(axis=results).sum(axis=shared, keepdims=True))
-        return slopes
+            derivative = External(self.function, self.ranks, index)(*inputs)
+            # A result that g does not use may have no derivative, and 0 * NaN is NaN.
+            terms = pt.switch(pt.eq(weight, 0), 0.0, weight * derivative)
+            broadcast_axes = tuple(axis for axis in range(batch_ndim) if x.type.shape[axis] == 1)
+            products.append(terms.sum(axis=result_axes).sum(axis=broadcast_axes, keepdims=True))
+        return products
 
 
-@_vectorize_node.register(External)
-def _batched(op: External, node: Any, *inputs: Tensor) -> Any:
-    return op.make_node(*inputs)
+def external_calls(tensors: Sequence[Variable]) -> list[Apply[External]]:
+    """The nodes under `tensors` that call an external function, each after those that it uses."""
+    return [node for node in toposort(tensors) if isinstance(node.op, External)]
 
 
-def externals_in(tensors: list[Tensor]) -> list[Function]:
-    found = (node.op.function for node in toposort(tensors) if isinstance(node.op, External))
-    return list(dict.fromkeys(found))
+def externals_in(tensors: Sequence[Variable]) -> list[Function]:
+    """The external functions under `tensors`, each once."""
+    return list(dict.fromkeys(node.op.function for node in external_calls(tensors)))

@@ -1,7 +1,8 @@
 """The limit of g at an instant where its formula is 0 / 0 or 0 * inf, as at the start of a life.
 
-Such a g takes its value from a moment beside that instant. The moment must be near enough for g to
-have settled, but not so near that rounding takes over, as it does in (1 - exp(-t)) / t.
+Such a g takes its value from a *moment* beside that instant. The moment must be near enough for g
+to have settled, but not so near that rounding takes over, as it does in (1 - exp(-t)) / t. To find
+it, g is evaluated at offsets that shrink tenfold each time, and the changes between them compared.
 """
 
 from collections.abc import Callable
@@ -13,85 +14,101 @@ from tvreliab.numeric.arrays import Array
 Margins = Callable[[Array, Array, Array], Array]  # (u, t, on) -> (N, modes), with any NaN left in
 Known = dict[tuple[float, float], float]  # (instant, side) -> the moment that stands in for it
 
-_GLANCE = 1e-9  # a g that is still NaN this much earlier and later is undefined, not singular
-_STEPS = 10.0 ** -np.arange(2, 41)  # down to where even t**0.1 has all but vanished
-_ULPS = 16  # the least step, in units of the spacing of floats at the instant
-_SETTLED = 1e-4  # the change of g, relative to its size, from one step to a tenth of it
-_PROBES = 8  # points of normal space, beside the medians, at which g must settle
+_AFTER, _BEFORE = 1.0, -1.0  # the sides of an instant
+_FIRST_LOOK = 1e-9  # a g that is still NaN this much earlier and later is undefined, not singular
+_OFFSETS = 10.0 ** -np.arange(2, 41)  # down to where even t**0.1 has all but vanished
+_LEAST_SPACINGS = 16  # of floats at the instant: rounding would distort any smaller offset
+_SETTLED = 1e-4  # the change of g, relative to its size, from one offset to a tenth of it
+_PROBE_COUNT = 8  # points of normal space at which g must settle, as the medians may be special
 
 
 class Limits:
-    """For `margins` of `size` variables. `on` is the state of the switches to probe in."""
+    """Finds the stand-in moments for `margins` of `size` variables, and keeps them in `known`.
+
+    `on` (switches,) is the state of the switches in which g is probed.
+    """
 
     def __init__(self, margins: Margins, size: int, on: Array, known: Known) -> None:
-        self._margins, self._size, self._on = margins, size, on
+        self._margins = margins
+        self._size = size
+        self._on = on
         self._known = known
 
     def moments(self, u: Array, t: Array, on: Array, missing: Array) -> Array:
-        """(N,): where to evaluate each point whose `missing` (N, modes) are NaN at `t`.
+        """(N,): when to evaluate each point whose `missing` (N, modes) margins are NaN at `t`.
 
-        That is `t` itself for a point that has no limit.
+        The limit from later times is preferred. A point that has no limit keeps its `t`.
         """
-        moments, waiting = t.copy(), np.arange(len(t))
-        for side in (1.0, -1.0):
+        moments = t.copy()
+        waiting = np.arange(len(t))
+        for side in (_AFTER, _BEFORE):
             if not len(waiting):
                 break
-            glance = beside(t[waiting], side)
-            still_missing = np.isnan(self._margins(u[waiting], glance, on[waiting]))
-            defined = (missing[waiting] & ~still_missing).any(axis=1)
-            found, waiting = waiting[defined], waiting[~defined]
-            for instant in np.unique(t[found]):
-                moments[found[t[found] == instant]] = self._moment(float(instant), side)
+            nearby = self._margins(u[waiting], beside(t[waiting], side), on[waiting])
+            is_defined_nearby = (missing[waiting] & ~np.isnan(nearby)).any(axis=1)
+            rows = waiting[is_defined_nearby]
+            for instant in np.unique(t[rows]):
+                moments[rows[t[rows] == instant]] = self._moment(float(instant), side)
+            waiting = waiting[~is_defined_nearby]
         return moments
 
     def _moment(self, instant: float, side: float) -> float:
-        """It rests on fixed probes, so that every batch and every worker finds the same one."""
+        """The moment that stands in for `instant`, or `instant` itself if g has no limit there.
+
+        It is found at fixed probes, so that every batch and every worker finds the same one.
+        """
         if (instant, side) not in self._known:
-            steps = _STEPS[_least_step(np.asarray(instant)) <= _STEPS]
-            times = np.append(instant, instant + side * steps)
-            level = _settling_level(self._at_probes(times))
-            self._known[instant, side] = instant if level is None else float(times[1 + level])
+            offsets = _OFFSETS[_least_offset(np.asarray(instant)) <= _OFFSETS]
+            approach = instant + side * offsets
+            index = _nearest_to_limit(self._at_probes(np.append(instant, approach)))
+            self._known[instant, side] = instant if index is None else float(approach[index])
         return self._known[instant, side]
 
     def _at_probes(self, times: Array) -> Array:
-        """(times, probes, modes)."""
-        scattered = np.random.default_rng(0).standard_normal((_PROBES, self._size))
+        """(times, probes, modes): the margins at the medians, and at fixed points around them."""
+        scattered = np.random.default_rng(0).standard_normal((_PROBE_COUNT, self._size))
         probes = np.vstack([np.zeros(self._size), scattered])
-        u, t = np.tile(probes, (len(times), 1)), np.repeat(times, len(probes))
+        u = np.tile(probes, (len(times), 1))
+        t = np.repeat(times, len(probes))
         on = np.broadcast_to(self._on, (len(u), len(self._on)))
         return self._margins(u, t, on).reshape(len(times), len(probes), -1)
 
 
-def beside(t: Array, side: float = 1.0) -> Array:
-    """A moment after each of `t`, or before it for the `side` -1."""
-    return np.asarray(t + side * np.maximum(_GLANCE, _least_step(t)))
+def beside(t: Array, side: float = _AFTER) -> Array:
+    """A moment just after each of `t`, or just before it for the `side` -1."""
+    return np.asarray(t + side * np.maximum(_FIRST_LOOK, _least_offset(t)))
 
 
-def _least_step(t: Array) -> Array:
-    return np.asarray(_ULPS * np.spacing(np.abs(t)))
+def _least_offset(t: Array) -> Array:
+    return np.asarray(_LEAST_SPACINGS * np.spacing(np.abs(t)))
 
 
 @np.errstate(all="ignore")
-def _settling_level(table: Array) -> int | None:
-    """Which step is nearest to the limit, or None if there is no limit.
+def _nearest_to_limit(margins: Array) -> int | None:
+    """The index of the offset at which g is nearest to its limit, or None if it has no limit.
 
-    `table` is (1 + steps, probes, modes): g at the instant, and then ever closer to it.
+    `margins` is (1 + offsets, probes, modes): g at the instant, and then ever closer to it. The
+    changes from one offset to the next fall while g converges, and rise again once rounding sets
+    in. The answer is where they are least, after they have first fallen below `_SETTLED`.
     """
-    singular = np.isnan(table[0]).any(axis=0)
-    values = table[1:, :, singular] if singular.any() else table[1:]
-    if len(values) < 2:
+    at_instant, approach = margins[0], margins[1:]
+    singular_modes = np.isnan(at_instant).any(axis=0)
+    if singular_modes.any():
+        approach = approach[:, :, singular_modes]
+    if len(approach) < 2:
         return None
-    size = np.where(np.isfinite(values[0]), np.abs(values[0]), 0.0).max(axis=0)
-    changes = np.where(values[1:] == values[:-1], 0.0, np.diff(values, axis=0) / size)
-    changes = changes[:, ~np.isnan(values[0])]  # a probe may lie where g is truly undefined
+    size = np.where(np.isfinite(approach[0]), np.abs(approach[0]), 0.0).max(axis=0)
+    changes = np.where(approach[1:] == approach[:-1], 0.0, np.diff(approach, axis=0) / size)
+    changes = changes[:, ~np.isnan(approach[0])]  # a probe may lie where g is truly undefined
     if not changes.size:
         return None
-    largest = np.abs(changes).max(axis=1)
-    if not (largest <= _SETTLED).any():
+    largest_change = np.abs(changes).max(axis=1)
+    is_settled = largest_change <= _SETTLED
+    if not is_settled.any():
         # g creeps to its limit, or runs off to an infinite one, if it never turns back.
-        one_way = (changes >= 0).all(axis=0) | (changes <= 0).all(axis=0)
-        return len(values) - 1 if one_way.all() else None
-    level = int(np.argmax(largest <= _SETTLED))
-    while level + 1 < len(largest) and largest[level + 1] <= largest[level]:
-        level += 1  # a change that grows again is rounding
-    return level
+        is_monotonic = (changes >= 0).all(axis=0) | (changes <= 0).all(axis=0)
+        return len(approach) - 1 if is_monotonic.all() else None
+    index = int(np.argmax(is_settled))
+    while index + 1 < len(largest_change) and largest_change[index + 1] <= largest_change[index]:
+        index += 1
+    return index

@@ -1,8 +1,13 @@
-"""A problem's limit states alone, in the normal space of the whole problem."""
+"""A problem's limit states alone, in the normal space of the whole problem.
+
+A simulation draws every named quantity of a model as a margin of one large problem. To tell when
+the structure fails, it needs the limit states among them as a problem of their own.
+"""
 
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
+from math import prod
 
 import numpy as np
 
@@ -15,20 +20,22 @@ from tvreliab.graph.special import as_float
 
 
 def narrowed(problem: Problem, states: Mapping[str, Tensor]) -> Problem:
-    """`states` are among the margins of `problem`. A point means the same in both problems."""
+    """The problem of the limit `states` (name -> g), which are among the margins of `problem`.
+
+    A point u means the same in both problems.
+    """
     symbolic = copy(problem.compiled.symbolic)
     translate = symbolic.translate
-    names, parts = zip(
-        *((n, part) for n, g in states.items() for part in mk.members(g)), strict=True
-    )
-    symbolic.margins = [as_float(translate(part)) for part in parts]
+    members = [(name, member) for name, g in states.items() for member in mk.members(g)]
+    symbolic.margins = [as_float(translate(member)) for _, member in members]
     symbolic.shapes = [np.shape(value) for value in translate.at_median(symbolic.margins)]
-    sizes = [int(np.prod(shape)) for shape in symbolic.shapes]
-    symbolic.layout = replace(
-        symbolic.layout,
-        modes=tuple(Mode(n, n) for n, size in zip(names, sizes, strict=True) for _ in range(size)),
-        g_sources=frozenset().union(*map(translate.sources, parts)),
+    modes = tuple(
+        Mode(label=name, limit_state=name)
+        for (name, _), shape in zip(members, symbolic.shapes, strict=True)
+        for _ in range(prod(shape))
     )
-    narrow = Problem(Compiled(symbolic), problem.data)
-    narrow.update = problem.update
-    return narrow
+    sources = frozenset().union(*(translate.sources(member) for _, member in members))
+    symbolic.layout = replace(symbolic.layout, modes=modes, g_sources=sources)
+    narrow_problem = Problem(Compiled(symbolic), problem.data)
+    narrow_problem.update = problem.update
+    return narrow_problem

@@ -4,43 +4,133 @@
 NumPy mode spends far longer dispatching a node than computing it. A `Program` is built in about a
 millisecond, shares repeated subexpressions, and computes whatever depends only on constants and
 `pm.Data` once for each analysis. It computes in 64 bits, whatever types the graph declares.
+
+A program keeps its values in a list, whose places are called *slots*. The inputs have the first
+slots. Each *step* calls a kernel on the values in some slots, and fills a slot of its own.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy
 from functools import partial
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import numpy as np
+import pytensor.scalar as ps
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
 
 from tvreliab.errors import ModelError, ReliabilityError
-from tvreliab.graph.compat import Tensor, inlined
+from tvreliab.graph.compat import computes, inlined, is_built_in
+from tvreliab.graph.expressions import dtype_of, is_boolean, is_float, is_integer
 from tvreliab.graph.kernels import Kernel, kernel_of
 from tvreliab.graph.special import Elementwise
-from tvreliab.graph.widening import is_integer, is_narrow, is_narrow_subgraph, to_integer, widened
+from tvreliab.graph.widening import is_narrow, is_narrow_subgraph, to_integer, widened
 from tvreliab.numeric.arrays import Array
 
-Step = tuple[Kernel, tuple[int, ...], int]  # call it on these slots, and fill this slot
+# Values for shared variables, such as `pm.Data`. The key is Any because a Mapping is invariant in
+# its key, and a `pm.Data` is known as a tensor in some places and as a shared variable in others.
+DataValues = Mapping[Any, Array]
+BoundProgram = Callable[..., list[Array]]
 
+
+class _Step(NamedTuple):
+    kernel: Kernel
+    arguments: tuple[int, ...]  # slots
+    result: int  # a slot
+
+
+# A step, and the slots that no later step needs. It is a plain tuple, which Python unpacks faster.
+_Instruction = tuple[Kernel, tuple[int, ...], int, list[int]]
 
 _to_float = partial(np.asarray, dtype=float)
 
 
+class Program:
+    """`outputs` as a function of `inputs` and of the shared variables in the graph."""
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        plan = _Plan(inputs)
+        for node in toposort(outputs, blockers=inputs):
+            plan.add(node)
+        self._output_slots = [plan.slot_of(output) for output in outputs]
+        self._shared_slots = plan.shared_slots
+        self._constants = plan.values
+        self._setup: list[_Instruction] = [(*step, []) for step in plan.setup_steps]
+        self._setup_runs_user_code = plan.setup_runs_user_code
+        self._instructions = _with_spent_slots(plan.steps, kept=set(self._output_slots))
+        # The data that were last bound, and the slots after the setup. One tuple, for threads.
+        self._last_setup: tuple[object, list[Any]] = (None, [])
+
+    @property
+    def shared(self) -> list[SharedVariable]:
+        """The shared variables that the outputs depend on."""
+        return list(self._shared_slots)
+
+    def bind(self, data: DataValues | None = None) -> BoundProgram:
+        """The function, with the shared variables at `data` or else at their present values.
+
+        It takes an array for each input, and gives a list with an array for each output.
+        """
+        start = self._after_setup(data or {})
+        instructions = self._instructions
+        output_slots = self._output_slots
+
+        def run(*inputs: Array) -> list[Array]:
+            values = list(start)
+            values[: len(inputs)] = inputs
+            _execute(instructions, values)
+            return [values[slot] for slot in output_slots]
+
+        return run
+
+    def _after_setup(self, data: DataValues) -> list[Any]:
+        """The slots, filled with all that does not depend on the inputs.
+
+        The last result is used again for the same data, unless a user's code had a part in it:
+        that may have changed since.
+        """
+        shared_values = [
+            data[shared] if shared in data else shared.get_value(borrow=True)
+            for shared in self._shared_slots
+        ]
+        key = [(np.shape(value), np.asarray(value).tobytes()) for value in shared_values]
+        last_key, values = self._last_setup
+        if key != last_key or self._setup_runs_user_code:
+            values = list(self._constants)
+            for slot, value in zip(self._shared_slots.values(), shared_values, strict=True):
+                values[slot] = widened(copy(value))
+            _execute(self._setup, values)
+            self._last_setup = (key, values)
+        return values
+
+
+def evaluate(tensors: Sequence[Variable]) -> list[Array]:
+    """The present values of tensors that depend only on constants and `pm.Data`."""
+    return [np.asarray(value) for value in Program([], tensors).bind()()]
+
+
+def with_rows(value: Array, row_count: int, rank: int) -> Array:
+    """An output of a batch, as (row_count, ...) with `rank` further axes.
+
+    An output that no input affects comes without the batch axis, or with one of length one.
+    """
+    return np.broadcast_to(value, (row_count, *np.shape(value)[np.ndim(value) - rank :]))
+
+
 @np.errstate(all="ignore")
-def _compute(steps: list[tuple[Kernel, Any, int, list[int]]], values: list[Any]) -> None:
-    """Each step is (kernel, its slots, the slot to fill, those that are spent after it)."""
+def _execute(instructions: list[_Instruction], values: list[Any]) -> None:
+    """Fill the slots. This is the innermost loop of every analysis, hence its special cases."""
     try:
-        for kernel, slots, out, spent in steps:
-            if len(slots) == 2:
-                values[out] = kernel(values[slots[0]], values[slots[1]])
-            elif len(slots) == 1:
-                values[out] = kernel(values[slots[0]])
+        for kernel, arguments, result, spent in instructions:
+            if len(arguments) == 2:
+                values[result] = kernel(values[arguments[0]], values[arguments[1]])
+            elif len(arguments) == 1:
+                values[result] = kernel(values[arguments[0]])
             else:
-                values[out] = kernel(*map(values.__getitem__, slots))
+                values[result] = kernel(*map(values.__getitem__, arguments))
             for slot in spent:
                 values[slot] = None
     except ReliabilityError:
@@ -52,142 +142,121 @@ def _compute(steps: list[tuple[Kernel, Any, int, list[int]]], values: list[Any])
         ) from error
 
 
-class Program:
-    """`outputs` as a function of `inputs` and of the shared variables in the graph."""
+def _with_spent_slots(steps: list[_Step], kept: set[int]) -> list[_Instruction]:
+    """Dropping each temporary after its last use keeps a batch within the processor's cache."""
+    last_use = {slot: index for index, step in enumerate(steps) for slot in step.arguments}
+    return [
+        (*step, [slot for slot in step.arguments if last_use[slot] == index and slot not in kept])
+        for index, step in enumerate(steps)
+    ]
 
-    def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
-        self._slots: dict[Tensor, int] = {v: i for i, v in enumerate(inputs)}
-        self._start: list[Any] = [None] * len(inputs)
-        self._varying = set(range(len(inputs)))
-        self._known: dict[Any, int] = {}
-        self._shared: dict[Tensor, int] = {}
-        self._fixed_steps: list[Step] = []
-        self._last: tuple[Any, list[Any]] = None, []  # the data last bound, and what they gave
-        self._foreign = False  # whether a user's own code, which may change, is among the steps
-        steps: list[Step] = []
+
+class _Plan:
+    """Turns the nodes of a graph into steps, when they are added parents first.
+
+    `steps` depend on the inputs. `setup_steps` do not, and run only when data are bound.
+    """
+
+    def __init__(self, inputs: Sequence[Variable]) -> None:
+        self.values: list[Any] = [None] * len(inputs)  # only the constants' slots are filled
+        self.shared_slots: dict[SharedVariable, int] = {}
+        self.steps: list[_Step] = []
+        self.setup_steps: list[_Step] = []
+        self.setup_runs_user_code = False
+        self._slots = {variable: slot for slot, variable in enumerate(inputs)}
+        self._varying = set(range(len(inputs)))  # the slots that depend on the inputs
+        self._slots_by_content: dict[Hashable, int] = {}  # so that equal things share a slot
         for variable in filter(is_narrow, inputs):
-            slot = self._slots[variable]
-            self._slots[variable] = self._step(widened, lambda: widened, (slot,), steps)
-        for node in toposort(outputs, blockers=inputs):
-            self._add(node, steps)
-        self._outputs = [self._slot(v) for v in outputs]
-        # Dropping each temporary after its last use keeps a batch within the processor's cache.
-        last_use = {slot: i for i, (_, slots, _) in enumerate(steps) for slot in slots}
-        kept = set(self._outputs)
-        self._steps = [
-            (kernel, slots, out, [s for s in slots if last_use[s] == i and s not in kept])
-            for i, (kernel, slots, out) in enumerate(steps)
-        ]
+            self._slots[variable] = self._converted(widened, self._slots[variable])
 
-    @property
-    def shared(self) -> list[Tensor]:
-        return list(self._shared)
+    def slot_of(self, variable: Variable) -> int:
+        """A constant or a shared variable gets its slot here. Any other must have one already."""
+        if variable not in self._slots:
+            if isinstance(variable, SharedVariable):
+                self._slots[variable] = self.shared_slots[variable] = self._new_slot()
+            elif isinstance(variable, Constant):
+                self._slots[variable] = self._constant_slot(variable)
+        return self._slots[variable]
 
-    def _new_slot(self, value: Any = None) -> int:
-        self._start.append(value)
-        return len(self._start) - 1
+    def add(self, node: Apply) -> None:
+        """Give each output of `node` a slot, and add the steps that fill those."""
+        if is_narrow_subgraph(node):
+            self._add_inlined(node)
+            return
+        arguments = [self.slot_of(variable) for variable in node.inputs]
+        for index, convert in _conversions(node):
+            arguments[index] = self._converted(convert, arguments[index])
+        first_output = node.outputs[0]
+        if computes(first_output, ps.Identity):
+            self._slots[first_output] = arguments[0]
+            return
+        is_setup = self._varying.isdisjoint(arguments)
+        if is_setup and not (isinstance(node.op, Elementwise) or is_built_in(node.op)):
+            self.setup_runs_user_code = True
+        # Inputs of different declared types can share a slot, and yet give different results.
+        operation = (node.op, dtype_of(first_output))
+        result = self._step(operation, partial(kernel_of, node), tuple(arguments))
+        if len(node.outputs) == 1:
+            self._slots[first_output] = result
+            return
+        for index, output in enumerate(node.outputs):  # `result` holds the list of them
+            self._slots[output] = self._step(index, partial(itemgetter, index), (result,))
 
-    def _slot(self, variable: Tensor) -> int:
-        if variable in self._slots:
-            return self._slots[variable]
-        if isinstance(variable, SharedVariable):
-            slot = self._shared[variable] = self._new_slot()
-        elif isinstance(variable, Constant):
-            data, key = variable.data, variable
-            if isinstance(data, np.ndarray):
-                data = widened(data)
-                key = (data.dtype.str, data.shape, data.tobytes())
-            if key not in self._known:
-                self._known[key] = self._new_slot(data)
-            slot = self._known[key]
-        else:
-            raise KeyError(variable)
-        self._slots[variable] = slot
-        return slot
+    def _add_inlined(self, node: Apply) -> None:
+        """Add the steps inside a subgraph one by one, so that each is computed in 64 bits."""
+        results = inlined(node)
+        for inner_node in toposort(results, blockers=node.inputs):
+            self.add(inner_node)
+        for output, result in zip(node.outputs, results, strict=True):
+            self._slots[output] = self.slot_of(result)
+
+    def _new_slot(self, value: object = None) -> int:
+        self.values.append(value)
+        return len(self.values) - 1
+
+    def _constant_slot(self, constant: Constant) -> int:
+        value = constant.data
+        content: Hashable = constant
+        if isinstance(value, np.ndarray):
+            value = widened(value)
+            content = (value.dtype.str, value.shape, value.tobytes())
+        if content not in self._slots_by_content:
+            self._slots_by_content[content] = self._new_slot(value)
+        return self._slots_by_content[content]
+
+    def _converted(self, convert: Kernel, slot: int) -> int:
+        return self._step(convert, lambda: convert, (slot,))
 
     def _step(
-        self, key: Any, make: Callable[[], Kernel], slots: tuple[int, ...], steps: list[Step]
+        self, operation: Hashable, make_kernel: Callable[[], Kernel], arguments: tuple[int, ...]
     ) -> int:
-        if (key, slots) not in self._known:
-            out = self._known[key, slots] = self._new_slot()
-            varies = not self._varying.isdisjoint(slots)
-            (steps if varies else self._fixed_steps).append((make(), slots, out))
-            if varies:
-                self._varying.add(out)
-        return self._known[key, slots]
-
-    def _add(self, node: Any, steps: list[Step]) -> None:
-        if is_narrow_subgraph(node):
-            self._add_inlined(node, steps)
-            return
-        slots = [self._slot(v) for v in node.inputs]
-        for i, convert in _conversions(node):
-            slots[i] = self._step(convert, partial(_itself, convert), (slots[i],), steps)
-        if type(getattr(node.op, "scalar_op", None)).__name__ == "Identity":
-            self._slots[node.outputs[0]] = slots[0]
-            return
-        if self._varying.isdisjoint(slots) and not isinstance(node.op, Elementwise):
-            own = type(node.op).__module__.startswith(("pytensor.tensor", "pytensor.raise_op"))
-            self._foreign |= not own
-        # Inputs of different declared types can share a slot, and yet give different results.
-        key = node.op, getattr(node.outputs[0], "dtype", None)
-        out = self._step(key, partial(kernel_of, node), tuple(slots), steps)
-        if len(node.outputs) == 1:
-            self._slots[node.outputs[0]] = out
-            return
-        for i, variable in enumerate(node.outputs):
-            self._slots[variable] = self._step(i, partial(_item, i), (out,), steps)
-
-    def _add_inlined(self, node: Any, steps: list[Step]) -> None:
-        results = inlined(node)
-        for inner in toposort(results, blockers=node.inputs):
-            self._add(inner, steps)
-        for output, result in zip(node.outputs, results, strict=True):
-            self._slots[output] = self._slot(result)
-
-    def bind(self, data: Mapping[Tensor, Array] | None = None) -> Callable[..., list[Array]]:
-        """The function, with the shared variables at `data` or else at their present values."""
-        given = [data[s] if data and s in data else s.get_value(borrow=True) for s in self._shared]
-        key = [(np.shape(value), np.asarray(value).tobytes()) for value in given]
-        last, start = self._last
-        if key != last or self._foreign:
-            start = list(self._start)
-            for slot, value in zip(self._shared.values(), given, strict=True):
-                start[slot] = widened(copy(value))
-            _compute([(*step, []) for step in self._fixed_steps], start)
-            self._last = key, start
-        steps, outputs = self._steps, self._outputs
-
-        def run(*inputs: Array) -> list[Array]:
-            values = list(start)
-            values[: len(inputs)] = inputs
-            _compute(steps, values)
-            return [values[slot] for slot in outputs]
-
-        return run
+        """The slot that holds `operation` on `arguments`. A step is added only if none does yet."""
+        content = (operation, arguments)
+        result = self._slots_by_content.get(content)
+        if result is None:
+            result = self._slots_by_content[content] = self._new_slot()
+            step = _Step(make_kernel(), arguments, result)
+            if self._varying.isdisjoint(arguments):
+                self.setup_steps.append(step)
+            else:
+                self.steps.append(step)
+                self._varying.add(result)
+        return result
 
 
-def _conversions(node: Any) -> list[tuple[int, Kernel]]:
-    """The inputs of an elementwise node that must first take on the type of its result."""
+def _conversions(node: Apply) -> list[tuple[int, Kernel]]:
+    """The inputs of an elementwise node that must first take on the type of its result.
+
+    Left alone, NumPy would take the square root of a boolean in 16 bits, and add two by "or".
+    """
     if not isinstance(node.op, Elemwise):
         return []
-    is_switch = type(node.op.scalar_op).__name__ == "Switch"
-    operands = list(enumerate(node.inputs))[1 if is_switch else 0 :]
-    if node.outputs[0].dtype.startswith("float"):
-        return [(i, _to_float) for i, variable in operands if variable.dtype != "float64"]
-    if is_integer(node.outputs[0]):
-        return [(i, to_integer) for i, variable in operands if variable.dtype == "bool"]
+    output = node.outputs[0]
+    operands = list(enumerate(node.inputs))
+    if computes(output, ps.Switch):
+        operands = operands[1:]  # the condition stays as it is
+    if is_float(output):
+        return [(index, _to_float) for index, x in operands if dtype_of(x) != "float64"]
+    if is_integer(output):
+        return [(index, to_integer) for index, x in operands if is_boolean(x)]
     return []
-
-
-def _itself(kernel: Kernel) -> Kernel:
-    return kernel
-
-
-def _item(index: int) -> Kernel:
-    return lambda values: values[index]
-
-
-def evaluate(tensors: Sequence[Tensor]) -> list[Array]:
-    """The present values of tensors that depend only on constants and `pm.Data`."""
-    return [np.asarray(value) for value in Program([], tensors).bind()()]

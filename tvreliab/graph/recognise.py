@@ -1,121 +1,146 @@
-"""Tell which law a PyMC variable follows."""
+"""Tell which distribution a PyMC variable follows, and give its quantile transform.
 
-from typing import Any
+A truncated, censored or mixed variable is built from the transforms of its parts. A plain one is
+looked up by its op's name. For any other scalar family, the log-CDF is inverted numerically.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.logprob.abstract import _logcdf
-from pymc.logprob.utils import local_remove_check_parameter
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Constant
-from pytensor.graph.rewriting.basic import out2in
-from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.random.op import RandomVariable
 
-from tvreliab.graph import quantiles
+from tvreliab.graph import compat, quantiles
 from tvreliab.graph.compat import Tensor
+from tvreliab.graph.expressions import is_float
 from tvreliab.graph.program import evaluate
+from tvreliab.graph.quantile_transform import (
+    Distribution,
+    QuantileTransform,
+    censored,
+    from_density_table,
+    from_log_cdf,
+    mixed,
+    truncated,
+)
 from tvreliab.graph.special import as_float
 
+# Another library may use the name of a known family for one with other parameters.
+_KNOWN_LIBRARIES = ("pytensor", "pymc", "tvreliab")
 
-def is_random(node: Any) -> bool:
+family_of = compat.family_name
+
+
+def is_random(node: Apply | None) -> bool:
+    """Whether `node` draws a random variable. It may be None, the owner of an input."""
     return node is not None and isinstance(node.op, RandomVariable | SymbolicRandomVariable)
 
 
-def family_of(rv: Tensor) -> str:
-    """The distribution's name, as its user knows it."""
-    return type(rv.owner.op).__name__.removesuffix("RV")
-
-
-def quantile_transform_of(rv: Tensor) -> tuple[quantiles.QuantileTransform, list[Tensor]] | None:
-    """The scalar law of `rv` with its parameters, or None if it is not one that is known."""
-    node, family = rv.owner, family_of(rv)
-    if not is_random(node) or not rv.dtype.startswith("float"):
+def quantile_transform_of(rv: Variable) -> Distribution | None:
+    """The transform of `rv` and its parameters; None if it is no known continuous scalar family."""
+    if not is_random(rv.owner) or not is_float(rv):
         return None
-    if family == "Truncated":
-        base = node.op.base_rv_op.make_node(*node.inputs[:-2]).outputs[-1]
-        return _bounded(quantiles.truncated, base, node.inputs[-2:])
-    if family == "Censored":
-        return _bounded(quantiles.censored, node.inputs[0], node.inputs[1:])
-    if family in ("Mixture", "MarginalMixture"):
-        return _mixture(node.inputs[1], node.inputs[2:])
-    if family == "Interpolated":
-        x, pdf, _ = evaluate(node.op.dist_params(node))
-        return quantiles.tabulated(x.ravel(), pdf.ravel()), []
-    if not family.startswith("CustomDist") and (found := _by_name(node)):
-        return found
-    return _by_log_cdf(node) if isinstance(node.op, RandomVariable) else None
+    if parts := compat.truncated_parts(rv):
+        return _bounded(truncated, parts)
+    if parts := compat.censored_parts(rv):
+        return _bounded(censored, parts)
+    if mixture := compat.mixture_parts(rv):
+        return _mixture(mixture)
+    if table := compat.interpolated_density(rv):
+        points, heights = evaluate(table)
+        return Distribution(from_density_table(points.ravel(), heights.ravel()), [])
+    return _by_name(rv) or _by_log_cdf(rv)
 
 
-def _by_name(node: Any) -> tuple[quantiles.QuantileTransform, list[Tensor]] | None:
-    """A name means a known family only in the libraries whose parameters are known."""
-    name = getattr(node.op, "name", "")
-    library = type(node.op).__module__.partition(".")[0]
-    law = quantiles.LAWS.get(name) if library in ("pytensor", "pymc", "tvreliab") else None
+def size_of(rv: Variable) -> Tensor | None:
+    """The explicit batch shape of `rv`, or None if it takes its shape from its parameters."""
+    if parts := compat.truncated_parts(rv) or compat.censored_parts(rv):
+        return size_of(parts.base)
+    if mixture := compat.mixture_parts(rv):
+        size = size_of(mixture.components[0])
+        if size is not None and len(mixture.components) == 1:
+            return size[:-1]  # the last axis runs over the components
+        return size
+    return compat.explicit_size(rv)
+
+
+def _by_name(rv: Variable) -> Distribution | None:
+    """A family from the tables in `quantiles.py`."""
+    library = compat.library_of(rv.owner.op)
+    if library not in _KNOWN_LIBRARIES or compat.is_custom(rv):
+        return None
+    key = compat.family_key(rv)
+    transform = quantiles.TRANSFORMS.get(key)
     if library == "pytensor":
-        law = quantiles.PYTENSOR_LAWS.get(name, law)
-    if law is None:
+        transform = quantiles.PYTENSOR_TRANSFORMS.get(key, transform)
+    if transform is None:
         return None
-    parameters = list(node.op.dist_params(node))
-    if library == "pytensor" and name in quantiles.PYTENSOR_OMITS:
-        parameters.append(quantiles.PYTENSOR_OMITS[name])
-    return law, [as_float(p) for p in parameters]
+    parameters = [as_float(parameter) for parameter in compat.parameters_of(rv)]
+    if library == "pytensor" and key in quantiles.PYTENSOR_LAST_PARAMETERS:
+        parameters.append(as_float(quantiles.PYTENSOR_LAST_PARAMETERS[key]))
+    return Distribution(transform, parameters)
 
 
-def _by_log_cdf(node: Any) -> tuple[quantiles.QuantileTransform, list[Tensor]] | None:
-    """A scalar family from elsewhere, such as `pm.CustomDist(logcdf=...)`."""
-    op, parameters = node.op, [as_float(p) for p in node.op.dist_params(node)]
-    if op.ndim_supp or any(op.ndims_params) or op.name in ("flat", "half_flat"):
+def _by_log_cdf(rv: Variable) -> Distribution | None:
+    """A scalar family with scalar parameters from elsewhere, as in `pm.CustomDist(logcdf=...)`."""
+    op = rv.owner.op
+    if not isinstance(op, RandomVariable) or compat.is_improper(rv):
         return None
+    if op.ndim_supp or any(op.ndims_params):
+        return None
+    parameters = [as_float(parameter) for parameter in compat.parameters_of(rv)]
 
-    def log_cdf(x: Tensor, *own: Tensor) -> Tensor:
-        formula = _logcdf(op, x, node.inputs[0], node.inputs[1], *own)
-        return rewrite_graph(
-            formula, include=(), clone=False, custom_rewrite=out2in(local_remove_check_parameter)
-        )
+    def log_cdf(x: Tensor, *arguments: Tensor) -> Tensor:
+        return compat.log_cdf(rv, x, arguments)
 
     try:
         log_cdf(pt.dvector(), *(pt.dvector() for _ in parameters))
     except NotImplementedError:
         return None
-    return quantiles.from_log_cdf(log_cdf, len(parameters)), parameters
-
-
-def size_of(rv: Tensor) -> Tensor | None:
-    """The explicit batch shape of `rv`, if it has one."""
-    node = rv.owner
-    if family_of(rv) == "Truncated":
-        return size_of(node.op.base_rv_op.make_node(*node.inputs[:-2]).outputs[-1])
-    if family_of(rv) == "Censored":
-        return size_of(node.inputs[0])
-    if family_of(rv) in ("Mixture", "MarginalMixture"):
-        size = size_of(node.inputs[2])
-        return size[:-1] if size is not None and len(node.inputs) == 3 else size
-    size = node.op.size_param(node)
-    return None if size is None or (isinstance(size, Constant) and size.data is None) else size
+    return Distribution(from_log_cdf(log_cdf, len(parameters)), parameters)
 
 
 def _bounded(
-    wrap: Any, base: Tensor, bounds: list[Tensor]
-) -> tuple[quantiles.QuantileTransform, list[Tensor]] | None:
-    found = quantile_transform_of(base)
-    return None if found is None else (wrap(found[0]), [*found[1], *map(as_float, bounds)])
-
-
-def _mixture(
-    weights: Tensor, components: list[Tensor]
-) -> tuple[quantiles.QuantileTransform, list[Tensor]] | None:
-    found = [quantile_transform_of(component) for component in components]
-    parts = [part for part in found if part is not None]
-    count = len(components) if len(components) > 1 else weights.type.shape[-1]
-    if count is None and isinstance(weights, SharedVariable):
-        count = weights.get_value().shape[-1]
-    if len(parts) < len(found) or count is None:
+    confine: Callable[[QuantileTransform], QuantileTransform], parts: compat.Bounded
+) -> Distribution | None:
+    base = quantile_transform_of(parts.base)
+    if base is None:
         return None
-    if len(parts) == 1:  # one distribution whose last axis runs over the components
-        law, parameters = parts[0]
-        spread = [p + pt.constant(np.zeros(count)) for p in parameters]
-        parts = [(law, [p[..., k] for p in spread]) for k in range(count)]
-    flat = [p for k, (_, own) in enumerate(parts) for p in (as_float(weights[..., k]), *own)]
-    return quantiles.mixed([(law, len(own)) for law, own in parts]), flat
+    parameters = [*base.parameters, as_float(parts.lower), as_float(parts.upper)]
+    return Distribution(confine(base.transform), parameters)
+
+
+def _mixture(mixture: compat.Mixture) -> Distribution | None:
+    """None if a component is not known, or if the number of components is not."""
+    components = []
+    for component in mixture.components:
+        distribution = quantile_transform_of(component)
+        if distribution is None:
+            return None
+        components.append(distribution)
+    if len(components) == 1:
+        count = _length_of_last_axis(mixture.weights)
+        if count is None:
+            return None
+        components = _along_last_axis(components[0], count)
+    weights = [as_float(mixture.weights[..., k]) for k in range(len(components))]
+    return mixed(weights, components)
+
+
+def _length_of_last_axis(tensor: Variable) -> int | None:
+    length = tensor.type.shape[-1]
+    if length is None and isinstance(tensor, SharedVariable):
+        return tensor.get_value().shape[-1]
+    return length
+
+
+def _along_last_axis(distribution: Distribution, count: int) -> list[Distribution]:
+    """The `count` distributions for which one stands, whose parameters broadcast to that length."""
+    broadcast = [parameter + pt.constant(np.zeros(count)) for parameter in distribution.parameters]
+    return [
+        Distribution(distribution.transform, [parameter[..., k] for parameter in broadcast])
+        for k in range(count)
+    ]
