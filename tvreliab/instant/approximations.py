@@ -1,17 +1,20 @@
-"""FORM and SORM over all the design points of an instant."""
+"""FORM and SORM over all the design points of an instant.
+
+For each combination of loads, FORM takes the probability of the union of the half-spaces beyond the
+design points. SORM scales each point's part by a factor for its curvatures. The combinations are
+then summed with their chances. Both are checked against a quick sampled estimate.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
-from tvreliab.diagnostics import (
-    Code,
-    Diagnostic,
-)
+from tvreliab.diagnostics import Code, Diagnostic
 from tvreliab.errors import ConvergenceError
 from tvreliab.graph.problem import SYSTEM, Problem
-from tvreliab.instant.estimate import Estimate
+from tvreliab.instant.estimate import SIGNIFICANT, Estimate
 from tvreliab.instant.points import FLAT, Point
 from tvreliab.instant.samplers import quick_estimate
 from tvreliab.instant.search import DesignPointSet
@@ -21,11 +24,24 @@ from tvreliab.numeric.polyhedra import Polyhedron, union_shares
 
 CORRECTIONS = ("breitung", "hohenbichler", "tvedt")
 TOLERATED = 1.25  # an approximation that is off by more than this factor gets a warning
+NOISY_CHECK = 0.15  # a check with a larger relative error lets a factor of 1.7 pass unnoticed
+
+_WEIGHT_SAMPLES = 8192  # for a posterior's mean weight, which multiplies pf; its cov is cut to 1/90
+_SAME_RING = 1e-3  # points of one ring have the same beta, to the accuracy of a descent
+_RANKING_DIGITS = 7  # symmetric points differ by rounding, which must not decide which one leads
+_NEARER_FAILURE = 0.02  # failure this much nearer than every design point is not a ray's error
+_INTO_FAILURE = 1e-3  # this far beyond a point, its own mode is the lowest
+_WORTH_A_WARNING = 0.01  # the share of pf from which a design point is warned about
+_MISSED_SHARE = 0.05  # the same for unconverged points, whose probability is only a rough guess
+_BETAS_SHOWN = 6  # in a message
 
 
 @dataclass
 class Approximation:
-    """`shares` is what each of `points` adds to `estimate.value`."""
+    """The result of FORM or SORM. `shares` is what each of `points` adds to `estimate.value`.
+
+    `first_order` is FORM's pf, and `corrections` has the pf of each of SORM's formulas by name.
+    """
 
     estimate: Estimate
     points: list[Point]
@@ -37,67 +53,82 @@ class Approximation:
 def sorm_factor(beta: float, curvatures: Array, correction: str) -> float:
     """The second-order probability over Phi(-beta), for beta >= 0. NaN where it is singular.
 
-    Breitung (1984), Hohenbichler and Rackwitz (1988), and Tvedt's three terms (1983).
+    With P(x) the real part of the product of (1 + x curvature)^(-1/2), and psi the normal hazard
+    phi(beta) / Phi(-beta), the factor is
+
+        P(beta)       by Breitung (1984),
+        P(psi)        by Hohenbichler and Rackwitz (1988),
+        P(beta) + (beta - psi) [P(beta) - P(beta + 1) + (beta + 1) (P(beta) - P(beta + i))]
+                      by Tvedt's three terms (1983).
     """
     psi = float(hazard(np.asarray(beta)))
 
-    def product(at: complex) -> float:
-        terms = 1 + at * curvatures.astype(complex)
-        return float(np.exp(-0.5 * np.log(terms).sum()).real) if all(terms.real > FLAT) else np.nan
+    def product(x: complex) -> float:
+        terms = 1 + x * curvatures.astype(complex)
+        if not all(terms.real > FLAT):
+            return np.nan
+        return float(np.exp(-0.5 * np.log(terms).sum()).real)
 
     if correction != "tvedt":
         return product(beta if correction == "breitung" else psi)
-    first = product(beta)
-    rest = first - product(beta + 1) + (beta + 1) * (first - product(beta + 1j))
-    factor = first + (beta - psi) * rest
+    breitung = product(beta)
+    bracket = breitung - product(beta + 1) + (beta + 1) * (breitung - product(beta + 1j))
+    factor = breitung + (beta - psi) * bracket
     return factor if factor > 0 else np.nan
+
+
+def _on_one_ring(point: Point, other: Point) -> bool:
+    return (
+        point.stiffness < FLAT
+        and other.case == point.case
+        and other.stiffness < FLAT
+        and abs(other.beta - point.beta) < _SAME_RING
+    )
 
 
 def minima(points: list[Point]) -> list[Point]:
     """The true design points. Of a whole ring of them, one stands for all."""
     kept: list[Point] = []
     for point in points:
-        if point.is_minimum and not (
-            point.stiffness < FLAT
-            and any(
-                other.case == point.case
-                and other.stiffness < FLAT
-                and abs(other.beta - point.beta) < 1e-3
-                for other in kept
-            )
-        ):
+        if point.is_minimum and not any(_on_one_ring(point, other) for other in kept):
             kept.append(point)
     return kept
 
 
 def _distance(point: Point) -> float:
-    return round(abs(point.beta), 7)
+    return round(abs(point.beta), _RANKING_DIGITS)
 
 
-def _design_points(found: DesignPointSet, checked: bool) -> list[Point]:
-    """The design points; first the nearest one of the governing combination."""
-    points = minima(found.points) if checked else list(found.points)
-    if not found.points:
-        if not all(case.safe for case in found.blank) and any(case.safe for case in found.blank):
-            raise ConvergenceError(
-                "There is no design point: failure depends only on which loads are on. Use "
-                "method='auto'."
-            )
-        state = "positive" if found.blank[0].safe else "negative"
-        raise ConvergenceError(
-            f"There is no design point: g is {state} everywhere that the search looked, so "
-            f"failure may be {'impossible' if found.blank[0].safe else 'certain'}. "
-            "failure_probability with method='auto' can tell more."
+def _why_no_design_point(found: DesignPointSet) -> str:
+    """The message for a search that met no surface in any case."""
+    safe = [case.safe for case in found.blank]
+    if any(safe) and not all(safe):
+        return (
+            "There is no design point: failure depends only on which loads are on. Use "
+            "method='auto'."
         )
-    lead = min((p for p in found.points if p.case == found.points[0].case), key=_distance)
-    points.sort(key=lambda p: (p.case != lead.case, _distance(p) if p.case == lead.case else 0.0))
-    if not points or points[0].case != lead.case or _distance(points[0]) > _distance(lead) + 0.02:
+    sign, verdict = ("positive", "impossible") if safe[0] else ("negative", "certain")
+    return (
+        f"There is no design point: g is {sign} everywhere that the search looked, so failure may "
+        f"be {verdict}. failure_probability with method='auto' can tell more."
+    )
+
+
+def _usable_points(found: DesignPointSet, checked: bool) -> list[Point]:
+    """The design points; first those of the governing combination, from the nearest outwards."""
+    if not found.points:
+        raise ConvergenceError(_why_no_design_point(found))
+    points = minima(found.points) if checked else found.points
+    governing = found.points[0].case
+    nearest_failure = min((p for p in found.points if p.case == governing), key=_distance)
+    leading = sorted((p for p in points if p.case == governing), key=_distance)
+    if not leading or _distance(leading[0]) > _distance(nearest_failure) + _NEARER_FAILURE:
         raise ConvergenceError(
             f"The search for the design point did not converge: failure begins within "
-            f"{abs(lead.beta):.3g} of the origin, where g jumps, is flat or is NaN. Use "
+            f"{abs(nearest_failure.beta):.3g} of the origin, where g jumps, is flat or is NaN. Use "
             "failure_probability with method='auto', which needs no design point."
         )
-    return points
+    return leading + [point for point in points if point.case != governing]
 
 
 def _polyhedron(point: Point) -> Polyhedron:
@@ -107,22 +138,28 @@ def _polyhedron(point: Point) -> Polyhedron:
     return np.copysign(1.0, point.beta) * point.alpha[None], np.array([abs(point.beta)])
 
 
-def _shares(points: list[Point], factors: list[Array]) -> list[Array]:
-    """What each point adds to pf, for each set of second-order factors."""
-    shares = [np.zeros(len(points)) for _ in factors]
+def _shares(points: list[Point], factor_sets: list[Array]) -> list[Array]:
+    """What each point adds to pf, for each set (points,) of second-order factors.
+
+    That is its chance, times the probability of its region, the fraction of that which counts in
+    the union, the posterior's weight and its factor. It is NaN where a sum exceeds one.
+    """
+    share_sets = [np.zeros(len(points)) for _ in factor_sets]
     for case in {point.case for point in points}:
-        own = [i for i, point in enumerate(points) if point.case == case]
-        each, fraction = union_shares([_polyhedron(points[i]) for i in own])
-        chance = np.array([points[i].chance for i in own])
-        fraction = fraction * [points[i].weight for i in own]
-        for share, factor in zip(shares, factors, strict=True):
-            beyond = each * fraction * factor[own]
+        rows = [i for i, point in enumerate(points) if point.case == case]
+        probability, fraction = union_shares([_polyhedron(points[i]) for i in rows])
+        chance = np.array([points[i].chance for i in rows])
+        fraction = fraction * [points[i].weight for i in rows]
+        origin_fails = np.signbit(points[rows[0]].beta)
+        for shares, factors in zip(share_sets, factor_sets, strict=True):
+            beyond = probability * fraction * factors[rows]
             if beyond.sum() > 1:
-                beyond = beyond * np.nan
-            elif np.signbit(points[own[0]].beta):
-                beyond = (1 - beyond.sum()) * each / each.sum()
-            share[own] = chance * beyond
-    return shares
+                shares[rows] = np.nan
+            elif origin_fails:  # the regions are the safe ones, and the points share what is left
+                shares[rows] = chance * ((1 - beyond.sum()) * probability / probability.sum())
+            else:
+                shares[rows] = chance * beyond
+    return share_sets
 
 
 def _factors(points: list[Point], correction: str) -> Array:
@@ -134,6 +171,23 @@ def _factors(points: list[Point], correction: str) -> Array:
     )
 
 
+def _second_order_shares(
+    first_order: Array, by_correction: dict[str, Array], correction: str
+) -> tuple[Array, list[Diagnostic]]:
+    """Those of the `correction`. If it is singular, Breitung's stand in, and then FORM's."""
+    if np.isfinite(by_correction[correction]).all():
+        return by_correction[correction], []
+    if np.isfinite(by_correction["breitung"]).all():
+        shares, stand_in = by_correction["breitung"], "Breitung"
+    else:
+        shares, stand_in = first_order, "FORM"
+    message = (
+        f"{correction.title()}'s correction is singular, because the surface bends round the "
+        f"origin. pf is {stand_in}'s, and cannot be relied on."
+    )
+    return shares, [Diagnostic(Code.APPROXIMATION_INAPPLICABLE, message)]
+
+
 def approximate(
     problem: Problem,
     t: float,
@@ -142,48 +196,47 @@ def approximate(
     checked: bool = True,
 ) -> Approximation:
     """FORM, or SORM with the named `correction`. Unless `checked`, it trusts the points."""
-    points = [point.weighed(8192) for point in _design_points(found, checked)]
+    points = [point.weighed(_WEIGHT_SAMPLES) for point in _usable_points(found, checked)]
     names = CORRECTIONS if correction else ()
-    first, *second = _shares(points, [np.ones(len(points)), *(_factors(points, c) for c in names)])
+    factor_sets = [np.ones(len(points)), *(_factors(points, name) for name in names)]
+    first_order, *second_order = _shares(points, factor_sets)
+    by_correction = dict(zip(names, second_order, strict=True))
+    # A combination that fails everywhere has no design point, and adds its whole chance.
     certain = sum(case.chance for case in found.blank if not case.safe)
-    by_name = dict(zip(names, second, strict=True))
-    label, shares, diagnostics = "SORM" if correction else "FORM", first, []
+
+    label = "SORM" if correction else "FORM"
+    shares = first_order
+    diagnostics: list[Diagnostic] = []
     if correction:
-        usable = [c for c in (correction, "breitung") if np.isfinite(by_name[c]).all()]
-        shares = by_name[usable[0]] if usable else first
-        if correction not in usable:
-            diagnostics.append(
-                Diagnostic(
-                    Code.APPROXIMATION_INAPPLICABLE,
-                    f"{correction.title()}'s correction is singular, because the surface bends round "
-                    f"the origin. pf is {'Breitung' if usable else 'FORM'}'s, and cannot be relied on.",
-                )
-            )
+        shares, diagnostics = _second_order_shares(first_order, by_correction, correction)
         if any(point.corner is not None for point in points):
-            diagnostics.append(
-                Diagnostic(
-                    Code.KINK, "A design point lies on a kink, where SORM adds nothing to FORM."
-                )
-            )
-    value = float(min(shares.sum() + certain, 1.0))
-    diagnostics += _rival_diagnostics(points, shares)
-    diagnostics += _diagnostics(problem, t, found, points, shares, value, label) if checked else []
-    estimate = described(
-        problem, Estimate(value, label.lower(), diagnostics=diagnostics), points, shares
-    )
+            message = "A design point lies on a kink, where SORM adds nothing to FORM."
+            diagnostics.append(Diagnostic(Code.KINK, message))
+    pf = float(min(shares.sum() + certain, 1.0))
+    weighty = [
+        point
+        for point, share in zip(points, shares, strict=True)
+        if share > _WORTH_A_WARNING * shares.sum()
+    ]
+    diagnostics += _rival_diagnostics([p for p in weighty if p.case == points[0].case])
+    if checked:
+        diagnostics += _omission_diagnostics(found, weighty, pf, label)
+        diagnostics += _sampling_diagnostics(problem, t, found, points[0], pf, label)
+
+    estimate = Estimate(pf, label.lower(), diagnostics=diagnostics)
+    estimate = described(problem, estimate, points, shares)
     for case in found.blank:
         estimate.combinations[case.on.tobytes()] = 0.0 if case.safe else case.chance
-    totals = {name: float(own.sum() + certain) for name, own in by_name.items()}
-    return Approximation(estimate, points, shares, float(first.sum() + certain), totals)
+    totals = {name: float(terms.sum() + certain) for name, terms in by_correction.items()}
+    return Approximation(estimate, points, shares, float(first_order.sum() + certain), totals)
 
 
 def described(problem: Problem, estimate: Estimate, points: list[Point], shares: Array) -> Estimate:
-    """With what the points, each adding its share, say about the causes."""
+    """The same `estimate`, with the points' `shares` summed by variable, mode and combination."""
     if points:
         estimate.influence = shares @ np.square([point.alpha for point in points])
-        estimate.modes = np.bincount(
-            [mode_of(p) for p in points], shares, len(problem.layout.modes)
-        )
+        modes = [mode_of(point) for point in points]
+        estimate.modes = np.bincount(modes, shares, len(problem.layout.modes))
     for point, share in zip(points, shares, strict=True):
         key = point.on.tobytes()
         estimate.combinations[key] = estimate.combinations.get(key, 0.0) + share
@@ -191,69 +244,63 @@ def described(problem: Problem, estimate: Estimate, points: list[Point], shares:
 
 
 def mode_of(point: Point) -> int:
+    """The member of the series system that fails at the point."""
     if point.mode != SYSTEM:
         return point.mode
-    beyond = point.u + 1e-3 * point.alpha
+    beyond = point.u + _INTO_FAILURE * point.alpha
     return int(point.problem.margins(beyond[None], point.t, point.on).argmin())
 
 
-def _added_by_others(points: list[Point]) -> float:
-    each, fraction = union_shares([_polyhedron(point) for point in points])
-    return float(each @ fraction / each.max() - 1)
-
-
-def _weighty(points: list[Point], shares: Array) -> list[Point]:
-    return [p for p, share in zip(points, shares, strict=True) if share > 0.01 * shares.sum()]
-
-
-def _rival_diagnostics(points: list[Point], shares: Array) -> list[Diagnostic]:
-    diagnostics, rivals = [], [p for p in _weighty(points, shares) if p.case == points[0].case]
+def _rival_diagnostics(rivals: list[Point]) -> list[Diagnostic]:
+    """A warning if several design points of the governing combination each add something."""
+    if len(rivals) < 2:
+        return []
     # Neighbouring sections of one member overlap so much that they add nothing.
-    if len(rivals) > 1 and _added_by_others(rivals) > 0.01:
-        betas = ", ".join(f"{p.beta:.3f}" for p in rivals[:6]) + (", ..." * (len(rivals) > 6))
-        diagnostics.append(
-            Diagnostic(
-                Code.SEVERAL_DESIGN_POINTS,
-                f"There are {len(rivals)} design points that matter (beta {betas}). pf counts them "
-                "all; the design point and alpha describe the nearest one only.",
-            )
-        )
-    return diagnostics
+    probability, fraction = union_shares([_polyhedron(point) for point in rivals])
+    added_by_others = probability @ fraction / probability.max() - 1
+    if not added_by_others > _WORTH_A_WARNING:
+        return []
+    betas = [f"{point.beta:.3f}" for point in rivals[:_BETAS_SHOWN]]
+    if len(rivals) > _BETAS_SHOWN:
+        betas.append("...")
+    message = (
+        f"There are {len(rivals)} design points that matter (beta {', '.join(betas)}). pf counts "
+        "them all; the design point and alpha describe the nearest one only."
+    )
+    return [Diagnostic(Code.SEVERAL_DESIGN_POINTS, message)]
 
 
-def _diagnostics(
-    problem: Problem,
-    t: float,
-    found: DesignPointSet,
-    points: list[Point],
-    shares: Array,
-    value: float,
-    label: str,
+def _omission_diagnostics(
+    found: DesignPointSet, weighty: list[Point], pf: float, label: str
 ) -> list[Diagnostic]:
+    """Warnings of failure that the search has seen, and that the approximation leaves out."""
     diagnostics = []
-    if any(point.stiffness < FLAT for point in _weighty(points, shares)):
-        diagnostics.append(
-            Diagnostic(
-                Code.DESIGN_POINT_NOT_ISOLATED,
-                f"The design point is not isolated: a whole ring of points is as near, and {label} "
-                "counts one of them, so its pf is too low. Use method='auto'.",
-            )
+    if any(point.stiffness < FLAT for point in weighty):
+        message = (
+            f"The design point is not isolated: a whole ring of points is as near, and {label} "
+            "counts one of them, so its pf is too low. Use method='auto'."
         )
-    strays = [p for p in found.points if not p.converged and p.beta > 0]
-    if sum(p.chance * ndtr(-p.beta) for p in strays) > 0.05 * value:
-        diagnostics.append(
-            Diagnostic(
-                Code.FAILURE_REGION_MISSED,
-                f"There is also failure at a distance of {strays[0].beta:.3g} that no design point "
-                f"accounts for: g may jump there. {label} leaves it out. Use method='auto'.",
-            )
+        diagnostics.append(Diagnostic(Code.DESIGN_POINT_NOT_ISOLATED, message))
+    unconverged = [point for point in found.points if not point.converged and point.beta > 0]
+    if sum(point.chance * ndtr(-point.beta) for point in unconverged) > _MISSED_SHARE * pf:
+        message = (
+            f"There is also failure at a distance of {unconverged[0].beta:.3g} that no design "
+            f"point accounts for: g may jump there. {label} leaves it out. Use method='auto'."
         )
-    check = quick_estimate(problem, t, found)
-    if differs(value, check.mean, check.std_error):
-        diagnostics.append(too_curved(label, value, check.mean, check.std_error))
-    elif check.std_error > 0.15 * check.mean and label == "FORM":
-        diagnostics += _curvature_diagnostics(points[0])
+        diagnostics.append(Diagnostic(Code.FAILURE_REGION_MISSED, message))
     return diagnostics
+
+
+def _sampling_diagnostics(
+    problem: Problem, t: float, found: DesignPointSet, leading: Point, pf: float, label: str
+) -> list[Diagnostic]:
+    """Compare `pf` with a quick sampled estimate, or FORM with SORM if that is too noisy."""
+    check = quick_estimate(problem, t, found)
+    if differs(pf, check.mean, check.std_error):
+        return [too_curved(label, pf, check.mean, check.std_error)]
+    if check.std_error > NOISY_CHECK * check.mean and label == "FORM":
+        return _curvature_diagnostics(leading)
+    return []
 
 
 def too_curved(label: str, value: float, check: float, error: float) -> Diagnostic:
@@ -266,54 +313,75 @@ def too_curved(label: str, value: float, check: float, error: float) -> Diagnost
 
 
 def _curvature_diagnostics(point: Point) -> list[Diagnostic]:
+    """A warning if Breitung's factor is far from one. A ring has a warning of its own."""
     curvatures = np.copysign(1.0, point.beta) * point.cheap_principal[0]
     factor = sorm_factor(abs(point.beta), curvatures, "breitung")
     if point.stiffness < FLAT or 1 / TOLERATED < factor < TOLERATED:
         return []
-    return [
-        Diagnostic(
-            Code.APPROXIMATION_CONTRADICTED,
-            f"FORM is unreliable here, because the surface is strongly curved: the second-order "
-            f"factor is {factor:.2g}. Use method='auto'.",
-        )
-    ]
+    message = (
+        "FORM is unreliable here, because the surface is strongly curved: the second-order "
+        f"factor is {factor:.2g}. Use method='auto'."
+    )
+    return [Diagnostic(Code.APPROXIMATION_CONTRADICTED, message)]
 
 
 def differs(approximation: float, check: float, error: float) -> bool:
     """Whether a sampled `check` shows that the approximation is off by more than is tolerated."""
-    if not np.sign(check) * np.sign(approximation) > 0:
-        return bool(abs(check - approximation) > 3.5 * error)
-    allowed = max(np.log(TOLERATED), 3.5 * error / abs(check))
+    same_sign = np.sign(check) * np.sign(approximation) > 0
+    if not same_sign:
+        return bool(abs(check - approximation) > SIGNIFICANT * error)
+    allowed = max(np.log(TOLERATED), SIGNIFICANT * error / abs(check))
     return bool(abs(np.log(check / approximation)) > allowed)
 
 
-def sensitivity_terms(result: Approximation) -> list[tuple[Point, Array, Array, float]]:
-    """(point, u, weights of the margins, weight of the log chance) that make up d beta.
+class SensitivityTerm(NamedTuple):
+    """One term of d beta = sum of (margin_weights . d margins(u) + chance_weight d ln chance)."""
+
+    point: Point
+    u: Array
+    margin_weights: Array  # (modes,)
+    chance_weight: float
+
+
+def sensitivity_terms(result: Approximation) -> list[SensitivityTerm]:
+    """The terms of beta's derivative with respect to any parameter.
 
     With one combination, beta is the nearest point's distance. With several it is the generalised
-    index, to which every point contributes.
+    index of pf = sum of chance_i Phi(-beta_i). A point that adds p_i to that then contributes
+
+        p_i / phi(beta) * (hazard(beta_i) d beta_i - d ln chance_i).
     """
-    points, problem = result.points, result.points[0].problem
-    if problem.layout.switches:
-        scale = float(density(np.asarray(index_of(result.first_order))))
-        first = _shares(points, [np.ones(len(points))])[0] / scale
-        factors = [
-            (p, w * hazard(np.asarray(p.beta)), -w) for p, w in zip(points, first, strict=True)
-        ]
-    else:
-        factors = [(points[0], 1.0, 0.0)]
+    points = result.points
+    if not points[0].problem.layout.switches:
+        return _terms_of(points[0], by_beta=1.0, by_chance=0.0)
+    phi = float(density(np.asarray(index_of(result.first_order))))
+    (shares,) = _shares(points, [np.ones(len(points))])
     terms = []
-    for point, by_beta, by_chance in factors:
-        corner = point.corner
-        supports = point.u[None] if corner is None else corner.supports
-        parts = np.ones(1) if corner is None else corner.multipliers / abs(point.beta)
-        at, modes = (supports, point.t, point.on), np.full(len(parts), point.mode)
-        lengths = (
-            [point.steepness] if point.steepness else unit(problem.gradient(*at, point.mode).du)[1]
-        )
-        if point.mode == SYSTEM:
-            modes = problem.margins(*at).argmin(axis=1)
-        for u, part, length, mode in zip(supports, parts, lengths, modes, strict=True):
-            weights = (np.arange(len(problem.layout.modes)) == mode) * (by_beta * part / length)
-            terms.append((point, u, weights, by_chance / len(parts)))
+    for point, weight in zip(points, shares / phi, strict=True):
+        terms += _terms_of(point, weight * hazard(np.asarray(point.beta)), -weight)
+    return terms
+
+
+def _terms_of(point: Point, by_beta: float, by_chance: float) -> list[SensitivityTerm]:
+    """A smooth point has d beta = dg / |grad g|. A corner has one such term for each piece."""
+    problem = point.problem
+    if point.corner is None:
+        places = point.u[None]
+        parts = np.ones(1)
+    else:
+        places = point.corner.supports
+        parts = point.corner.multipliers / abs(point.beta)
+    if point.steepness:
+        gradient_norms = np.array([point.steepness])
+    else:
+        gradient_norms = unit(problem.gradient(places, point.t, point.on, point.mode).du)[1]
+    if point.mode == SYSTEM:
+        modes = problem.margins(places, point.t, point.on).argmin(axis=1)
+    else:
+        modes = np.full(len(parts), point.mode)
+    terms = []
+    for u, part, gradient_norm, mode in zip(places, parts, gradient_norms, modes, strict=True):
+        is_mode = np.arange(len(problem.layout.modes)) == mode
+        weights = is_mode * (by_beta * part / gradient_norm)
+        terms.append(SensitivityTerm(point, u, weights, by_chance / len(parts)))
     return terms

@@ -1,4 +1,8 @@
-"""Learn from subset simulation where failure lies, including what no descent or ray finds."""
+"""Learn from subset simulation where failure lies, including what no descent or ray finds.
+
+An *exploration* is a few runs of subset simulation. Its failed states give new starts to the search
+for design points, and components to a sampler's proposal.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -6,74 +10,125 @@ from typing import NamedTuple
 import numpy as np
 
 from tvreliab.graph.problem import SYSTEM, Problem
-from tvreliab.instant import subset as subsets
-from tvreliab.instant.adaptive import refit
+from tvreliab.instant.adaptive import MANY_VARIABLES, refit
 from tvreliab.instant.estimate import Run
 from tvreliab.instant.points import Point
 from tvreliab.instant.search import DesignPointSet, Weigh, at_an_instant, find_design_points
-from tvreliab.numeric.arrays import Array, norm, unit
+from tvreliab.instant.subset import Exploration, explore
+from tvreliab.numeric.arrays import BATCH_VALUES, Array, norm, unit
 from tvreliab.numeric.mixture import Component, States, scaled
+
+_FEW_VARIABLES = 4  # up to here, rays see as much as an exploration would
+_CHECKING_RUNS = 2  # the fewest that can share thresholds: they need only to meet failure
+_CARRIED_POINTS = 8  # the weightiest points, which are also tried at further times
+
+_HINT_WEIGHT = 1e-3  # of the heaviest state's; a lighter state belongs to a negligible combination
+_HINT_MARGIN = 0.5  # a state this little short of a tangent plane is that surface's own curvature
+_HINTS = 16  # between this many and twice as many are taken, each at the cost of a descent
+
+MOST_STATES = 6000  # for a fit; a chain's states repeat each other, so more would add little
+_STATES_AS_ONE = 5.0  # half a chain of ten is taken to count as one independent state
+_NEW_WEIGHT = 0.1  # of an added component, beside one for all the seeds; fitting then corrects it
+_MOST_ADDED = 24  # components, each of which makes every sample dearer
+# A unit normal's states lie about sqrt(size) from its centre, with a scatter of 0.7. A state this
+# much further out is not covered by it.
+_COVERED_MARGIN = 1.2
+_UNCOVERED_SHARE = 2e-3  # of pf, which may be left to the defensive components
 
 
 def hints_from(
-    problem: Problem, t: float, found: list[Point], explored: subsets.Exploration
+    problem: Problem, t: float, known: list[Point], explored: Exploration
 ) -> list[Point]:
-    """Failed states of an exploration that no design point explains, as starts for a search."""
+    """Failed states of an exploration that no known point explains, as starts for a search."""
     u, on, _ = explored.states
-    new = explored.weights > 1e-3 * explored.weights.max(initial=0.0)
-    for point in found:
-        new &= ~(point.explains(u, 0.5) & (on == point.on).all(axis=1)) | (point.beta < 0)
-    rows = np.flatnonzero(new)
-    rows = rows[:: max(1, len(rows) // 16)]
+    unexplained = explored.weights > _HINT_WEIGHT * explored.weights.max(initial=0.0)
+    for point in known:
+        if point.beta < 0:  # the far side of its plane is the safe one
+            continue
+        unexplained &= ~(point.explains(u, _HINT_MARGIN) & (on == point.on).all(axis=1))
+    rows = np.flatnonzero(unexplained)
+    stride = max(1, len(rows) // _HINTS)
     return [
-        Point(problem, t, on[i], SYSTEM, u[i], unit(u[i])[0], float(norm(u[i])), 1.0, False)
-        for i in rows
+        Point(
+            problem,
+            t,
+            on[i],
+            SYSTEM,
+            u[i],
+            alpha=unit(u[i])[0],
+            beta=float(norm(u[i])),
+            chance=1.0,
+            converged=False,
+        )
+        for i in rows[::stride]
     ]
 
 
 def _covering(
     seeds: list[Component], states: States, weights: Array, rng: np.random.Generator
 ) -> list[Component]:
-    """The seeds, and further components wherever the failed states lie far from all of them."""
+    """The seeds, and further components wherever the failed states lie far from all of them.
+
+    With many variables, each combination of loads gets one at the mean of its states instead.
+    """
     components = scaled(seeds, 1.0, power=0.5)
     size = states.u.shape[1]
-    if size > 25:  # there a single state is mostly noise
+    if size > MANY_VARIABLES:
         for on in np.unique(states.on, axis=0):
-            own = weights * (states.on == on).all(axis=1)
-            if own.any():
-                components.append(Component.plain(0.1, own @ states.u / own.sum(), on))
+            matching = np.where((states.on == on).all(axis=1), weights, 0.0)
+            if matching.any():
+                mean = matching @ states.u / matching.sum()
+                components.append(Component.plain(_NEW_WEIGHT, mean, on))
         return components
-    distance = np.full(len(weights), np.inf)
-    for k in range(len(components) + 24):
-        if k == len(components):
-            far = weights * (distance > np.sqrt(size) + 1.2)
-            if not far.sum() > 2e-3 * weights.sum():
-                break
-            i = rng.choice(len(far), p=far / far.sum())
-            components.append(Component.plain(0.1, states.u[i], states.on[i]))
-        same = (states.on == components[k].on.round()).all(axis=1)
-        distance = np.where(
-            same, np.minimum(distance, norm(states.u - components[k].mean)), distance
-        )
+
+    def covered_by(component: Component) -> Array:
+        same_loads = (states.on == component.on.round()).all(axis=1)
+        return same_loads & (norm(states.u - component.mean) <= np.sqrt(size) + _COVERED_MARGIN)
+
+    uncovered = weights.copy()
+    for component in components:
+        uncovered[covered_by(component)] = 0.0
+    for _ in range(_MOST_ADDED):
+        if not uncovered.sum() > _UNCOVERED_SHARE * weights.sum():
+            break
+        i = rng.choice(len(uncovered), p=uncovered / uncovered.sum())
+        components.append(Component.plain(_NEW_WEIGHT, states.u[i], states.on[i]))
+        uncovered[covered_by(components[-1])] = 0.0
     return components
 
 
-class Lesson(NamedTuple):
+class FittedComponents(NamedTuple):
     """Components that cover an exploration's failed states, before and after fitting to them."""
 
-    start: list[Component]
+    covering: list[Component]
     fitted: list[Component]
 
 
-def taught_by(
-    explored: subsets.Exploration, seeds: list[Component], rng: np.random.Generator
-) -> Lesson:
-    size = explored.states.u.shape[1]
-    keep = rng.permutation(np.flatnonzero(explored.weights))[: min(6000, 2**21 // size)]
-    states, weights = explored.states.take(keep), explored.weights[keep]
+def fitted_to(
+    explored: Exploration, seeds: list[Component], rng: np.random.Generator
+) -> FittedComponents:
+    """Add to the `seeds` until they cover the exploration's failures, and fit them to those."""
+    most = min(MOST_STATES, BATCH_VALUES // explored.states.u.shape[1])
+    rows = rng.permutation(np.flatnonzero(explored.weights))[:most]
+    states, weights = explored.states.take(rows), explored.weights[rows]
     weights = weights / weights.max()
-    start = _covering(seeds, states, weights, rng)
-    return Lesson(start, refit(start, states, weights, inflation=5.0))
+    covering = _covering(seeds, states, weights, rng)
+    return FittedComponents(covering, refit(covering, states, weights, inflation=_STATES_AS_ONE))
+
+
+def _explore_worst_case(
+    problem: Problem, found: DesignPointSet
+) -> tuple[list[Point], list[Component]]:
+    """Hints and components from the weightiest point's case, or else that with most loads on."""
+    worst = found.points[0] if found.points else max(found.blank, key=lambda case: case.on.sum())
+    run = Run(rtol=1.0, rng=np.random.default_rng(0), max_evaluations=np.inf)
+    explored = explore(problem, worst.t, worst.on[None], _CHECKING_RUNS, run)
+    if not explored.weights.any():
+        return [], []
+    known = [point for point in found.points if point.case == (worst.t, worst.on.tobytes())]
+    origin = np.zeros(problem.size)
+    seeds = [Component.plain(1.0, p.u if p.beta > 0 else origin, p.on) for p in known]
+    return hints_from(problem, worst.t, known, explored), fitted_to(explored, seeds, run.rng).fitted
 
 
 def explored_design_points(
@@ -83,27 +138,22 @@ def explored_design_points(
     found: DesignPointSet | None = None,
     later: list[float] | None = None,
 ) -> DesignPointSet:
-    """A survey of `times`, checked by a short and repeatable exploration of its worst case.
+    """The design points at `times`, checked by a short, repeatable exploration of the worst case.
 
-    It is made again, with the `later` times too, if there is anything new to start from.
+    `found` is the search of those times, if it has been made. The search goes on if the exploration
+    gives new starts, or if there are `later` times to add.
     """
     found = found or find_design_points(problem, times, weigh)
-    hints, explored = list(found.points[:8]) if later else [], []
-    if problem.size:
-        lead = found.points[0] if found.points else max(found.blank, key=lambda c: c.on.sum())
-        run = Run(1.0, np.random.default_rng(0), np.inf)
-        failures = subsets.explore(problem, lead.t, lead.on[None], 2, run)
-        if failures.weights.any():
-            own = [p for p in found.points if p.case == (lead.t, lead.on.tobytes())]
-            hints += hints_from(problem, lead.t, own, failures)
-            seeds = [Component.plain(1.0, p.u * (p.beta > 0), p.on) for p in own]
-            explored = taught_by(failures, seeds, run.rng).fitted
+    hints, components = _explore_worst_case(problem, found) if problem.size else ([], [])
+    if later:
+        hints = found.points[:_CARRIED_POINTS] + hints
     if hints or later:
         found = find_design_points(problem, np.union1d(times, later or []), weigh, hints, found)
-    return replace(found, explored=explored)
+    return replace(found, explored=components)
 
 
 def instant_design_points(problem: Problem, t: float) -> DesignPointSet:
-    """In a few dimensions rays see as much as an exploration would, but they see no weights."""
-    explores = problem.size > 4 or problem.update is not None
-    return (explored_design_points if explores else find_design_points)(problem, np.array([t]))
+    """The design points of an instant. With data it always explores, as rays see no weights."""
+    if problem.size > _FEW_VARIABLES or problem.update is not None:
+        return explored_design_points(problem, np.array([t]))
+    return find_design_points(problem, np.array([t]))

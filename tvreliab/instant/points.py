@@ -8,35 +8,73 @@ from scipy.special import log_ndtr
 
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.kinks import Corner
-from tvreliab.numeric.arrays import Array, dot, norm, unit
+from tvreliab.numeric.arrays import TINY, Array, dot, norm, unit
 from tvreliab.numeric.normal import quantile_between
 from tvreliab.numeric.polyhedra import union_shares
 
 FLAT = 2e-3  # 1 + beta * curvature within this of zero: the surface follows a sphere
-_DENSE = 600  # up to this many variables, curvatures are cheap enough to take unasked
+_CHEAP_CURVATURES = 600  # up to this many variables, curvatures are cheap enough to take unasked
+_LEAST_WEIGHT = 1e-4  # a few samples cannot show that a posterior's weight is zero
+_LARGEST_BETA = 30.0  # for overlaps, whose probabilities would underflow further out
+
+# The mean chance of a combination under random rates is sampled for every point that is kept, so
+# it gets few samples, and fewer where each is long.
+_TILT_SAMPLES = 256
+_TILT_SAMPLES_IF_LARGE = 64
+_LARGE_PROBLEM = 200  # variables
+_TILT_REACH_SQUARED = 8  # added to the first samples' mean square, to see rates nearly 3 sigma out
+_SMALL_TILT = 0.5  # below it, weights are even enough that dividing by their mean removes noise
+_LEAST_CHANCE_AT_TILT = 1e-3  # of the mean chance, which bounds the gain where the former vanishes
 
 
 def weight_beyond(problem: Problem, alpha: Array, beta: float, count: int) -> float:
-    """The mean of the problem's weight on the far side of a plane. Only alpha's R part is read."""
+    """The mean of the posterior's weight on the far side of the plane alpha . u = beta.
+
+    The weight depends on the time-invariant variables R alone, so only their part of alpha is read.
+    One further normal stands for all the others. The `count` repeatable samples are moved along
+    alpha to stratified depths beyond the plane.
+    """
     if problem.update is None:
         return 1.0
-    rng, own = np.random.default_rng(0), alpha[: problem.layout.r_size]
-    z = rng.standard_normal((count // 2, len(own) + 1))
+    rng = np.random.default_rng(0)
+    alpha_r = alpha[: problem.layout.r_size]
+    alpha_of_others = np.sqrt(max(1 - alpha_r @ alpha_r, 0.0))
+    z = rng.standard_normal((count // 2, len(alpha_r) + 1))
     z = np.vstack([z, -z])
-    share = (rng.permutation(len(z)) + 0.5) / len(z)
-    depth = quantile_between(np.array([abs(beta)]), np.array([np.inf]), share)
-    along = z @ np.append(own, np.sqrt(max(1 - own @ own, 0.0)))
-    r = z[:, :-1] + (np.copysign(depth, beta) - along)[:, None] * own
+    levels = (rng.permutation(len(z)) + 0.5) / len(z)
+    depth = quantile_between(np.array([abs(beta)]), np.array([np.inf]), levels)
+    along_alpha = z @ np.append(alpha_r, alpha_of_others)
+    r = z[:, :-1] + (np.copysign(depth, beta) - along_alpha)[:, None] * alpha_r
     return float(problem.weight(r).mean())
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A point of the surface at time `t`, for one on/off combination of probability `chance`.
+    """A point of the failure surface, at one time and for one combination of loads.
 
-    It is a local design point if `converged`, and otherwise just a place where failure was found.
-    `weight` is the mean of the problem's weight beyond its tangent plane. Where rates are random,
-    the combination is likeliest at u + `tilt`, and `chance` is `gain` times its chance there.
+    Attributes
+    ----------
+    t, on
+        The time, and (switches,) flags for the intermittent loads that act.
+    mode
+        The member of the series system that it lies on, or `SYSTEM` if it was found on g itself.
+    u, alpha
+        (size,): its place in normal space, and the unit normal that points into failure.
+    beta
+        Its distance from the origin; negative if the origin fails.
+    chance
+        The probability of its combination of loads.
+    converged
+        Whether a descent converged to it. Otherwise it is just a place where failure was found.
+    corner
+        The planes that meet at it, if it lies on a kink.
+    weight
+        The mean of the posterior's weight beyond its tangent plane; one without data.
+    tilt, gain
+        Where rates are random, the combination is likeliest around u + `tilt`, and `chance` is
+        `gain` times its probability there.
+    steepness
+        |grad g| at u, if that is at hand.
     """
 
     problem: Problem = field(repr=False)
@@ -52,43 +90,56 @@ class Point:
     weight: float = 1.0
     tilt: Array | float = 0.0
     gain: float = 1.0
-    steepness: float | None = None  # |grad g| at u, if that is at hand
+    steepness: float | None = None
 
     @property
     def case(self) -> tuple[float, bytes]:
+        """The key of its time and combination, as in `Case.key`."""
         return self.t, self.on.tobytes()
 
     @property
     def log_probability(self) -> float:
-        """To first order, with the chance of its combination."""
-        return float(np.log(max(self.chance, 1e-300)) + log_ndtr(-self.beta)) + self.log_weight
+        """ln(chance Phi(-beta) weight): what it adds to pf, to first order."""
+        return float(np.log(max(self.chance, TINY)) + log_ndtr(-self.beta)) + self.log_weight
 
     @property
     def log_weight(self) -> float:
-        """Of the failed side. A few samples cannot show that it is zero."""
-        return float(np.log(max(self.weight, 1e-4))) if self.beta > 0 else 0.0
+        """Of the failed side. If that holds the origin, its mean weight is taken as one."""
+        return float(np.log(max(self.weight, _LEAST_WEIGHT))) if self.beta > 0 else 0.0
 
     def tilted(self) -> "Point":
-        """With the mean chance over its tangent plane: a rare, high rate may account for it."""
-        problem, columns = self.problem, list(self.problem.layout.rate_columns)
+        """With the mean chance of its combination over its tangent plane, where rates are random.
+
+        A rare, high rate may account for most of that mean, and g does not show it. So the mean is
+        found by three rounds of importance sampling in the rates' variables. Each round is centred
+        on the last one's weighted mean, and is narrower. The final centre is the `tilt`.
+        """
+        problem = self.problem
+        columns = list(problem.layout.rate_columns)
         if not (columns and len(self.on)):
             return self
-        rng, tilt = np.random.default_rng(0), np.zeros(len(self.u))
-        count, wide = 256 if len(self.u) < 200 else 64, np.sqrt(1 + 8 / len(columns))
-        for scale in (wide, wide**0.5, 1.0):
+        rng = np.random.default_rng(0)
+        count = _TILT_SAMPLES if len(self.u) < _LARGE_PROBLEM else _TILT_SAMPLES_IF_LARGE
+        widest = np.sqrt(1 + _TILT_REACH_SQUARED / len(columns))
+        tilt = np.zeros(len(self.u))
+        for scale in (widest, widest**0.5, 1.0):
             z = rng.standard_normal((count // 2, len(columns)))
-            z, offsets = np.vstack([z, -z]), np.tile(tilt, (count, 1))
+            z = np.vstack([z, -z])
+            offsets = np.tile(tilt, (count, 1))
             offsets[:, columns] += scale * z
-            logs = 0.5 * (dot(z, z) - dot(offsets, offsets)) + len(columns) * np.log(scale)
-            across = offsets - np.outer(offsets @ self.alpha, self.alpha)
-            terms = np.exp(logs) * problem.rates(self.u + across, self.t).chance(self.on[None])
+            log_weights = 0.5 * (dot(z, z) - dot(offsets, offsets)) + len(columns) * np.log(scale)
+            weights = np.exp(log_weights)
+            in_plane = offsets - np.outer(offsets @ self.alpha, self.alpha)
+            terms = weights * problem.rates(self.u + in_plane, self.t).chance(self.on[None])
             if not terms.sum() > 0:
                 return self
             tilt = terms @ offsets / terms.sum()
         tilt -= (tilt @ self.alpha) * self.alpha
-        there = problem.rates((self.u + tilt)[None], self.t).chance(self.on[None])[0]
-        mean = float(terms.mean() / (np.exp(logs).mean() if norm(tilt) < 0.5 else 1.0))
-        return replace(self, chance=mean, tilt=tilt, gain=mean / max(there, 1e-3 * mean))
+        at_tilt = problem.rates((self.u + tilt)[None], self.t).chance(self.on[None])[0]
+        mean_weight = weights.mean() if norm(tilt) < _SMALL_TILT else 1.0
+        chance = float(terms.mean() / mean_weight)
+        gain = chance / max(at_tilt, _LEAST_CHANCE_AT_TILT * chance)
+        return replace(self, chance=chance, tilt=tilt, gain=gain)
 
     def weighed(self, count: int) -> "Point":
         """With its `weight`, from `count` repeatable samples."""
@@ -100,35 +151,39 @@ class Point:
     def principal(self) -> tuple[Array, Array]:
         """Curvatures (size - 1,) in rising order, and their directions (size - 1, size).
 
-        A curvature is positive where the failure region is convex.
+        They are the eigenpairs of Hessian / |grad g| in the tangent plane. A curvature is positive
+        where the failure region is convex. A corner or an unconverged point has none.
         """
         size = len(self.u)
         if size < 2 or self.corner is not None or not self.converged:
-            return np.zeros(0), np.zeros((0, size))
-        mirror = self.alpha.copy()  # a Householder reflection, whose other rows span the tangent
+            return self._no_curvatures()
+        # A Householder reflection takes alpha to the first axis, so its other rows are tangents.
+        mirror = self.alpha.copy()
         mirror[0] += 1.0 if mirror[0] >= 0 else -1.0
         mirror = unit(mirror)[0]
-        tangent = (np.eye(size) - 2 * np.outer(mirror, mirror))[1:]
-        at = self.u[None], self.t, self.on, self.mode
-        length = unit(self.problem.gradient(*at).du[0])[1]
-        bend = self.problem.hessian(*at, tangent)[0] @ tangent.T / length
-        curvatures, directions = np.linalg.eigh(0.5 * (bend + bend.T))
-        return curvatures, directions.T @ tangent
+        tangents = (np.eye(size) - 2 * np.outer(mirror, mirror))[1:]
+        gradient = self.problem.gradient(self.u[None], self.t, self.on, self.mode).du[0]
+        products = self.problem.hessian(self.u[None], self.t, self.on, self.mode, tangents)[0]
+        bending = products @ tangents.T / unit(gradient)[1]
+        curvatures, directions = np.linalg.eigh(0.5 * (bending + bending.T))
+        return curvatures, directions.T @ tangents
+
+    def _no_curvatures(self) -> tuple[Array, Array]:
+        return np.zeros(0), np.zeros((0, len(self.u)))
 
     @property
     def cheap_principal(self) -> tuple[Array, Array]:
         """`principal`, or nothing where that would take seconds."""
-        return (
-            self.principal if len(self.u) <= _DENSE else (np.zeros(0), np.zeros((0, len(self.u))))
-        )
+        return self.principal if len(self.u) <= _CHEAP_CURVATURES else self._no_curvatures()
 
     @property
     def stiffness(self) -> float:
-        """The least 1 + beta * curvature: negative at a saddle, and zero on a ridge."""
+        """The least 1 + beta * curvature, at most one: negative at a saddle, and zero on a ring."""
         return float((1 + self.beta * self.cheap_principal[0]).min(initial=1.0))
 
     @property
     def is_minimum(self) -> bool:
+        """Whether it is a true design point: converged, and no saddle."""
         return self.converged and self.stiffness > -FLAT
 
     def explains(self, u: Array, margin: float) -> Array:
@@ -137,24 +192,31 @@ class Point:
 
 
 def new_shares(points: list[Point], same_time: float = 0.0) -> Array:
-    """The part of each point's half-space that counts, beside those of its time and combination."""
-    shares, left = np.ones(len(points)), list(range(len(points)))
+    """The fraction of each point's half-space that counts, once overlaps are shared out.
+
+    Only points of the same combination overlap, and only if their times are within `same_time`.
+    """
+    shares = np.ones(len(points))
+    left = list(range(len(points)))
     while left:
-        lead = points[left[0]]
-        own = [
+        first = points[left[0]]
+        group = [
             i
             for i in left
-            if abs(points[i].t - lead.t) <= same_time and (points[i].on == lead.on).all()
+            if abs(points[i].t - first.t) <= same_time and (points[i].on == first.on).all()
         ]
-        planes = [(points[i].alpha[None], np.array([min(points[i].beta, 30.0)])) for i in own]
-        shares[own], left = union_shares(planes)[1], [i for i in left if i not in own]
+        half_spaces = [
+            (points[i].alpha[None], np.array([min(points[i].beta, _LARGEST_BETA)])) for i in group
+        ]
+        _, shares[group] = union_shares(half_spaces)
+        left = [i for i in left if i not in group]
     return shares
 
 
 def rated(points: list[Point]) -> list[Point]:
-    """With the chance that each one's combination has at its own time, in its own problem."""
-    u, t, on = (
-        np.array(own) for own in zip(*((p.u + p.tilt, p.t, p.on) for p in points), strict=True)
-    )
+    """The points of one problem, each with the chance that its combination has at its own time."""
+    u = np.array([point.u + point.tilt for point in points])
+    t = np.array([point.t for point in points])
+    on = np.array([point.on for point in points])
     chances = points[0].problem.rates(u, t).chance(on)
     return [replace(p, chance=p.gain * chance) for p, chance in zip(points, chances, strict=True)]

@@ -1,5 +1,9 @@
 """Subset simulation (Au and Beck 2001), as many independent runs side by side.
 
+A run writes pf as a product of conditional probabilities, P(g < b_1) P(g < b_2 | g < b_1) ..., with
+falling thresholds b that each keep about a tenth of the states. Markov chains from the states that
+are kept fill the next level. It needs no design point, so it also serves to explore.
+
 The moves are adaptive conditional sampling (Papaioannou, Betz, Zwirglmaier and Straub 2015). The
 error comes from the scatter between runs, because the formula for one run ignores the correlation
 between its levels and is too small. The runs share their thresholds: a run that chose its own
@@ -13,153 +17,247 @@ import numpy as np
 from scipy.special import stdtrit
 
 from tvreliab.calls.session import BudgetError
-from tvreliab.diagnostics import (
-    Code,
-    Diagnostic,
-)
+from tvreliab.diagnostics import Code, Diagnostic
 from tvreliab.graph.problem import Problem
-from tvreliab.instant.estimate import Estimate, Run, Tally, interval_of, missed_target
-from tvreliab.numeric.arrays import Array, chunks
+from tvreliab.instant.estimate import UPPER_LEVEL, Estimate, Run, Tally, interval_of, missed_target
+from tvreliab.instant.stages import MOST_GROWTH, OVERSHOOT
+from tvreliab.numeric.arrays import BATCH_VALUES, Array, chunks
 from tvreliab.numeric.fast import normals
 from tvreliab.numeric.mixture import States, joined
 
-CHAINS, LENGTH = 100, 10
-LEVELS = 45  # each is about ten times rarer than the last
-_LEAST_RUNS = 24
+# The customary sizes: 1,000 states in a level, of which a tenth start the next level's chains.
+_CHAINS = 100
+_CHAIN_LENGTH = 10
+_STATES = _CHAINS * _CHAIN_LENGTH
+_MOST_LEVELS = 45  # this reaches 1e-45, or beta = 14
+_MOST_RUNS_AT_ONCE = 64  # more would gain no speed
+_NEGLIGIBLE = 1e-5  # a combination is followed down to this share of what earlier ones have added
+
+# The step of a move, from 0 (stay) to 1 (an independent draw), adapts towards an acceptance rate
+# near the 0.44 that is best for a random walk in one dimension.
+_FIRST_STEP = 0.6
+_TARGET_ACCEPTANCE = 0.42
+_STEP_SCATTER = 0.6  # in ln step. Mixed sizes serve both narrow and wide parts of a failure region.
+_LARGEST_TYPICAL_STEP = 2.0  # most steps are then cut to one, and more would only delay its return
+
+_SCALE_SAMPLES = 200  # for the spread of each mode, which need only be roughly right
+_ONE_SIGMA_QUANTILES = (0.16, 0.84)
+_FEW_MODES = 8  # NumPy reduces an axis this short more slowly than a loop over its columns
+
+_LEAST_RUNS = 24  # their scatter then gives the standard error to about 15%
+_FIRST_RUNS = 2  # these show what a run costs
+_COST_MARGIN = 1.2  # a run may need more levels than the earlier ones did
+_PATIENCE = 8  # runs without a failure, before giving up
+_NOTED_STATES = 40  # of each run, for the shares of variables and modes; each costs an evaluation
+_LEAST_EFFECTIVE_SHARE = 0.2  # of the runs. Less means that one run's cov is above 2.
 
 
 class Exploration(NamedTuple):
-    """Each run's estimate; and its failed states, with weights that sum to that estimate."""
+    """Each run's estimate; and the failed states of all, whose weights sum to the runs' sum."""
 
     estimates: Array
     states: States
     weights: Array
 
 
-def _mode_scales(problem: Problem, t: float, on: Array, rng: np.random.Generator) -> Array:
-    """The spread of each member of a series system, so that none hides behind its units."""
-    if len(problem.layout.modes) == 1:
-        return np.ones(1)
-    margins = problem.margins(rng.standard_normal((200, problem.size)), t, on)
-    low, high = np.quantile(np.nan_to_num(margins), [0.16, 0.84], axis=0, method="nearest")
-    return np.where((high > low) & np.isfinite(high - low), high - low, 1.0)
+class _Failures(NamedTuple):
+    """Failed points (N, size), the run that each belongs to, and the probability that it holds."""
+
+    u: Array
+    run_number: Array
+    weights: Array
 
 
-def _descend(
-    problem: Problem, t: float, on: Array, runs: int, run: Run, floor: float
-) -> tuple[Array, Array, Array]:
-    """For one combination: failed points, the run that each belongs to, and their weights.
+class _Chains:
+    """The moves for one combination of loads. Points are (runs, states, size)."""
 
-    It goes no deeper than the probability `floor`.
-    """
-    rng, size, count = run.rng, problem.size, CHAINS * LENGTH
-    scales = _mode_scales(problem, t, on, rng)
+    def __init__(self, problem: Problem, t: float, on: Array, rng: np.random.Generator) -> None:
+        self.problem = problem
+        self.t = t
+        self.on = on
+        self.rng = rng
+        self.typical_step = _FIRST_STEP
+        self.mode_scales = self._mode_scales()
 
-    def margin(u: Array) -> Array:
-        g = problem.margins(u.reshape(-1, size), t, on) / scales
-        g = reduce(np.minimum, g.T) if len(scales) <= 8 else g.min(axis=1)  # the quicker way
+    def _mode_scales(self) -> Array:
+        """The spread of each member of a series system, so that none hides behind its units."""
+        if len(self.problem.layout.modes) == 1:
+            return np.ones(1)
+        u = self.rng.standard_normal((_SCALE_SAMPLES, self.problem.size))
+        margins = np.nan_to_num(self.problem.margins(u, self.t, self.on))
+        low, high = np.quantile(margins, _ONE_SIGMA_QUANTILES, axis=0, method="nearest")
+        return np.where((high > low) & np.isfinite(high - low), high - low, 1.0)
+
+    def margin(self, u: Array) -> Array:
+        """(runs, states): the least of the scaled margins. NaN is failure."""
+        margins = self.problem.margins(u.reshape(-1, self.problem.size), self.t, self.on)
+        margins = margins / self.mode_scales
+        few = len(self.mode_scales) <= _FEW_MODES
+        g = reduce(np.minimum, margins.T) if few else margins.min(axis=1)
         return np.where(np.isnan(g), -np.inf, g).reshape(u.shape[:-1])
 
-    u = normals(rng, (runs, count, size))
-    mass, spread, weighted = np.ones(runs), 0.6, problem.update is not None
-    if weighted:  # the chains then follow the exact posterior
-        w: Array = problem.weight(u.reshape(-1, size)).reshape(runs, count)
-        total, levels = np.cumsum(w, axis=1), (np.arange(count) + rng.random((runs, 1))) / count
-        rows = [np.searchsorted(c[:-1], c[-1] * x) for c, x in zip(total, levels, strict=True)]
-        u, mass = u[np.arange(runs)[:, None], rows], w.mean(axis=1)
-    g, label = margin(u), np.arange(runs)
-    for _ in range(LEVELS):
-        threshold = np.partition(g.ravel(), g.size // LENGTH)[g.size // LENGTH]
+    def _weight(self, u: Array) -> Array:
+        return self.problem.weight(u.reshape(-1, self.problem.size)).reshape(u.shape[:-1])
+
+    def first_level(self, runs: int) -> tuple[Array, Array]:
+        """Independent points, and the probability (runs,) that they stand for.
+
+        With data they are resampled systematically by their weights, to follow the exact posterior.
+        """
+        u = normals(self.rng, (runs, _STATES, self.problem.size))
+        if self.problem.update is None:
+            return u, np.ones(runs)
+        weights = self._weight(u)
+        levels = (np.arange(_STATES) + self.rng.random((runs, 1))) / _STATES
+        chosen = [
+            np.searchsorted(cumulative[:-1], cumulative[-1] * of_run)
+            for cumulative, of_run in zip(np.cumsum(weights, axis=1), levels, strict=True)
+        ]
+        return u[np.arange(runs)[:, None], chosen], weights.mean(axis=1)
+
+    def grown(self, u: Array, g: Array, threshold: float) -> tuple[Array, Array]:
+        """A level's points and margins, from chains that start at `u` and stay below `threshold`.
+
+        The move to sqrt(1 - step^2) u + step z keeps the standard normal distribution. So it is
+        taken whenever it stays below, subject to Metropolis's rule for a posterior's weight.
+        """
+        rng = self.rng
+        points, margins = [u], [g]
+        weight = self._weight(u)
+        for _ in range(_CHAIN_LENGTH - 1):
+            scatter = np.exp(_STEP_SCATTER * rng.standard_normal(g.shape))
+            step = np.minimum(self.typical_step * scatter, 1.0)
+            trial = np.sqrt(1 - step**2)[..., None] * u + step[..., None] * normals(rng, u.shape)
+            trial_g = self.margin(trial)
+            taken = trial_g < threshold
+            if self.problem.update is not None:
+                trial_weight = np.zeros_like(weight)
+                trial_weight[taken] = self.problem.weight(trial[taken])
+                taken = trial_weight > weight * rng.random(weight.shape)
+                weight = np.where(taken, trial_weight, weight)
+            u = np.where(taken[..., None], trial, u)
+            g = np.where(taken, trial_g, g)
+            points.append(u)
+            margins.append(g)
+            adjustment = np.exp(0.5 * (taken.mean() - _TARGET_ACCEPTANCE))
+            self.typical_step = min(self.typical_step * adjustment, _LARGEST_TYPICAL_STEP)
+        return np.concatenate(points, axis=1), np.concatenate(margins, axis=1)
+
+
+def _failures(
+    problem: Problem, t: float, on: Array, runs: int, run: Run, floor: float
+) -> _Failures:
+    """The last level's failures, for one combination. It stops below the probability `floor`."""
+    chains = _Chains(problem, t, on, run.rng)
+    u, probability = chains.first_level(runs)
+    g = chains.margin(u)
+    run_number = np.arange(runs)
+    for _ in range(_MOST_LEVELS):
+        kept = g.size // _CHAIN_LENGTH
+        threshold = np.partition(g.ravel(), kept)[kept]
         below = (g < threshold).sum(axis=1)
-        spent = run.spent(problem) > run.max_evaluations or mass.max() < floor
-        if threshold <= 0 or not below.any() or spent:
+        out_of_budget = run.spent(problem) > run.max_evaluations
+        if threshold <= 0 or not below.any() or out_of_budget or probability.max() < floor:
             break
-        go = np.flatnonzero(below)
-        ranks = (np.arange(CHAINS) + rng.random((len(go), 1))) * below[go, None] / CHAINS
-        seeds = np.take_along_axis(np.argsort(g[go], axis=1), ranks.astype(int), axis=1)
-        label, mass = label[go], mass[go] * below[go] / count
-        chain_u, chain_g = [u[go[:, None], seeds]], [g[go[:, None], seeds]]
-        w = problem.weight(chain_u[0].reshape(-1, size)).reshape(seeds.shape)
-        for _ in range(LENGTH - 1):
-            # Mixing step sizes serves both narrow and wide parts of one failure region.
-            step = np.minimum(spread * np.exp(0.6 * rng.standard_normal(seeds.shape)), 1.0)
-            noise = normals(rng, chain_u[-1].shape)
-            moved = np.sqrt(1 - step**2)[..., None] * chain_u[-1] + step[..., None] * noise
-            value = margin(moved)
-            taken = value < threshold
-            if weighted:
-                new = np.zeros_like(w)
-                new[taken] = problem.weight(moved[taken])
-                taken = new > w * rng.random(w.shape)
-                w = np.where(taken, new, w)
-            chain_u.append(np.where(taken[..., None], moved, chain_u[-1]))
-            chain_g.append(np.where(taken, value, chain_g[-1]))
-            spread = min(spread * np.exp(0.5 * (taken.mean() - 0.42)), 2.0)
-        u, g = np.concatenate(chain_u, axis=1), np.concatenate(chain_g, axis=1)
-    i, j = np.nonzero(g <= 0)
-    return u[i, j], label[i], mass[i] / count
+        # A run with no state below the threshold ends with the estimate zero. The others spread
+        # their chains evenly over the ranks of the states that they have.
+        alive = np.flatnonzero(below)
+        positions = np.arange(_CHAINS) + run.rng.random((len(alive), 1))
+        ranks = (positions * below[alive, None] / _CHAINS).astype(int)
+        starts = alive[:, None], np.take_along_axis(np.argsort(g[alive], axis=1), ranks, axis=1)
+        run_number = run_number[alive]
+        probability = probability[alive] * below[alive] / _STATES
+        u, g = chains.grown(u[starts], g[starts], threshold)
+    rows, states = np.nonzero(g <= 0)
+    return _Failures(u[rows, states], run_number[rows], probability[rows] / _STATES)
 
 
-def runs_at_once(problem: Problem) -> int:
-    return max(2, min(64, 2**22 // (CHAINS * LENGTH * max(problem.size, 1))))
+def _runs_at_once(problem: Problem) -> int:
+    """At least two, so that they can share thresholds, and as many as two usual batches hold."""
+    fitting = 2 * BATCH_VALUES // (_STATES * max(problem.size, 1))
+    return max(2, min(_MOST_RUNS_AT_ONCE, fitting))
 
 
 def explore(problem: Problem, t: float, combinations: Array, runs: int, run: Run) -> Exploration:
-    """`runs` independent estimates, each summed over the on/off `combinations`."""
-    estimates, states, weights = np.zeros(runs), [], []
+    """`runs` independent estimates, each summed over the `combinations` of loads."""
+    estimates = np.zeros(runs)
+    all_states, all_weights = [], []
     for on in combinations:
         chance = problem.rates(np.zeros((1, problem.size)), t).chance(on[None])[0]
-        floor = 1e-5 * estimates.mean() / (1.0 if problem.layout.rate_sources else chance)
+        # A rate that varies may make the combination far likelier than it is at the medians.
+        largest_chance = 1.0 if problem.layout.rate_sources else chance
+        floor = _NEGLIGIBLE * estimates.mean() / largest_chance
         if floor > 1:
             continue
-        for part in chunks(runs, runs_at_once(problem)):
-            u, label, weight = _descend(problem, t, on, part.stop - part.start, run, floor)
-            own = States(u, np.tile(on, (len(u), 1)), np.zeros(len(u), dtype=int))
-            weight = weight * problem.rates(u, t).chance(own.on)
-            estimates += np.bincount(label + part.start, weight, runs)
-            states.append(own)
-            weights.append(weight)
-    return Exploration(estimates, joined(states), np.concatenate(weights))
+        for part in chunks(runs, _runs_at_once(problem)):
+            u, run_number, weights = _failures(problem, t, on, part.stop - part.start, run, floor)
+            states = States(u, np.tile(on, (len(u), 1)), np.zeros(len(u), dtype=int))
+            weights = weights * problem.rates(u, t).chance(states.on)
+            estimates += np.bincount(run_number + part.start, weights, runs)
+            all_states.append(states)
+            all_weights.append(weights)
+    return Exploration(estimates, joined(all_states), np.concatenate(all_weights))
 
 
-def subset(problem: Problem, t: float, combinations: Array, run: Run) -> Estimate | None:
-    """Repeat runs until their mean meets `run.rtol`. None if no run reaches failure."""
-    tally, wanted, start = Tally(), _LEAST_RUNS, run.spent(problem)
-    while tally.count < wanted:
-        cost = (run.spent(problem) - start) / max(tally.count, 1)
-        left = run.max_evaluations - run.spent(problem)
-        if tally.count and (left < 1.2 * cost or (not tally.total and tally.count >= 8)):
-            break
-        count = min(wanted - tally.count, int(left / (1.2 * cost)) if tally.count else 2)
+def _note_runs(tally: Tally, problem: Problem, t: float, runs: Exploration, run: Run) -> None:
+    """Add each run's estimate as one sample, and note a random few of the failed states."""
+    tally.add(runs.estimates)
+    rows = run.rng.permutation(len(runs.weights))[: _NOTED_STATES * len(runs.estimates)]
+    u, on, _ = runs.states.take(rows)
+    stands_for = len(runs.weights) / max(len(rows), 1)
+    tally.note_states(u, on, problem.margins(u, t, on), runs.weights[rows] * stands_for)
+
+
+def _repeated(problem: Problem, t: float, combinations: Array, run: Run) -> Tally:
+    """Runs in stages, until their mean meets `run.rtol` or the budget is spent.
+
+    `stages.sample_until` does not serve here. Its samples are cheap, so it draws at least 16 and
+    may overrun the budget by as many. A run costs thousands of evaluations, watches the budget
+    itself, and is biased low if it is cut short, so none is begun that may not be finished.
+    """
+    tally = Tally()
+    planned = _LEAST_RUNS
+    spent_before = run.spent(problem)
+    while tally.count < planned:
+        affordable = _FIRST_RUNS
+        if tally.count:
+            cost = _COST_MARGIN * ((run.spent(problem) - spent_before) / tally.count)
+            left = run.max_evaluations - run.spent(problem)
+            out_of_patience = not tally.total and tally.count >= _PATIENCE
+            if left < cost or out_of_patience:
+                break
+            affordable = int(left / cost)
+        count = min(planned - tally.count, affordable, _runs_at_once(problem))
         try:
             with run.sampling():
-                found = explore(problem, t, combinations, min(count, runs_at_once(problem)), run)
+                runs = explore(problem, t, combinations, count, run)
         except BudgetError:
             if tally.count:
                 break
             raise
-        tally.add(found.estimates)
-        some = run.rng.permutation(len(found.weights))[: 40 * len(found.estimates)]
-        u, on, _ = found.states.take(some)
-        scale = len(found.weights) / max(len(some), 1)
-        tally.note_states(u, on, problem.margins(u, t, on), found.weights[some] * scale)
+        _note_runs(tally, problem, t, runs, run)
         shortfall = (tally.std_error / (run.rtol * tally.mean)) ** 2 if tally.total else 1.0
-        if tally.count >= wanted and shortfall > 1:
-            wanted = int(np.ceil(tally.count * min(1.15 * shortfall, 4.0)))
-        run.progress(min(1 / max(shortfall, 1.0), tally.count / wanted))
+        if tally.count >= planned and shortfall > 1:
+            planned = int(np.ceil(tally.count * min(OVERSHOOT * shortfall, MOST_GROWTH)))
+        run.progress(min(1 / max(shortfall, 1.0), tally.count / planned))
+    return tally
+
+
+def subset(problem: Problem, t: float, combinations: Array, run: Run) -> Estimate | None:
+    """The mean of repeated runs, with Student's interval. None if no run reaches failure."""
+    tally = _repeated(problem, t, combinations, run)
     if not tally.total:
         return None
     result = tally.estimate("subset", run)
-    result.interval = interval_of(result.value, tally.std_error, stdtrit(tally.count - 1, 0.975))
-    result.diagnostics = []
+    quantile = float(stdtrit(tally.count - 1, UPPER_LEVEL))
+    result.interval = interval_of(result.value, tally.std_error, quantile)
+    result.diagnostics = []  # the tally's are for single samples, of which it expects hundreds
     if tally.std_error > run.rtol * tally.mean or tally.count < _LEAST_RUNS:
         result.diagnostics.append(missed_target(max(tally.std_error / tally.mean, run.rtol), run))
-    if tally.effective < 0.2 * tally.count:
-        result.diagnostics.append(
-            Diagnostic(
-                Code.FEW_SAMPLES,
-                "The runs of subset simulation differ widely, so the estimate may be low and its "
-                "standard error too small.",
-            )
+    if tally.effective < _LEAST_EFFECTIVE_SHARE * tally.count:
+        message = (
+            "The runs of subset simulation differ widely, so the estimate may be low and its "
+            "standard error too small."
         )
+        result.diagnostics.append(Diagnostic(Code.FEW_SAMPLES, message))
     return result

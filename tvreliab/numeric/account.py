@@ -6,6 +6,8 @@ import numpy as np
 
 from tvreliab.numeric.arrays import Array, ratio
 
+_ROUNDING = 1e-9  # a step below this share of the sum so far is rounding, and no failure
+
 
 @dataclass(frozen=True)
 class Account:
@@ -45,31 +47,45 @@ class Account:
         return Account(self.times[1:], steps, np.append(errors[1], step_errors[2:]), errors[1:])
 
     def conditional(self) -> tuple[Array, Array]:
-        """Each step's probability given survival to its start, and the standard error of that."""
-        (step_errors, errors), steps = self.known_errors, self.steps.clip(0)
-        after = np.maximum(1 - self.failed, 0.0)
-        before = after + steps
-        pf = ratio(steps, before, np.nan)
-        early = np.hypot(step_errors, pf * np.append(0.0, errors[:-1]))
-        # Where most fail within the step, what survives it is the smaller part, and sets the error.
-        late = np.hypot((1 - pf) * step_errors, pf * errors)
-        return pf, ratio(np.where(pf < 0.5, early, late), before, np.nan)
+        """Each step's probability given survival to its start, and the standard error of that.
+
+        That is pf = step / (1 - failed before it) = step / (step + survival after it). Errors are
+        propagated to first order through the first form where pf is below a half, and through the
+        second elsewhere: there the survivors are the smaller part, and set the error.
+        """
+        step_errors, errors = self.known_errors
+        steps = self.steps.clip(0)
+        survival_after = np.maximum(1 - self.failed, 0.0)
+        survival_before = survival_after + steps
+        pf = ratio(steps, survival_before, np.nan)
+        errors_before = np.append(0.0, errors[:-1])
+        where_few_fail = np.hypot(step_errors, pf * errors_before)
+        where_most_fail = np.hypot((1 - pf) * step_errors, pf * errors)
+        error = np.where(pf < 0.5, where_few_fail, where_most_fail)
+        return pf, ratio(error, survival_before, np.nan)
 
     def with_counting_errors(self) -> "Account":
-        """Where each sample fails in a single step, a step that none fell in may hide one."""
-        (step_errors, errors), steps = self.known_errors, self.steps.clip(0)
-        seen = steps > 1e-9 * self.failed
-        one_sample = ratio(errors**2, self.failed)
-        if (later := np.flatnonzero(seen[1:]) + 1).size:
-            own = step_errors[later] ** 2 / steps[later]
-            one_sample = np.interp(self.times, self.times[later], own)
+        """With what one sample would add as the error of each step in which none failed.
+
+        This is for samples that each fail in a single step. For a count of equal samples, one of
+        them adds variance / mean. That is interpolated between the steps that saw failures.
+        """
+        step_errors, errors = self.known_errors
+        steps = self.steps.clip(0)
+        seen = steps > _ROUNDING * self.failed
+        seen_after_start = np.flatnonzero(seen[1:]) + 1
+        if seen_after_start.size:
+            where_seen = step_errors[seen_after_start] ** 2 / steps[seen_after_start]
+            one_sample = np.interp(self.times, self.times[seen_after_start], where_seen)
+        else:
+            one_sample = ratio(errors**2, self.failed)
         return replace(self, step_errors=np.where(seen, step_errors, one_sample))
 
     def without_errors(self) -> "Account":
         return replace(self, step_errors=None, errors=None)
 
     def scaled(self, factor: float, relative_error: float = 0.0) -> "Account":
-        """Times a `factor`, which may have an error of its own."""
+        """Times a `factor`, which may have an independent error of its own."""
         if self.step_errors is None or self.errors is None:
             return replace(self, steps=factor * self.steps)
         return Account(
@@ -82,15 +98,18 @@ class Account:
     def normalised(self, survivors: float, survivors_error: float) -> "Account":
         """Scaled so that the steps and the `survivors`, sampled for themselves, add up to one.
 
-        Where most have failed, the share that is left then rests on the later steps and on the
-        survivors, and not on the small difference between one and a noisy sum.
+        The share failed by a time is F / (F + L), where F is the sum of the steps so far and L is
+        what is left: the later steps and the survivors. Where most have failed, its error then
+        rests on L, and not on the small difference between one and a noisy sum.
         """
         step_errors, errors = self.known_errors
         total = self.steps.sum() + survivors
-        failed, of_failed = self.failed / total, errors / total
-        # Errors that cancel in the sums, or add up, do so in the later steps as well.
-        later = np.cumsum(np.append(0.0, np.square(step_errors[:0:-1])))[::-1]
-        later = np.maximum(later, np.square(errors[-1]) - np.square(errors))
-        of_left = np.sqrt(later + survivors_error**2) / total
-        errors = np.hypot((1 - failed) * of_failed, failed * of_left)
+        failed = self.failed / total
+        error_of_failed = errors / total
+        # The later steps have at least the variance of independent steps, and at least that by
+        # which they raise the variance of the sum.
+        later_variance = np.cumsum(np.append(0.0, np.square(step_errors[:0:-1])))[::-1]
+        later_variance = np.maximum(later_variance, np.square(errors[-1]) - np.square(errors))
+        error_of_left = np.sqrt(later_variance + survivors_error**2) / total
+        errors = np.hypot((1 - failed) * error_of_failed, failed * error_of_left)
         return Account(self.times, self.steps / total, step_errors / total, errors)

@@ -1,7 +1,18 @@
-"""An importance sampling density that learns from weighted samples.
+"""A mixture of normals as an importance sampling density.
 
-A state is a point u of normal space, an on/off combination and a time slot. Each component of the
-mixture draws the three independently.
+A *state* is what one sample decides: a point u of standard normal space; `on`, which says for each
+intermittent load whether it acts; and `slot`, the number of an interval of time. At an instant
+there is one slot, and many models have no intermittent load, so that `on` has no columns.
+
+The mixture's density is
+
+    q(u, on, slot) = sum over components k of  weight_k N_k(u) B_k(on) C_k(slot),
+
+where N_k is a normal density, B_k is a product of Bernoulli chances, and C_k is a table of chances.
+A sampler draws states with `Mixture.draw`, and multiplies its integrand by `Mixture.weights`, which
+is phi(u) / q. The mean of that product estimates the integral over u, against the standard normal
+density phi, of the integrand's *sum* over `on` and `slot`. So the true chance of `on`, and the true
+measure of a slot, belong in the integrand. `mixture_fitting.py` fits a mixture to samples.
 """
 
 from dataclasses import dataclass
@@ -10,36 +21,72 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvreliab.numeric.arrays import Array, chunks, distinct_rows, dot, ratio, unit
+from tvreliab.numeric.arrays import TINY, Array, chunks, distinct_rows, dot
 from tvreliab.numeric.fast import normals
 
-_FULL = 120  # up to this many dimensions, a component looks for its principal axes
-_AXES = 8  # the most principal axes that it keeps
-_MANY = 200  # components, from which it pays to sort them by their combination
-_ONE = np.ones(1)
-_NONE = np.zeros(0)
+# A defensive copy of a fitted component is this much wider. More would guard better against a fit
+# that is too narrow, and waste more samples where the fit is right.
+_WIDENING = 1.15
+_ROUNDING_OF_WEIGHTS = 1e-13  # weights that sum to one within this are left as they are
+_CERTAIN = 1e-12  # a load whose p (1 - p) is below this is always on, or always off
+_MANY_COMPONENTS = 200  # from here it pays to look components up by their combination of loads
+# Densities are taken for blocks of states. A block's (components, states) array should stay in the
+# processor's cache, and still have enough states to hide Python's overhead.
+_BLOCK_VALUES = 2**16
+_LEAST_BLOCK = 256
+_LEAST_EXPONENT = -600.0  # exp is slow where it underflows, and exp(-600) adds nothing to one
+_LARGEST_EXPONENT = 700.0  # exp overflows at 709.8
+
+_NO_LOADS = np.zeros(0)
+_NO_SCALES = np.zeros(0)
+_ONE_SLOT = np.ones(1)
 
 
 class States(NamedTuple):
-    """u (N, size), on (N, switches) and slot (N,)."""
+    """N states: `u` (N, size), the flags `on` (N, switches) and the indices `slot` (N,).
+
+    `size` is the number of random variables, and `switches` that of the intermittent loads.
+    """
 
     u: Array
     on: Array
     slot: Array
 
     def take(self, rows: Array | slice) -> "States":
+        """The states at `rows`: indices, flags or a slice."""
         if isinstance(rows, np.ndarray) and rows.dtype != bool:  # `take` is the quicker
-            return States(*(x.take(rows, axis=0) for x in self))
+            return States(*(field.take(rows, axis=0) for field in self))
         return States(self.u[rows], self.on[rows], self.slot[rows])
 
 
 def joined(parts: list[States]) -> States:
+    """All the states of `parts`, in order."""
     return States(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True)
 class Component:
-    """A normal with the standard deviations `scales` along `axes`, and `rest` across them."""
+    """One term of a mixture. It draws u, `on` and the slot independently.
+
+    Its normal is round except along a few axes, so that it stays cheap in many dimensions:
+
+        covariance = rest^2 I + sum over j of (scales_j^2 - rest^2) axes_j axes_j^T.
+
+    Attributes
+    ----------
+    weight
+        Its share of the mixture, in any scale.
+    mean
+        (size,): the centre of the normal.
+    axes, scales
+        (axes, size) orthonormal directions, and (axes,) the standard deviation along each.
+    rest
+        The standard deviation in every direction across the axes.
+    on
+        (switches,): the chance with which it draws each load as acting.
+    slots
+        (slots,): the chance with which it draws each slot.
+    """
 
     weight: float
     mean: Array
@@ -51,223 +98,260 @@ class Component:
 
     @classmethod
     def plain(
-        cls, weight: float, mean: Array, on: Array = _NONE, slots: Array = _ONE, scale: float = 1.0
+        cls,
+        weight: float,
+        mean: Array,
+        on: Array = _NO_LOADS,
+        slots: Array = _ONE_SLOT,
+        scale: float = 1.0,
     ) -> "Component":
-        return cls(weight, mean, np.zeros((0, len(mean))), _NONE, scale, on.astype(float), slots)
+        """A round normal, with the standard deviation `scale` in every direction."""
+        no_axes = np.zeros((0, len(mean)))
+        return cls(weight, mean, no_axes, _NO_SCALES, scale, on.astype(float), slots)
 
-    def weighing(self, weight: float) -> "Component":
+    def with_weight(self, weight: float) -> "Component":
+        # This runs for thousands of components, and `dataclasses.replace` is slower.
         return Component(weight, self.mean, self.axes, self.scales, self.rest, self.on, self.slots)
 
     def widened(self) -> "Component":
-        """Nowhere narrower than the prior, which keeps importance weights' variance finite."""
-        scales = np.maximum(1.15 * self.scales, 1.0)
+        """Nowhere narrower than phi, which keeps the variance of importance weights finite."""
+        scales = np.maximum(_WIDENING * self.scales, 1.0)
         rest = max(self.rest, 1.0)
         return Component(self.weight, self.mean, self.axes, scales, rest, self.on, self.slots)
 
 
 def scaled(components: list[Component], total: float, power: float = 1.0) -> list[Component]:
-    """The components with weights that sum to `total`; a `power` below 1 evens them out."""
-    weights = np.array([c.weight for c in components]) ** power
-    if components and not weights.sum() > 0:
+    """The components with weights that sum to `total`; a `power` below 1 evens them out.
+
+    Those of weight zero are dropped. If all are zero, all get the same weight.
+    """
+    if not components:
+        return []
+    weights = np.array([component.weight for component in components]) ** power
+    if not weights.sum() > 0:
         weights = np.ones(len(components))
-    shares = total * weights / weights.sum() if components else weights
-    return [c.weighing(w) for c, w in zip(components, shares.tolist(), strict=True) if w > 0]
+    shares = total * weights / weights.sum()
+    return [
+        component.with_weight(share)
+        for component, share in zip(components, shares.tolist(), strict=True)
+        if share > 0
+    ]
 
 
-def broad(size: int, reach: float, on: Array = _NONE, slots: Array = _ONE) -> list[Component]:
-    """The prior, and the prior stretched to see `reach` from the origin in any direction."""
+def broad(
+    size: int, reach: float, on: Array = _NO_LOADS, slots: Array = _ONE_SLOT
+) -> list[Component]:
+    """Two components at the origin: phi itself, and phi stretched to look `reach` further out.
+
+    The stretched one has E|u|^2 = size + reach^2, as has a unit normal centred that far away.
+    """
     stretch = float(np.sqrt(1 + reach**2 / max(size, 1)))
     return [Component.plain(0.5, np.zeros(size), on, slots, scale) for scale in (1.0, stretch)]
 
 
+class _Stacked(NamedTuple):
+    """The fields of all the components, with a row for each."""
+
+    weight: Array
+    mean: Array
+    rest: Array
+    on: Array
+    slots: Array
+
+
+class _AxisTerms(NamedTuple):
+    """What their axes take from the log densities of the components that have any.
+
+    That is `factors @ (axes @ u - centres)^2`, with the axes of all those components in one array.
+    """
+
+    components: Array  # (shaped,): their numbers in the mixture
+    axes: Array  # (all axes, size)
+    centres: Array  # (all axes, 1): each axis times the mean of its component
+    factors: Array  # (shaped, all axes): (scale^-2 - rest^-2) / 2, and zero for another's axis
+
+
+class _Split(NamedTuple):
+    """A mixture's round components that each draw one combination of loads, and the others."""
+
+    single: Array  # the numbers of the former
+    others: "Mixture"
+    weight_of_others: float
+
+
 class Mixture:
+    """The density q of the module's docstring. Its components' weights are scaled to sum to one."""
+
     def __init__(self, components: list[Component]) -> None:
-        weights = [c.weight for c in components]
-        ready = min(weights) > 0 and abs(sum(weights) - 1) < 1e-13
-        self.components = components if ready else scaled(components, 1.0)
+        weights = [component.weight for component in components]
+        normalised = min(weights) > 0 and abs(sum(weights) - 1) < _ROUNDING_OF_WEIGHTS
+        self.components = components if normalised else scaled(components, 1.0)
         self.size = len(components[0].mean)
-        self._shaped = [(k, c) for k, c in enumerate(self.components) if len(c.axes)]
+        self._with_axes = {
+            k: component for k, component in enumerate(self.components) if len(component.axes)
+        }
 
     @cached_property
-    def _stacked(self) -> dict[str, Array]:
-        names = ("weight", "mean", "rest", "on", "slots")
-        return {name: np.array([getattr(c, name) for c in self.components]) for name in names}
+    def _stacked(self) -> _Stacked:
+        return _Stacked(
+            weight=np.array([component.weight for component in self.components]),
+            mean=np.array([component.mean for component in self.components]),
+            rest=np.array([component.rest for component in self.components]),
+            on=np.array([component.on for component in self.components]),
+            slots=np.array([component.slots for component in self.components]),
+        )
+
+    def draw(self, count: int, rng: np.random.Generator) -> States:
+        """`count` independent states. They come sorted by component, and not in random order."""
+        stacked = self._stacked
+        counts = rng.multinomial(count, stacked.weight)
+        source = np.repeat(np.arange(len(self.components)), counts)  # each state's component
+        z = normals(rng, (count, self.size))
+        u = z * stacked.rest[source, None]
+        u += stacked.mean.take(source, axis=0)
+        first_rows = np.searchsorted(source, np.arange(len(self.components) + 1))
+        for k, component in self._with_axes.items():
+            rows = slice(first_rows[k], first_rows[k + 1])
+            along_axes = z[rows] @ component.axes.T
+            u[rows] += (along_axes * (component.scales - component.rest)) @ component.axes
+        slot = self._draw_slots(source, rng)
+        on = rng.random((count, stacked.on.shape[1])) < stacked.on[source]
+        return States(u, on, slot)
+
+    def _draw_slots(self, source: Array, rng: np.random.Generator) -> Array:
+        slot_count = self._stacked.slots.shape[1]
+        if slot_count <= 1:
+            return np.zeros(len(source), dtype=int)
+        position = self._slot_levels.searchsorted(source + rng.random(len(source)), "right")
+        return np.minimum(position - source * slot_count, slot_count - 1)
 
     @cached_property
-    def _linear(self) -> Array:
-        """(components, features): the factors of u, on, |u|^2 and 1 in the log of each density."""
-        table = self._stacked
-        mean, precision = table["mean"], table["rest"] ** -2.0
-        on, off = (np.log(np.maximum(p, 1e-300)) for p in (table["on"], 1 - table["on"]))
-        constant = np.log(table["weight"]) - self.size * np.log(table["rest"]) + off.sum(axis=1)
-        constant -= 0.5 * precision * dot(mean, mean)
-        for k, c in self._shaped:
-            constant[k] -= np.log(c.scales / c.rest).sum()
+    def _slot_levels(self) -> Array:
+        """(components * slots,): component k's cumulative chances of the slots, plus k.
+
+        These rise throughout, so one search for k + a uniform number serves all the components.
+        """
+        cumulative = np.cumsum(self._stacked.slots, axis=1)
+        return np.ravel(cumulative / cumulative[:, -1:] + np.arange(len(cumulative))[:, None])
+
+    def weights(self, states: States) -> Array:
+        """(N,): the importance weights phi(u) / q(u, on, slot)."""
+        split = self._split_by_combination
+        if split is not None:
+            of_others = split.weight_of_others / split.others.weights(states)
+            return np.asarray(1 / (of_others + self._matching_terms(split.single, states)))
+        weights = np.empty(len(states.u))
+        block = max(_BLOCK_VALUES // len(self.components), _LEAST_BLOCK)
+        for rows in chunks(len(weights), block):
+            terms, log_largest = self.relative_terms(states.take(rows))
+            weights[rows] = np.exp(-log_largest) / terms.sum(axis=0)
+        return weights
+
+    def relative_terms(self, states: States) -> tuple[Array, Array]:
+        """Each component's term of q / phi over the largest term, and the log of that largest.
+
+        The shapes are (components, N) and (N,). The terms themselves could overflow.
+        """
+        logs = self._log_terms(states)
+        log_largest = logs.max(axis=0)
+        logs -= log_largest
+        np.maximum(logs, _LEAST_EXPONENT, out=logs)
+        return np.exp(logs, out=logs), log_largest
+
+    def _log_terms(self, states: States) -> Array:
+        """(components, N): ln(weight_k N_k(u) B_k(on) C_k(slot) / phi(u)).
+
+        For a round component this is linear in the features (u, on, |u|^2, 1), so one product of
+        matrices gives it for all. The terms of the axes and of the slots are then added.
+        """
+        features = np.empty((self._coefficients.shape[1], len(states.u)))
+        features[: self.size] = states.u.T
+        features[self.size : -2] = states.on.T
+        features[-2] = dot(states.u, states.u)
+        features[-1] = 1.0
+        logs = self._coefficients @ features
+        if self._with_axes:
+            terms = self._axis_terms
+            along_axes = terms.axes @ features[: self.size]
+            along_axes -= terms.centres
+            logs[terms.components] -= terms.factors @ np.square(along_axes, out=along_axes)
+        if self._log_slots.shape[1] > 1:
+            logs += self._log_slots.take(states.slot, axis=1)
+        return np.asarray(logs)
+
+    @cached_property
+    def _coefficients(self) -> Array:
+        """(components, size + switches + 2): the factor of each feature in `_log_terms`.
+
+        With the mean m, the standard deviation s = `rest` and the chances p = `on`,
+
+            ln(N / phi) = u . m / s^2 + |u|^2 (1 - 1 / s^2) / 2 - |m|^2 / (2 s^2) - size ln s,
+            ln B = on . (ln p - ln(1 - p)) + sum of ln(1 - p).
+        """
+        stacked = self._stacked
+        precision = stacked.rest**-2.0
+        log_on = np.log(np.maximum(stacked.on, TINY))
+        log_off = np.log(np.maximum(1 - stacked.on, TINY))
+        constant = np.log(stacked.weight) - self.size * np.log(stacked.rest) + log_off.sum(axis=1)
+        constant -= 0.5 * precision * dot(stacked.mean, stacked.mean)
+        for k, component in self._with_axes.items():  # the axes change the normal's determinant
+            constant[k] -= np.log(component.scales / component.rest).sum()
         return np.column_stack(
-            [mean * precision[:, None], on - off, 0.5 - 0.5 * precision, constant]
+            [stacked.mean * precision[:, None], log_on - log_off, 0.5 - 0.5 * precision, constant]
+        )
+
+    @cached_property
+    def _axis_terms(self) -> _AxisTerms:
+        shaped = list(self._with_axes.values())
+        owns_axis = np.repeat(np.eye(len(shaped)), [len(c.axes) for c in shaped], axis=1)
+        factors = np.concatenate([0.5 * (c.scales**-2.0 - c.rest**-2.0) for c in shaped])
+        return _AxisTerms(
+            components=np.array(list(self._with_axes)),
+            axes=np.vstack([c.axes for c in shaped]),
+            centres=np.concatenate([c.axes @ c.mean for c in shaped])[:, None],
+            factors=owns_axis * factors,
         )
 
     @cached_property
     def _log_slots(self) -> Array:
-        return np.log(np.maximum(self._stacked["slots"], 1e-300))
+        return np.log(np.maximum(self._stacked.slots, TINY))
 
     @cached_property
-    def _slot_levels(self) -> Array:
-        """Component k's cumulative chances of the slots, plus k."""
-        total = np.cumsum(self._stacked["slots"], axis=1)
-        return np.ravel(total / total[:, -1:] + np.arange(len(total))[:, None])
+    def _split_by_combination(self) -> _Split | None:
+        """A shortcut for very many combinations of loads, or None where it would not pay.
 
-    @cached_property
-    def _shapes(self) -> tuple[Array, ...]:
-        """The components that have axes; all their axes and centres; and each one's factors."""
-        which, own = zip(*self._shaped, strict=True)
-        return (
-            np.array(which),
-            np.vstack([c.axes for c in own]),
-            np.concatenate([c.axes @ c.mean for c in own])[:, None],
-            np.repeat(np.eye(len(own)), [len(c.axes) for c in own], axis=1)
-            * np.concatenate([0.5 * (c.scales**-2.0 - c.rest**-2.0) for c in own]),
-        )
-
-    def draw(self, count: int, rng: np.random.Generator) -> States:
-        table = self._stacked
-        which = np.repeat(np.arange(len(self.components)), rng.multinomial(count, table["weight"]))
-        z = normals(rng, (count, self.size))
-        u = z * table["rest"][which, None]
-        u += table["mean"].take(which, axis=0)
-        ends = np.searchsorted(which, np.arange(len(self.components) + 1))
-        slot = np.zeros(count, dtype=int)
-        for k, c in self._shaped:
-            own = slice(ends[k], ends[k + 1])
-            u[own] += (z[own] @ c.axes.T * (c.scales - c.rest)) @ c.axes
-        if (slots := table["slots"].shape[1]) > 1:
-            found = self._slot_levels.searchsorted(which + rng.random(count), "right")
-            slot = np.minimum(found - which * slots, slots - 1)
-        on = rng.random((count, table["on"].shape[1])) < table["on"][which]
-        return States(u, on, slot)
-
-    def _log_parts(self, states: States) -> Array:
-        """(components, N): the log of each one's weighted density over the standard normal's."""
-        u, features = states.u, np.empty((self._linear.shape[1], len(states.u)))
-        features[: self.size], features[self.size : -2] = u.T, states.on.T
-        features[-2], features[-1] = dot(u, u), 1.0
-        parts = self._linear @ features
-        if self._shaped:
-            which, axes, centres, factors = self._shapes
-            along = axes @ features[: self.size]
-            along -= centres
-            parts[which] -= factors @ np.square(along, out=along)
-        if self._log_slots.shape[1] > 1:
-            parts += self._log_slots.take(states.slot, axis=1)
-        return np.asarray(parts)
-
-    def _densities(self, states: States) -> tuple[Array, Array]:
-        """The same out of the logarithm, over the largest for each state; and the log of that."""
-        parts = self._log_parts(states)
-        top = parts.max(axis=0)
-        parts -= top
-        # The exponential is slow where it underflows.
-        return np.exp(np.maximum(parts, -600.0, out=parts), out=parts), top
-
-    @cached_property
-    def _by_combination(self) -> "tuple[Mixture, float, Array] | None":
-        """Of very many components, most are plain and draw one combination of loads only.
-
-        Gives the mixture of the others with its weight, and the indices of those.
+        Most components are then round, and draw a single combination. Their density is zero at a
+        state with any other, so each state needs only the few that match it.
         """
-        on = self._stacked["on"]
-        single = (on * (1 - on) < 1e-12).all(axis=1) & [not len(c.axes) for c in self.components]
-        if not on.shape[1] or single.sum() < _MANY or single.all():
+        on = self._stacked.on
+        is_round = [not len(component.axes) for component in self.components]
+        single = (on * (1 - on) < _CERTAIN).all(axis=1) & is_round
+        if not on.shape[1] or single.sum() < _MANY_COMPONENTS or single.all():
             return None
-        others = [c for c, own in zip(self.components, single, strict=True) if not own]
-        return Mixture(others), sum(c.weight for c in others), np.flatnonzero(single)
+        others = [self.components[k] for k in np.flatnonzero(~single)]
+        weight_of_others = sum(component.weight for component in others)
+        return _Split(np.flatnonzero(single), Mixture(others), weight_of_others)
 
-    def _matching(self, own: Array, states: States) -> Array:
-        """The density of the components `own` over phi, each taken only at its own combination."""
-        table = self._stacked
-        group = distinct_rows(np.vstack([table["on"][own] > 0.5, states.on]))[1]
-        order = np.argsort(group[: len(own)], kind="stable")
-        first, last = (group[order].searchsorted(group[len(own) :], s) for s in ("left", "right"))
-        density = np.zeros(len(states.u))
-        for rank in range(int((last - first).max(initial=0))):
-            i = np.flatnonzero(first + rank < last)
-            k, u = own[order[first[i] + rank]], states.u[i]
-            z = (u - table["mean"][k]) / table["rest"][k, None]
-            logs = 0.5 * (dot(u, u) - dot(z, z)) - self.size * np.log(table["rest"][k])
-            logs = np.minimum(logs, 700.0)  # an overflow, times a slot of zero, would be NaN
-            density[i] += table["weight"][k] * table["slots"][k, states.slot[i]] * np.exp(logs)
-        return density
+    def _matching_terms(self, single: Array, states: States) -> Array:
+        """(N,): what the components numbered `single` add to q / phi, each where it matches."""
+        stacked = self._stacked
+        # Number the combinations, and sort the components by that number. Those that match state i
+        # are then by_combination[first[i] : last[i]].
+        _, combination = distinct_rows(np.vstack([stacked.on[single] > 0.5, states.on]))
+        of_components, of_states = combination[: len(single)], combination[len(single) :]
+        order = np.argsort(of_components, kind="stable")
+        by_combination = single[order]
+        first = of_components[order].searchsorted(of_states, "left")
+        last = of_components[order].searchsorted(of_states, "right")
 
-    def weights(self, states: States) -> Array:
-        """phi(u) over this mixture's density of (u, on, slot)."""
-        if self._by_combination is not None:
-            others, share, own = self._by_combination
-            density = share / others.weights(states) + self._matching(own, states)
-            return np.asarray(1 / density)
-        weights = np.empty(len(states.u))
-        for rows in chunks(len(weights), max(2**16 // len(self.components), 256)):
-            densities, top = self._densities(states.take(rows))
-            weights[rows] = np.exp(-top) / densities.sum(axis=0)
-        return weights
-
-    def fitted(self, states: States, weights: Array, inflation: float = 1.0) -> list[Component]:
-        """One step of expectation-maximisation towards the weighted states.
-
-        `inflation` is how many states count as one independent one.
-        """
-        states, weights = states.take(weights > 0), weights[weights > 0] / weights.max()
-        # A few huge weights would otherwise decide everything (Ionides 2008).
-        weights = np.minimum(weights, weights.mean() * np.sqrt(len(weights)))
-        shares = self._densities(states)[0]
-        shares *= weights / weights.sum() / shares.sum(axis=0)
-        totals = shares.sum(axis=1)
-        counts = ratio(totals**2, dot(shares, shares)) * (totals > 1e-100) / inflation
-        return [
-            _refitted(c, states, shares[k], counts[k]) if counts[k] >= 8 else c.weighing(total)
-            for k, (c, total) in enumerate(zip(self.components, totals.tolist(), strict=True))
-        ]
-
-
-def _refitted(old: Component, states: States, weights: Array, count: float) -> Component:
-    """Move only as far as the samples can tell from noise, so that many dimensions do no harm."""
-    total = float(weights.sum())
-    rows = np.flatnonzero(weights > 1e-6 * total)
-    w = weights[rows] / total
-    u, size = states.u.take(rows, axis=0), len(old.mean)
-    centre = w @ u
-    lead = unit(old.mean if old.mean.any() else centre)[0]
-    shift = centre - old.mean
-    across = shift - (shift @ lead) * lead
-    doubt = min(1.0, (size - 1) / count / max(float(across @ across), 1e-300))
-    mean = centre - doubt * across
-    axes, scales, rest = _shape(u - centre, w, count, unit(mean)[0])
-    trust = count / (count + 20)
-    slots = np.bincount(states.slot[rows], w, len(old.slots))
-    slot_trust = count / (count + 5 * len(old.slots))
-    on = trust * (w @ states.on[rows]) + (1 - trust) * old.on
-    slots = slot_trust * slots + (1 - slot_trust) * old.slots
-    return Component(total, mean, axes, scales, rest, on.clip(0, 1), slots)
-
-
-def _shape(offsets: Array, w: Array, count: float, lead: Array) -> tuple[Array, Array, float]:
-    """The principal axes whose variance stands out from the Marchenko-Pastur band of noise."""
-    size = offsets.shape[1]
-    if size <= min(_FULL, count / 6):
-        variances, vectors = np.linalg.eigh((offsets.T * w) @ offsets)
-        bulk = float(variances[size // 2] + variances[(size - 1) // 2]) / 2 if size > 8 else 1.0
-        band = 1.2 * np.sqrt(size / count)
-        deviation = np.sqrt(np.maximum(variances, 0.0) / max(bulk, 1e-12))
-        clear = np.abs(deviation - 1) > band
-        clear[np.argsort(-np.abs(np.log(deviation + 1e-9)))[_AXES:]] = False
-        axes, own = vectors.T[clear], variances[clear]
-        remainder = float(variances[~clear].sum())
-    else:
-        axes = lead[None] if lead.any() else np.zeros((0, size))
-        own = w @ np.square(offsets @ axes.T)
-        remainder = float(w @ dot(offsets, offsets) - own.sum())
-    others = size - len(axes)
-    rest = remainder / others * count / (count - 1) if others else 1.0
-    if others and abs(rest - 1) < 3 * np.sqrt(2 / (others * count)):
-        rest = 1.0
-    scales = np.maximum(1.2 * np.sqrt(np.maximum(own, 0.0)), 0.02)
-    return axes, scales, max(float(np.sqrt(max(rest, 0.0))), 0.02)
+        total = np.zeros(len(states.u))
+        for rank in range(int((last - first).max(initial=0))):  # every state's first match, ...
+            rows = np.flatnonzero(first + rank < last)
+            k = by_combination[first[rows] + rank]
+            u = states.u[rows]
+            z = (u - stacked.mean[k]) / stacked.rest[k, None]
+            logs = 0.5 * (dot(u, u) - dot(z, z)) - self.size * np.log(stacked.rest[k])
+            # An overflow, times a slot's chance of zero, would be NaN.
+            logs = np.minimum(logs, _LARGEST_EXPONENT)
+            total[rows] += stacked.weight[k] * stacked.slots[k, states.slot[rows]] * np.exp(logs)
+        return total

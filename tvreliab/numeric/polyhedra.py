@@ -6,61 +6,84 @@ from scipy.special import ndtr, ndtri
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.normal import between, both_exceed, quantile_between
 
-Polyhedron = tuple[Array, Array]  # {u: normals @ u >= distances}, with unit normals
-_COUNT = 2**13
+# (normals, distances) stands for {u: normals @ u >= distances}. The normals have unit length.
+Polyhedron = tuple[Array, Array]
+
+_POINTS = 2**13  # quasi-random points in each polyhedron, for an error of about 0.1%
+# The work grows with the square of the number of polyhedra. So the points are halved for every so
+# many of those, down to a floor.
+_POLYHEDRA_FOR_A_HALVING = 32
+_LEAST_POINTS = 512
+_OPEN_END = 1e-12  # keeps a point off 0 and 1, whose normal quantiles are infinite
+_ZERO_ENTRY = 1e-7  # a smaller entry of a unit normal is the rounding of a dependent plane
+_ON_THE_PLANE = 1e-9  # a point that misses a plane by less, as by rounding, is inside
 
 
-def _lattice(size: int) -> Array:
-    from scipy.stats import qmc
+def _sobol_points(size: int) -> Array:
+    from scipy.stats import qmc  # it is slow to import, and most analyses never need it
 
-    return qmc.Sobol(size, rng=0).random(_COUNT).clip(1e-12, 1 - 1e-12)
+    return qmc.Sobol(size, rng=0).random(_POINTS).clip(_OPEN_END, 1 - _OPEN_END)
 
 
-def _sample(polyhedron: Polyhedron, shares: Array) -> tuple[Array, Array]:
-    """Points of the polyhedron, and weights that average to its probability (Genz 1992)."""
-    order = np.argsort(-polyhedron[1])
-    normals, distances = polyhedron[0][order], polyhedron[1][order]
-    basis, upper = np.linalg.qr(normals.T, mode="complete")
-    rows = upper.T
-    last = np.array([np.flatnonzero(np.abs(row) > 1e-7)[-1] for row in rows])
-    z, weight = ndtri(shares), np.ones(len(shares))
-    for k in np.unique(last):
+def _sample(polyhedron: Polyhedron, uniform: Array) -> tuple[Array, Array]:
+    """Points of the polyhedron, and weights that average to its probability (Genz 1992).
+
+    Space is turned so that each plane involves only one coordinate more than those before it, the
+    most distant plane first. Each coordinate of a point is then a normal confined to the interval
+    that the earlier ones leave, at the quantile `uniform` (N, size). The point's weight is the
+    product of the probabilities of those intervals.
+    """
+    normals, distances = polyhedron
+    order = np.argsort(-distances)
+    normals, distances = normals[order], distances[order]
+    basis, triangle = np.linalg.qr(normals.T, mode="complete")
+    normals = triangle.T
+    last_coordinate = np.array([np.flatnonzero(np.abs(row) > _ZERO_ENTRY)[-1] for row in normals])
+    z = ndtri(uniform)
+    weight = np.ones(len(uniform))
+    for k in np.unique(last_coordinate):
         low, high = np.full(len(z), -np.inf), np.full(len(z), np.inf)
-        for row, distance in zip(rows[last == k], distances[last == k], strict=True):
-            bound = (distance - z[:, :k] @ row[:k]) / row[k]
-            low, high = (
-                (np.maximum(low, bound), high) if row[k] > 0 else (low, np.fmin(high, bound))
-            )
+        bounding = last_coordinate == k
+        for normal, distance in zip(normals[bounding], distances[bounding], strict=True):
+            bound = (distance - z[:, :k] @ normal[:k]) / normal[k]
+            if normal[k] > 0:
+                low = np.maximum(low, bound)
+            else:
+                high = np.fmin(high, bound)
         high = np.maximum(high, low)
         weight *= between(low, high)
-        z[:, k] = quantile_between(low, high, shares[:, k])
+        z[:, k] = quantile_between(low, high, uniform[:, k])
     return z @ basis.T, weight
 
 
 def union_shares(polyhedra: list[Polyhedron]) -> tuple[Array, Array]:
     """Each polyhedron's probability, and the fraction of it that counts towards their union.
 
-    One or two half-spaces, or a single wedge, are exact. Otherwise an overlap is shared equally
-    among those that cover it, by quasi-random integration to about 0.1%.
+    The union's probability is the scalar product of the two. For one or two half-spaces it is
+    exact. Otherwise an overlap is shared equally among the polyhedra that cover it: the fraction is
+    the mean of 1 / (how many cover the point), by quasi-random integration.
     """
-    normals = np.vstack([own for own, _ in polyhedra])
-    distances = np.concatenate([own for _, own in polyhedra])
+    normals = np.vstack([polyhedron[0] for polyhedron in polyhedra])
+    distances = np.concatenate([polyhedron[1] for polyhedron in polyhedra])
     if len(normals) == 1:
         return ndtr(-distances), np.ones(1)
     if len(normals) == 2 and len(polyhedra) == 2:
-        each = ndtr(-distances)
-        both = both_exceed(distances[0], distances[1], normals[0] @ normals[1])
-        return each, 1 - np.minimum(both / each.sum(), 0.5) * np.ones(2)
+        probabilities = ndtr(-distances)
+        overlap = both_exceed(distances[0], distances[1], normals[0] @ normals[1])
+        return probabilities, 1 - np.minimum(overlap / probabilities.sum(), 0.5) * np.ones(2)
+
     normals = np.linalg.qr(normals.T)[1].T  # only their span matters
-    starts = np.cumsum([0, *(len(own) for _, own in polyhedra)])
-    shares = _lattice(normals.shape[1])
-    each, fraction = np.zeros(len(polyhedra)), np.ones(len(polyhedra))
-    shares = shares[: max(512, _COUNT >> (len(polyhedra) // 32))]
+    first_planes = np.cumsum([0, *(len(polyhedron[1]) for polyhedron in polyhedra)])
+    halvings = len(polyhedra) // _POLYHEDRA_FOR_A_HALVING
+    uniform = _sobol_points(normals.shape[1])[: max(_LEAST_POINTS, _POINTS // 2**halvings)]
+    probabilities = np.zeros(len(polyhedra))
+    fractions = np.ones(len(polyhedra))
     for k in range(len(polyhedra)):
-        own = slice(starts[k], starts[k + 1])
-        u, weight = _sample((normals[own], distances[own]), shares)
-        inside = np.logical_and.reduceat(u @ normals.T >= distances - 1e-9, starts[:-1], axis=1)
-        each[k] = weight.mean()
-        if each[k] > 0:
-            fraction[k] = (weight / np.maximum(inside.sum(axis=1), 1)).mean() / each[k]
-    return each, fraction
+        planes = slice(first_planes[k], first_planes[k + 1])
+        u, weight = _sample((normals[planes], distances[planes]), uniform)
+        beyond_plane = u @ normals.T >= distances - _ON_THE_PLANE
+        inside = np.logical_and.reduceat(beyond_plane, first_planes[:-1], axis=1)
+        probabilities[k] = weight.mean()
+        if probabilities[k] > 0:
+            fractions[k] = (weight / np.maximum(inside.sum(axis=1), 1)).mean() / probabilities[k]
+    return probabilities, fractions
