@@ -18,7 +18,7 @@ from tvreliab.graph.problem import Problem
 from tvreliab.instant.adaptive import adapt
 from tvreliab.instant.estimate import Run, Tally
 from tvreliab.instant.rays import ray_directions
-from tvreliab.instant.samplers import BLIND_REACH, FIRST_STAGE, PILOT
+from tvreliab.instant.samplers import BLIND_REACH, FIRST_STAGE, PILOT, quick_tally
 from tvreliab.instant.solver import LEAST_STIFFNESS, nearest_points, surface_of
 from tvreliab.instant.stages import sample_until
 from tvreliab.numeric.arrays import BATCH_VALUES, Array, dot, norm, ratio
@@ -297,8 +297,4 @@ def quick_expectation(problem: Problem, t: float, found: list[SignedPeak]) -> Ta
     """A rough, repeatable estimate by which to judge an approximation."""
     aimed, wide = _seeds(problem, t, found)
     proposal = Mixture(scaled(aimed, _QUICK_SEEDED) + scaled(wide, _QUICK_BROAD))
-    count = min(_QUICK_SAMPLES, BATCH_VALUES // max(problem.size, 1))
-    states = proposal.draw(count, np.random.default_rng(0))
-    tally = Tally()
-    tally.add(_integrand(problem, t)(states) * proposal.weights(states))
-    return tally
+    return quick_tally(_integrand(problem, t), proposal, _QUICK_SAMPLES)

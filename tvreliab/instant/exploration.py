@@ -15,7 +15,7 @@ from tvreliab.instant.estimate import Run
 from tvreliab.instant.points import Point
 from tvreliab.instant.search import DesignPointSet, Weigh, at_an_instant, find_design_points
 from tvreliab.instant.subset import Exploration, explore
-from tvreliab.numeric.arrays import BATCH_VALUES, Array, norm, unit
+from tvreliab.numeric.arrays import Array, norm, unit
 from tvreliab.numeric.mixture import Component, States, scaled
 
 _FEW_VARIABLES = 4  # up to here, rays see as much as an exploration would
@@ -26,7 +26,6 @@ _HINT_WEIGHT = 1e-3  # of the heaviest state's; a lighter state belongs to a neg
 _HINT_MARGIN = 0.5  # a state this little short of a tangent plane is that surface's own curvature
 _HINTS = 16  # between this many and twice as many are taken, each at the cost of a descent
 
-MOST_STATES = 6000  # for a fit; a chain's states repeat each other, so more would add little
 _STATES_AS_ONE = 5.0  # half a chain of ten is taken to count as one independent state
 _NEW_WEIGHT = 0.1  # of an added component, beside one for all the seeds; fitting then corrects it
 _MOST_ADDED = 24  # components, each of which makes every sample dearer
@@ -108,9 +107,7 @@ def fitted_to(
     explored: Exploration, seeds: list[Component], rng: np.random.Generator
 ) -> FittedComponents:
     """Add to the `seeds` until they cover the exploration's failures, and fit them to those."""
-    most = min(MOST_STATES, BATCH_VALUES // explored.states.u.shape[1])
-    rows = rng.permutation(np.flatnonzero(explored.weights))[:most]
-    states, weights = explored.states.take(rows), explored.weights[rows]
+    states, weights = explored.thinned(rng)
     weights = weights / weights.max()
     covering = _covering(seeds, states, weights, rng)
     return FittedComponents(covering, refit(covering, states, weights, inflation=_STATES_AS_ONE))

@@ -19,7 +19,7 @@ from tvreliab.graph.problem import Problem
 from tvreliab.instant import subset as subset_simulation
 from tvreliab.instant.adaptive import adapt, defended, narrowed, seed_at
 from tvreliab.instant.estimate import SIGNIFICANT, Estimate, Run, Tally, binomial
-from tvreliab.instant.exploration import MOST_STATES, fitted_to, hints_from
+from tvreliab.instant.exploration import fitted_to, hints_from
 from tvreliab.instant.search import DesignPointSet, find_design_points
 from tvreliab.instant.stages import sample_until
 from tvreliab.instant.subset import Exploration
@@ -217,16 +217,21 @@ def importance(problem: Problem, t: float, found: DesignPointSet, run: Run) -> E
     return replace(tally.estimate("importance", run), sampler=proposal)
 
 
+def quick_tally(integrand: Callable[[States], Array], proposal: Mixture, count: int) -> Tally:
+    """One repeatable batch of importance sampling: `count` samples, or as many as a batch holds."""
+    count = min(count, BATCH_VALUES // max(proposal.size, 1))
+    states = proposal.draw(count, np.random.default_rng(0))
+    tally = Tally()
+    tally.add(integrand(states) * proposal.weights(states))
+    return tally
+
+
 def quick_estimate(problem: Problem, t: float, found: DesignPointSet) -> Tally:
     """A rough, repeatable estimate by which to judge an approximation."""
     seeds = _seeds(problem, t, found)
     aimed = scaled(seeds.aimed, _QUICK_SEEDED, power=_QUICK_POWER)
     proposal = Mixture(aimed + scaled(seeds.broad, _QUICK_BROAD))
-    count = min(_QUICK_SAMPLES, BATCH_VALUES // problem.size)
-    states = proposal.draw(count, np.random.default_rng(0))
-    tally = Tally()
-    tally.add(indicator_of(problem, t)(states) * proposal.weights(states))
-    return tally
+    return quick_tally(indicator_of(problem, t), proposal, _QUICK_SAMPLES)
 
 
 def subset(problem: Problem, t: float, found: DesignPointSet, run: Run) -> Estimate:
@@ -270,9 +275,7 @@ def _proposal_for(
     """
     aimed, wide = _seeds(problem, t, found)
     indicator = indicator_of(problem, t)
-    most = min(MOST_STATES, BATCH_VALUES // problem.size)
-    rows = run.rng.permutation(np.flatnonzero(explored.weights))[:most]
-    states, weights = explored.states.take(rows), explored.weights[rows]
+    states, weights = explored.thinned(run.rng)
     factors = indicator(states) * weights / weights.sum() / float(explored.estimates.mean())
 
     proposal = defended([narrowed(seed) for seed in aimed] or wide, aimed, wide)

@@ -5,11 +5,12 @@ complete, because stopping at the first lucky moment would make intervals too sh
 into batches. Each batch has a random stream of its own, and the batches are added up in order, so
 that it makes no difference where they ran.
 
-`sample_until` is the loop for any estimate that is a mean of independent, cheap samples.
+`sample_until` is the loop for any estimate that is a mean of independent, cheap samples. Subset
+simulation and sweeps budget differently, and have loops of their own, made from the same parts.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from functools import partial
 from itertools import repeat
 
@@ -24,13 +25,13 @@ Batch = Callable[[int, Tally, np.random.Generator], None]  # adds so many sample
 SEEDS = 2**62  # seeds are drawn below this, which fits a signed 64-bit integer
 # A stage aims a little beyond what seems needed, so that it is usually the last. It grows by a
 # bounded factor, since an early estimate of the variance may be far off.
-OVERSHOOT = 1.15
-MOST_GROWTH = 4.0
+_OVERSHOOT = 1.15
+_MOST_GROWTH = 4.0
 _FIRST_COSTLY = 32  # samples in the first batch, when nothing is known of their cost in calls
 _LEAST_BATCH = 16  # a budget may be overrun by this, which spares a tail of tiny batches
 
 
-def stream(seed: int, number: int) -> np.random.Generator:
+def _stream(seed: int, number: int) -> np.random.Generator:
     """The generator of one batch. SFC64 is the quickest of NumPy's."""
     return np.random.Generator(np.random.SFC64([seed, number]))
 
@@ -43,17 +44,36 @@ def batch_sizes(count: float, most: int) -> Iterator[int]:
         yield rest
 
 
+def samples_after_next_stage(count: int, shortfall: float) -> float:
+    """How many samples to have in all, where `shortfall` times the present `count` seem needed."""
+    return count * min(_OVERSHOOT * shortfall, _MOST_GROWTH) if shortfall > 1 else count
+
+
+@contextmanager
+def batch_context(
+    problems: list[Problem], session: Session, seed: int, number: int
+) -> Iterator[tuple[np.random.Generator, list[int]]]:
+    """The generator of one batch, and a list that afterwards has each problem's evaluations.
+
+    They are taken off the problems' own counts. The batch may run on a worker, with copies of the
+    problems, so whoever receives its result adds them.
+    """
+    before = [problem.evaluations for problem in problems]
+    evaluations: list[int] = []
+    with opened(session):
+        yield _stream(seed, number), evaluations
+    for problem, at_first in zip(problems, before, strict=True):
+        evaluations.append(problem.evaluations - at_first)
+        problem.evaluations = at_first
+
+
 def _run_batch(
     batch: Batch, problem: Problem, session: Session, seed: int, number: int, count: int
 ) -> tuple[Tally, int]:
-    """One batch's tally and its evaluations. The caller counts those, as this may be a worker."""
-    before = problem.evaluations
     tally = Tally()
-    with opened(session):
-        batch(count, tally, stream(seed, number))
-    evaluations = problem.evaluations - before
-    problem.evaluations = before
-    return tally, evaluations
+    with batch_context([problem], session, seed, number) as (rng, evaluations):
+        batch(count, tally, rng)
+    return tally, evaluations[0]
 
 
 def _affordable(
@@ -122,7 +142,5 @@ def sample_until(
                 break
             raise
         if tally.count >= planned:
-            factor = shortfall(tally, run.rtol)
-            if factor > 1:
-                planned = tally.count * min(OVERSHOOT * factor, MOST_GROWTH)
+            planned = samples_after_next_stage(tally.count, shortfall(tally, run.rtol))
     return tally

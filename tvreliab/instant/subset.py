@@ -20,8 +20,8 @@ from tvreliab.calls.session import BudgetError
 from tvreliab.diagnostics import Code, Diagnostic
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.estimate import UPPER_LEVEL, Estimate, Run, Tally, interval_of, missed_target
-from tvreliab.instant.stages import MOST_GROWTH, OVERSHOOT
-from tvreliab.numeric.arrays import BATCH_VALUES, Array, chunks
+from tvreliab.instant.stages import samples_after_next_stage
+from tvreliab.numeric.arrays import BATCH_VALUES, SHORT_AXIS, Array, chunks
 from tvreliab.numeric.fast import normals
 from tvreliab.numeric.mixture import States, joined
 
@@ -42,12 +42,12 @@ _LARGEST_TYPICAL_STEP = 2.0  # most steps are then cut to one, and more would on
 
 _SCALE_SAMPLES = 200  # for the spread of each mode, which need only be roughly right
 _ONE_SIGMA_QUANTILES = (0.16, 0.84)
-_FEW_MODES = 8  # NumPy reduces an axis this short more slowly than a loop over its columns
 
 _LEAST_RUNS = 24  # their scatter then gives the standard error to about 15%
 _FIRST_RUNS = 2  # these show what a run costs
 _COST_MARGIN = 1.2  # a run may need more levels than the earlier ones did
 _PATIENCE = 8  # runs without a failure, before giving up
+_MOST_STATES = 6000  # for a fit; a chain's states repeat each other, so more would add little
 _NOTED_STATES = 40  # of each run, for the shares of variables and modes; each costs an evaluation
 _LEAST_EFFECTIVE_SHARE = 0.2  # of the runs. Less means that one run's cov is above 2.
 
@@ -58,6 +58,12 @@ class Exploration(NamedTuple):
     estimates: Array
     states: States
     weights: Array
+
+    def thinned(self, rng: np.random.Generator) -> tuple[States, Array]:
+        """A random part of the states and their weights, enough to fit or to judge a proposal."""
+        most = min(_MOST_STATES, BATCH_VALUES // self.states.u.shape[1])
+        rows = rng.permutation(np.flatnonzero(self.weights))[:most]
+        return self.states.take(rows), self.weights[rows]
 
 
 class _Failures(NamedTuple):
@@ -92,7 +98,7 @@ class _Chains:
         """(runs, states): the least of the scaled margins. NaN is failure."""
         margins = self.problem.margins(u.reshape(-1, self.problem.size), self.t, self.on)
         margins = margins / self.mode_scales
-        few = len(self.mode_scales) <= _FEW_MODES
+        few = len(self.mode_scales) <= SHORT_AXIS
         g = reduce(np.minimum, margins.T) if few else margins.min(axis=1)
         return np.where(np.isnan(g), -np.inf, g).reshape(u.shape[:-1])
 
@@ -237,8 +243,8 @@ def _repeated(problem: Problem, t: float, combinations: Array, run: Run) -> Tall
             raise
         _note_runs(tally, problem, t, runs, run)
         shortfall = (tally.std_error / (run.rtol * tally.mean)) ** 2 if tally.total else 1.0
-        if tally.count >= planned and shortfall > 1:
-            planned = int(np.ceil(tally.count * min(OVERSHOOT * shortfall, MOST_GROWTH)))
+        if tally.count >= planned:
+            planned = int(np.ceil(samples_after_next_stage(tally.count, shortfall)))
         run.progress(min(1 / max(shortfall, 1.0), tally.count / planned))
     return tally
 

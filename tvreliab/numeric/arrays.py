@@ -17,7 +17,7 @@ BATCH_VALUES = 2**21
 TINY = 1e-300
 
 _VECDOT_SIZE = 600  # `vecdot` starts sooner than `einsum`, but is slower for each row
-_SHORT_AXIS = 8  # NumPy reduces an axis this short more slowly than a loop over its columns
+SHORT_AXIS = 8  # NumPy reduces an axis this short more slowly than a loop over its columns
 _FLAGS_IN_A_KEY = 30  # this leaves 33 bits of a 64-bit integer for the number of a group
 
 
@@ -46,7 +46,7 @@ def unit(a: Array) -> tuple[Array, Array]:
 
 def failing(margins: Array) -> Array:
     """Whether any margin along the last axis is not positive. NaN counts as failure."""
-    if margins.shape[-1] > _SHORT_AXIS:
+    if margins.shape[-1] > SHORT_AXIS:
         return np.asarray(~(margins > 0).all(axis=-1))
     safe = margins[..., 0] > 0
     for k in range(1, margins.shape[-1]):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from tvreliab.calls.session import Session, current, opened
+from tvreliab.calls.session import Session, current
 from tvreliab.checks import guards
 from tvreliab.checks.premises import lagging_diagnostics
 from tvreliab.errors import ReliabilityError
@@ -23,7 +23,7 @@ from tvreliab.graph.swept import rests_on
 from tvreliab.instant import samplers
 from tvreliab.instant.estimate import Estimate, Run, Tally
 from tvreliab.instant.exploration import instant_design_points
-from tvreliab.instant.stages import MOST_GROWTH, OVERSHOOT, SEEDS, batch_sizes, stream
+from tvreliab.instant.stages import SEEDS, batch_context, batch_sizes, samples_after_next_stage
 from tvreliab.methods.choice import Question
 from tvreliab.numeric.arrays import BATCH_VALUES, Array
 from tvreliab.numeric.mixture import Component, Mixture, scaled
@@ -139,13 +139,8 @@ def _run_batch(
 ) -> tuple[list[Tally], list[int]]:
     """One batch's tally and evaluations for each of the problems at `rows`."""
     chosen = [problems[k] for k in rows]
-    before = [problem.evaluations for problem in chosen]
-    with opened(session):
-        tallies = batch(chosen, count, stream(seed, number))
-    evaluations = []
-    for problem, at_first in zip(chosen, before, strict=True):
-        evaluations.append(problem.evaluations - at_first)
-        problem.evaluations = at_first
+    with batch_context(chosen, session, seed, number) as (rng, evaluations):
+        tallies = batch(chosen, count, rng)
     return tallies, evaluations
 
 
@@ -190,13 +185,11 @@ def _sample_together(
                 count += size
                 batches_done += 1
                 run.progress(count / planned)
-        needed = count * np.array([tallies[k].shortfall(run.rtol) for k in rows])
+        shortfalls = np.array([tallies[k].shortfall(run.rtol) for k in rows])
         cost = np.array([problems[k].evaluations for k in rows]) / count
-        stays = _worth_waiting_for(needed, cost, count, run, largest_variance)
+        stays = _worth_waiting_for(count * shortfalls, cost, count, run, largest_variance)
         rows = rows[stays]
-        most_needed = needed[stays].max(initial=0.0)
-        if most_needed > count:
-            planned = min(OVERSHOOT * most_needed, MOST_GROWTH * count)
+        planned = samples_after_next_stage(count, shortfalls[stays].max(initial=0.0))
     return {int(k): tallies[k] for k in rows}
 
 
