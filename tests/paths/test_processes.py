@@ -188,7 +188,7 @@ def test_every_process_survives_pickling():
 
     model = model_of(margin)
     copies = model, cloudpickle.loads(cloudpickle.dumps(model))
-    first, second = (tv.simulate(own, 1, points=5, seed=1).g for own in copies)
+    first, second = (tv.simulate(copy, 1, points=5, seed=1).g for copy in copies)
     assert np.array_equal(first, second)
 
 

@@ -4,18 +4,18 @@ import pytest
 import tvreliab as tv
 from tests.problems.lifetime import LIFETIME
 from tests.support import assert_agrees, quietly
-from tvreliab.paths import thinning
+from tvreliab.paths.guess import Guess
 
 
 @pytest.mark.parametrize("factor", [0.3, 3.0])
 def test_a_poor_guess_causes_no_bias(factor, monkeypatch):
-    fair, asked = thinning.Guess.__call__, []
+    fair, asked = Guess.__call__, []
 
     def poor(guess, features):
         asked.append(len(features))
         return np.minimum(factor * fair(guess, features), 1.0)
 
-    monkeypatch.setattr(thinning.Guess, "__call__", poor)
+    monkeypatch.setattr(Guess, "__call__", poor)
     case = LIFETIME["G1"]
     result = tv.failure_probability(case.model(), case.period, rtol=0.03, seed=1)
     assert_agrees(result, case.true, 0, 0.008)

@@ -1,46 +1,105 @@
-"""Importance sampling of check points: when they are, of what kind, and in which state."""
+"""Draw anchors: the check points through which path sampling builds its histories.
 
-from dataclasses import dataclass, field, replace
+Path sampling needs the mean of a sum over all the check points c of a history. It draws one check
+point, the anchor, builds a history through it, and weighs the term by importance sampling:
+
+    E[sum over c of f(c)] = E[f(anchor) (density of such check points) / (density of the choice)].
+
+That is unbiased for any way of choosing that can reach every check point. The choice has two steps.
+
+1. A mixture proposes the state (u, on) and a bin of time. `seeds.py` starts that mixture.
+2. `TimeBins.anchors` picks a check point within the bin. It is either one of the bin's fixed times,
+   or a jump: a uniform time, and a process with its `Role`, in proportion to how often that occurs.
+
+The ratio of the densities is therefore a product of three weights, each found where it is known:
+
+| weight | what it is |
+|---|---|
+| `Mixture.weights` | phi(u) over the mixture's density of (u, on, bin) |
+| `Choice.weights` | the anchor's emphasis over the density of step 2 |
+| `Histories.weights` | the chance of the on/off state, times the rate of the anchor's jump |
+
+The rates in step 2 only steer the choice, and may be rough. Those of the history are exact.
+"""
+
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from tvreliab.instant.adaptive import seed_at
-from tvreliab.instant.points import Point
-from tvreliab.instant.solver import nearest_points
-from tvreliab.numeric.arrays import Array, dot, pick, ratio, unit
-from tvreliab.numeric.mixture import Component, States, broad, scaled
-from tvreliab.paths.histories import Anchors, Plan
-from tvreliab.period.exposure import exposures, tilts
+from tvreliab.numeric.arrays import Array, pick, ratio
+from tvreliab.numeric.mixture import States
+from tvreliab.paths.histories import Anchors
+from tvreliab.paths.plan import Plan
+from tvreliab.period.exposure import centres as centres
 from tvreliab.period.search import SearchedPeriod
 from tvreliab.processes.base import Jumping
 from tvreliab.processes.history import Role
 
+# The columns of `Jumping.check_point_rates`. The last two are the states just before a jump.
 _ROLES = np.array([Role.RENEWED, Role.RELEASED, Role.ABOUT_TO_RENEW, Role.ABOUT_TO_RELEASE])
+_RENEWED = 0
+_BEFORE_A_JUMP = slice(2, None)
+
 _LEAST_EMPHASIS = 4.0  # below that, a clump is too short to matter
 _MOST_EMPHASIS = 300.0  # above that, the other jumps would be drawn too seldom
 
+# Fixed times and jumps each keep at least this share of a bin's anchors, however few of its check
+# points they are. The few may be the ones that fail, as just before a repair.
+_LEAST_SHARE = 0.02
+
 
 def emphasis_for(period: SearchedPeriod) -> dict[int, float]:
-    """On the renewals of each wave that is much slower than the other loads.
+    """By the index of each wave that is much slower than the other loads: its renewals' emphasis.
 
     While such a wave stays high, every jump of the others is a failed check point, and nearly all
-    of those come after an earlier failure. Its own renewal is where such a clump begins.
+    of those come after an earlier failure. Its own renewal is where such a clump begins. The
+    emphasis is the number of jumps of all loads for each of its renewals, so that the renewal
+    counts about as much as the rest of its clump.
     """
     lead, layout = period.branches[0], period.problem.layout
     rates = period.problem.rates(lead.u[None], lead.t).rate[0]
-    jumps = rates[layout.jumping].sum()
-    renewed = [i for i in layout.jumping if layout.processes[i].renews_independently]
-    slow = [i for i in renewed if 0 < _LEAST_EMPHASIS * rates[i] < jumps]
-    return {i: min(float(jumps / rates[i]), _MOST_EMPHASIS) for i in slow}
+    total_rate = rates[layout.jumping].sum()
+    emphasis = {}
+    for i in layout.jumping:
+        is_slow = 0 < _LEAST_EMPHASIS * rates[i] < total_rate
+        if is_slow and layout.processes[i].renews_independently:
+            emphasis[i] = min(float(total_rate / rates[i]), _MOST_EMPHASIS)
+    return emphasis
+
+
+class Choice(NamedTuple):
+    """An anchor for each of N states."""
+
+    anchors: Anchors
+    weights: Array  # (N,): its emphasis over the density of its choice; zero if there is none
+    # (N,): about the weight that its history will have, over its emphasis. It is known before the
+    # history is built, and helps to decide whether to build it.
+    history_weights: Array
+
+
+class _JumpChoice(NamedTuple):
+    """The kind of jump for each of N anchors. Each rate is per unit of time."""
+
+    process: Array
+    role: Array
+    rate: Array  # of check points of that kind
+    emphasis: Array  # of that kind
+    total_rate: Array  # of all kinds, each times its emphasis
 
 
 @dataclass(frozen=True)
-class Slots:
-    """The period cut into slots: its start, the cells between `edges`, and its end.
+class TimeBins:
+    """The period cut into bins, among which a proposal shares its anchors.
 
-    The renewals of process i count `emphasis[i]` times in a history's M, and are drawn as anchors
-    that much more often. Any such weights leave the estimate unbiased.
+    The first bin is the first of the `edges` alone, and has no width. Then comes a bin between each
+    two edges, and last a bin for the last edge alone. The two ends have bins of their own because
+    failure at the start, or at the end of a life of wear, can be much of the total.
+
+    The renewals of process i have the emphasis e = `emphasis[i]`, and other check points e = 1. A
+    check point counts e times in its history's number of failures M, is drawn e times as often, and
+    adds e / M. The sum over a failed history is still one, so any emphasis leaves pf unbiased.
     """
 
     plan: Plan
@@ -48,182 +107,108 @@ class Slots:
     emphasis: dict[int, float] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, plan: Plan, period: SearchedPeriod) -> "Slots":
+    def of(cls, plan: Plan, period: SearchedPeriod) -> "TimeBins":
+        """For the total of a period. If the model changes in time, the bins follow its knots."""
         edges = period.curve_times[[0, -1]]
         if not period.problem.layout.stationary:
             edges = np.union1d(period.curve_times, period.knots[period.knots > edges[0]])
-        return cls(plan, edges, {} if period.window is None else emphasis_for(period))
+        # Only after a service history can an earlier failure make an anchor worthless.
+        emphasis = {} if period.window is None else emphasis_for(period)
+        return cls(plan, edges, emphasis)
+
+    def __len__(self) -> int:
+        return len(self.edges) + 1
 
     @cached_property
     def low(self) -> Array:
+        """(bins,): the time at which each begins."""
         return np.concatenate([self.edges[:1], self.edges])
 
     @cached_property
     def width(self) -> Array:
+        """(bins,): the length of each."""
         return np.concatenate([[0.0], np.diff(self.edges), [0.0]])
 
     @cached_property
-    def bounds(self) -> Array:
-        """Slot j has the fixed check times from bounds[j] up to bounds[j + 1]."""
-        times = self.plan.fixed[0]
-        first, *rest = np.searchsorted(times, self.edges)
-        return np.array([first, first + 1, *rest, len(times)])
+    def middles(self) -> Array:
+        return np.asarray(self.low + 0.5 * self.width)
 
-    def _intensities(self, u: Array, on: Array, t: Array) -> Array:
-        """(N, processes, roles): how often a check point of each kind comes, in this state."""
+    @cached_property
+    def fixed_bounds(self) -> Array:
+        """(bins + 1,): bin j has the slice of the plan's fixed times from entry j to j + 1."""
+        times = self.plan.fixed.times
+        at_edges = np.searchsorted(times, self.edges)
+        return np.array([at_edges[0], at_edges[0] + 1, *at_edges[1:], len(times)])
+
+    def _jump_rates(self, u: Array, on: Array, t: Array) -> Array:
+        """(N, processes, roles): about how often a check point of each kind comes in this state."""
         calendar = self.plan.calendar
-        layout = calendar.problem.layout
+        processes = calendar.problem.layout.processes
         rates = calendar.problem.rates(u, calendar.middle_of(t))
-        span = calendar.end - calendar.start
-        table = np.zeros((len(u), len(layout.processes), len(_ROLES)))
-        for process in layout.processes:
+        table = np.zeros((len(u), len(processes), len(_ROLES)))
+        for process in processes:
             if isinstance(process, Jumping):
-                switches = on[:, process.switches]
                 table[:, process.index] = process.check_point_rates(
-                    rates.of(process), switches, span
+                    rates.of(process), on[:, process.switches], calendar.span
                 )
-        table[:, :, 2:] *= self.plan.moving
+        if not self.plan.moving:
+            table[:, :, _BEFORE_A_JUMP] = 0.0  # those states were checked when they began
         return table
 
-    def measure(self, u: Array, on: Array, slot: Array) -> tuple[Array, Array]:
-        """The number of fixed check points in each slot, and roughly that of the random ones."""
-        middle = self.low[slot] + 0.5 * self.width[slot]
-        random = self._intensities(u, on, middle).sum(axis=(1, 2)) * self.width[slot]
-        return np.diff(self.bounds)[slot], random
+    def check_point_counts(self, u: Array, on: Array, time_bin: Array) -> tuple[Array, Array]:
+        """(N,) each: the fixed check points in each state's bin, and about how many at jumps."""
+        jump_rate = self._jump_rates(u, on, self.middles[time_bin]).sum(axis=(1, 2))
+        return np.diff(self.fixed_bounds)[time_bin], jump_rate * self.width[time_bin]
 
-    def anchors(self, states: States, rng: np.random.Generator) -> tuple[Anchors, Array, Array]:
-        """A check point in each state's slot, and its emphasis over the density of its choice.
+    def _chance_of_a_fixed_time(self, fixed: Array, at_jumps: Array, width: Array) -> Array:
+        """(N,): about the fixed times' share of the check points in each bin."""
+        chance = ratio(fixed, fixed + at_jumps, 1.0).clip(_LEAST_SHARE, 1 - _LEAST_SHARE)
+        can_jump = (width > 0) & bool(self.plan.calendar.problem.layout.jumping)
+        chance = np.where(can_jump, chance, 1.0)
+        return np.where(fixed > 0, chance, 0.0)
 
-        The last is about the weight that its history will have: the chance of its combination,
-        times the rate of its jump.
+    def _pick_jumps(self, u: Array, on: Array, t: Array, rng: np.random.Generator) -> _JumpChoice:
+        """Each kind has the chance rate * emphasis / total_rate."""
+        rates = self._jump_rates(u, on, t)
+        emphasis_table = np.ones(rates.shape[1:])
+        for i, factor in self.emphasis.items():
+            emphasis_table[i, _RENEWED] = factor
+        rates, emphasis = rates.reshape(len(u), -1), emphasis_table.ravel()
+        kind = pick(rates * emphasis, rng)
+        process, role = np.divmod(kind, len(_ROLES))
+        rate = rates[np.arange(len(u)), kind]
+        return _JumpChoice(process, _ROLES[role], rate, emphasis[kind], rates @ emphasis)
+
+    def anchors(self, states: States, rng: np.random.Generator) -> Choice:
+        """Pick a check point within each state's bin.
+
+        With the chance p it is one of the bin's n fixed times, and has the weight n / p. Otherwise
+        it is a jump, with the density (1 - p) / width * rate * emphasis / total_rate. Its weight,
+        the emphasis over that density, is then width * total_rate / (rate (1 - p)).
         """
-        u, on, slot = states
-        layout, count = self.plan.calendar.problem.layout, len(u)
-        fixed, random = self.measure(u, on, slot)
-        share = ratio(fixed, fixed + random, 1.0).clip(0.02, 0.98)
-        share = np.where((self.width[slot] > 0) & bool(layout.jumping), share, 1.0)
-        share = np.where(fixed > 0, share, 0.0)
-        is_fixed, place = rng.random(count) < share, rng.random(count)
-        index = np.minimum(self.bounds[slot] + (place * fixed).astype(int), self.bounds[-1] - 1)
-        t = np.where(is_fixed, self.plan.fixed[0][index], self.low[slot] + place * self.width[slot])
-        roles = np.zeros((count, len(layout.processes)), dtype=int)
-        weight = np.where(is_fixed, ratio(fixed, share), 0.0)
-        rows, expected = np.flatnonzero(~is_fixed), np.ones(count)
-        if layout.switches:
-            expected = self.plan.calendar.problem.rates(u, t).chance(on)
-        if len(rows) and layout.processes:
-            table = self._intensities(u[rows], on[rows], t[rows]).reshape(len(rows), -1)
-            emphasis = np.ones((len(layout.processes), len(_ROLES)))
-            emphasis[list(self.emphasis), 0] = list(self.emphasis.values())
-            kind = pick(table * emphasis.ravel(), rng)
-            roles[rows, kind // len(_ROLES)] = _ROLES[kind % len(_ROLES)]
-            intensity = table[np.arange(len(rows)), kind]
-            expected[rows] *= intensity / emphasis.ravel()[kind]
-            chosen = intensity * (1 - share[rows])
-            weight[rows] = ratio(self.width[slot[rows]] * (table @ emphasis.ravel()), chosen)
-        return Anchors(t, u, on, roles), weight, expected
+        u, on, time_bin = states
+        problem, count = self.plan.calendar.problem, len(u)
+        width = self.width[time_bin]
+        fixed, at_jumps = self.check_point_counts(u, on, time_bin)
+        chance_fixed = self._chance_of_a_fixed_time(fixed, at_jumps, width)
 
+        is_fixed = rng.random(count) < chance_fixed
+        place = rng.random(count)  # within the bin's fixed times, or within its width
+        fixed_index = self.fixed_bounds[time_bin] + (place * fixed).astype(int)
+        fixed_time = self.plan.fixed.times[np.minimum(fixed_index, self.fixed_bounds[-1] - 1)]
+        t = np.where(is_fixed, fixed_time, self.low[time_bin] + place * width)
 
-def centres(points: list[Point], spans: Array) -> Array:
-    """The design points, each moved along its plane to the R that is critical for first passage."""
-    r = exposures(points, spans).r
-    alpha, beta = np.array([p.alpha for p in points]), np.array([p.beta for p in points])
-    direction, length = unit(alpha[:, r.shape[1] :])
-    left = np.maximum(beta - dot(r, alpha[:, : r.shape[1]]), 0.0)
-    distance = np.minimum(left / np.maximum(length, 0.01), np.abs(beta) + 3)
-    return np.hstack([r, distance[:, None] * direction + tilts(points)[:, r.shape[1] :]])
+        weights = np.where(is_fixed, ratio(fixed, chance_fixed), 0.0)
+        history_weights = np.ones(count)
+        if problem.layout.switches:
+            history_weights = problem.rates(u, t).chance(on)
 
-
-def _survivors(period: SearchedPeriod, slots: Array) -> list[Component]:
-    """Where a service history was unlikely, only an R safer than the design point's gets by."""
-    problem, lead, r_size = period.problem, period.branches[0], period.problem.layout.r_size
-    r = -np.arange(6.0)[:, None] * unit(lead.alpha[:r_size])[0]
-
-    def surface(v: Array, rows: Array) -> tuple[Array, Array]:
-        g, du, _ = problem.gradient(np.hstack([r[rows], v]), lead.t, lead.on, lead.mode)
-        return g, du[:, r_size:]
-
-    inner = np.tile(lead.u[r_size:], (len(r), 1))
-    if inner.size:
-        solved = nearest_points(surface, inner, tolerance=1e-2, iterations=30)
-        inner = solved.u * (solved.beta > 0)[:, None]
-    return [Component.plain(1.0, u, lead.on, slots) for u in np.hstack([r, inner])]
-
-
-def _strayed(branches: list[Point], tracks: list[list[Point]]) -> Array:
-    """(branches, slots): where a track has gone over to another branch, whose own serves there."""
-    strayed = np.zeros((len(tracks), len(tracks[0])), dtype=bool)
-    own, on = np.array([b.alpha for b in branches]), np.array([b.on for b in branches])
-    for k, track in enumerate(tracks):
-        alpha = np.array([point.alpha for point in track])
-        if len(slots := np.flatnonzero(alpha @ own[k] < 0.7)):
-            likeness = alpha[slots] @ own.T * (on == on[k]).all(axis=1)
-            for i, j, most in zip(
-                slots, likeness.argmax(axis=1), likeness.max(axis=1), strict=True
-            ):
-                strayed[k, i] = most > 0.8 and tracks[j][i].alpha @ alpha[i] > 0.95
-    return strayed
-
-
-def _smeared(component: Component, slots: Slots, even: Array) -> Component:
-    """Spread half over the times near its own, and half over all of them."""
-    bins = np.searchsorted(np.linspace(slots.edges[0], slots.edges[-1], 51), slots.low)
-    kernel = (1.0 + np.abs(np.arange(52)[:, None] - np.arange(52))) ** -2
-    near = even * (kernel @ np.bincount(bins, component.slots, 52))[bins]
-    return replace(component, slots=0.5 * (even + near / near.sum()))
-
-
-def seeds(
-    period: SearchedPeriod, slots: Slots
-) -> tuple[list[Component], list[Component], list[Component]]:
-    """Components for the answer itself, for the whole of its curve, and for anything missed."""
-    layout, count = period.problem.layout, len(slots.low)
-    every = np.arange(count)
-    tracks = [[branch] * count for branch in period.branches]
-    if not layout.stationary:
-        # A slot may hold a step of g, so it is judged by the worse of its start and its middle.
-        both = period.follow(np.concatenate([slots.low, slots.low + 0.5 * slots.width]))
-        tracks = [[min(own[j::count], key=lambda p: p.beta) for j in every] for own in both]
-    points = [point for track in tracks for point in track]
-    u, on = np.array([p.u + p.tilt for p in points]), np.array([p.on for p in points])
-    masses = np.log(sum(slots.measure(u, on, np.tile(every, len(tracks)))))
-    masses = (masses + [p.log_probability for p in points]).reshape(len(tracks), count)
-    masses += (period.exposure.log_estimate - period.exposure.log_upper)[:, None]
-    masses -= period.discount * slots.low
-    if "t" in layout.g_sources:
-        masses[_strayed(period.branches, tracks)] = -np.inf
-    masses = np.exp(masses - masses.max())
-    so_far = np.maximum(np.cumsum(masses.sum(axis=0)), 1e-250)
-    groups = []
-    for k, (branch, track) in enumerate(zip(period.branches, tracks, strict=True)):
-        shape, level = seed_at(branch, 1.0, curved=k < 12), np.zeros(count)
-        if k < 8:
-            beta = np.array([p.beta for p in track])
-            level = np.minimum((beta - beta.min()) // 0.6, 50 if k < 3 else 6)
-        for group in sorted(set(level[masses[k] > 0].tolist())):
-            mass = masses[k] * (level == group)
-            groups.append((track[int(mass.argmax())], shape, group, mass))
-    spans = np.array(
-        [period.span if group == 0 else p.t - period.start for p, _, group, _ in groups]
-    )
-    start: list[Component] = []
-    curve: list[Component] = []
-    middles = centres([point for point, *_ in groups], spans)
-    for (_, shape, group, mass), centre in zip(groups, middles, strict=True):
-        interest = (1 + group / 4) ** -4  # in probabilities far below the final one
-        for own, weights in ((start, mass), (curve, interest * mass / so_far)):
-            total = weights.sum()
-            form = shape.axes, shape.scales, shape.rest, shape.on
-            own.append(Component(total, centre, *form, weights / total))
-    size = 1 / count + slots.width / period.span
-    anywhere = 0.5 * size / size.sum() + 0.5 * masses.sum(axis=0) / masses.sum()
-    explored = scaled([replace(c, slots=anywhere) for c in period.found.explored], 0.15)
-    if "t" in layout.g_sources:  # the time at which a branch is dangerous may itself be random
-        leading = sorted(start, key=lambda c: -c.weight)[:48]
-        leading = [c for c in leading if c.weight > 1e-3 * leading[0].weight]
-        explored += scaled([_smeared(c, slots, size / size.sum()) for c in leading], 0.15)
-    if period.window is not None and period.exposure.log_estimate.max() > np.log(0.1):
-        explored += scaled(_survivors(period, size / size.sum()), 1.0)
-    on = period.problem.rates(np.zeros((1, layout.size)), period.start).explored()
-    wide = broad(layout.size, abs(period.branches[0].beta), on, anywhere)
-    return scaled(start, 1.0) + explored, scaled(curve, 1.0) + explored, wide
+        roles = np.full((count, len(problem.layout.processes)), Role.NONE.value)
+        rows = np.flatnonzero(~is_fixed)
+        if len(rows) and problem.layout.processes:
+            jump = self._pick_jumps(u[rows], on[rows], t[rows], rng)
+            roles[rows, jump.process] = jump.role
+            chance_jump = 1 - chance_fixed[rows]
+            weights[rows] = ratio(width[rows] * jump.total_rate, jump.rate * chance_jump)
+            history_weights[rows] *= jump.rate / jump.emphasis
+        return Choice(Anchors(t, u, on, roles), weights, history_weights)

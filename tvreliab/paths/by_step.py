@@ -1,7 +1,13 @@
-"""The account of a period in steps, such as years, each to its own relative error."""
+"""Cut a period of many steps, such as years, into blocks, and prepare the strata of each.
+
+The samples for a total go where that total comes from, and leave the other years with few or none.
+Strata let each year have its own relative error (`strata.py`). Neighbouring steps form a block,
+which has its own design points and proposal, and histories that end with it (`steps.py`).
+"""
 
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +19,21 @@ from tvreliab.paths.strata import Stratum, strata_of
 from tvreliab.period.search import SearchedPeriod, search_period
 
 _STEPS_IN_A_BLOCK = 13  # few enough for one mixture to fit, and for histories to end soon after
+
+_LEAST_SLIDING_STEPS = 3  # the first never slides, and a single other would gain nothing
 _SLIDING_AGES = 4.0  # the ratio of ages that one proposal serves: the critical R moves with age
+_MOST_OF_THEM = 0.6  # a block that gets this far takes the rest, which would not repay its own fit
+
+_TIME_ROUNDING = 1e-9  # relative: steps or ages that differ by less are equal
+_REDRAW_ROUNDING = 1e-12  # tighter, since an offset of the redraws adds up over the steps
+
+
+class _Cut(NamedTuple):
+    """A block, from `times[first]` to `times[last]`. It `slides` if it is a `SlidingBlock`."""
+
+    first: int
+    last: int
+    slides: bool
 
 
 def searched(history: SearchedPeriod, start: float, end: float) -> SearchedPeriod:
@@ -22,40 +42,59 @@ def searched(history: SearchedPeriod, start: float, end: float) -> SearchedPerio
     The period's own are kept by what they add to its total, and that can hide the way to fail that
     governs a year: one that fails at the start, or late, may outweigh it by any factor.
     """
-    period = search_period(history.problem, start, end, only_crossings=True)
-    explored = [*period.found.explored, *history.found.explored]
-    return replace(period, found=replace(period.found, explored=explored))
+    part = search_period(history.problem, start, end, only_crossings=True)
+    explored = [*part.found.explored, *history.found.explored]
+    return replace(part, found=replace(part.found, explored=explored))
+
+
+def _opens_after_a_gap(history: SearchedPeriod) -> bool:
+    return history.window is not None and history.window.opens > history.window.survived
 
 
 def _sliding_steps(history: SearchedPeriod, times: Array) -> int:
-    """How many of the first steps are copies of one another, shifted in time."""
+    """How many of the first steps are copies of one another, shifted in time.
+
+    The model must be stationary, with loads that only jump. The steps must be equal, and each must
+    hold a whole number of the intervals of every regular load.
+    """
     problem, layout = history.problem, history.problem.layout
-    widths, window = np.diff(times), history.window
     if not layout.stationary or layout.smooth or "Q" in layout.rate_sources:
         return 0
-    if window is not None and window.opens > window.survived:
+    if _opens_after_a_gap(history):
         return 0
+    widths = np.diff(times)
     rates = problem.rates(np.zeros((1, layout.size)), history.start).rate[0]
     redraws = widths[0] * rates[layout.regular]
-    if not np.allclose(redraws, redraws.round().clip(1), rtol=1e-12, atol=0):
+    if not np.allclose(redraws, redraws.round().clip(1), rtol=_REDRAW_ROUNDING, atol=0):
         return 0
-    return int(np.isclose(widths, widths[0], rtol=1e-9, atol=0).cumprod().sum())
+    like_the_first = np.isclose(widths, widths[0], rtol=_TIME_ROUNDING, atol=0)
+    return len(widths) if like_the_first.all() else int(like_the_first.argmin())
 
 
-def _cuts(history: SearchedPeriod, times: Array) -> list[tuple[int, int, bool]]:
-    """The first and the last time of each block, and whether it slides."""
-    equal, cuts, done = _sliding_steps(history, times), [], 0
-    if equal > 2:
-        ages, done = times - history.start, 1  # the first step has no step before it
-        cuts.append((0, 1, False))
-        while done < equal:
-            last = int(ages.searchsorted(_SLIDING_AGES * ages[done + 1] * (1 + 1e-9))) - 1
-            last = equal if last > 0.6 * equal else last
-            cuts.append((done, last, True))
-            done = last
-    count = int(np.ceil((len(times) - 1 - done) / _STEPS_IN_A_BLOCK))
-    edges = np.linspace(done, len(times) - 1, count + 1).round().astype(int).tolist()
-    return cuts + [(first, last, False) for first, last in pairwise(edges)]
+def _sliding_cuts(history: SearchedPeriod, times: Array) -> list[_Cut]:
+    """The blocks of the first steps, as far as those can slide."""
+    equal_steps = _sliding_steps(history, times)
+    if equal_steps < _LEAST_SLIDING_STEPS:
+        return []
+    ages = times - history.start
+    cuts = [_Cut(0, 1, slides=False)]  # the first step has no step before it
+    while cuts[-1].last < equal_steps:
+        first = cuts[-1].last
+        oldest = _SLIDING_AGES * ages[first + 1] * (1 + _TIME_ROUNDING)
+        last = int(ages.searchsorted(oldest)) - 1
+        if last > _MOST_OF_THEM * equal_steps:
+            last = equal_steps
+        cuts.append(_Cut(first, last, slides=True))
+    return cuts
+
+
+def _cuts(history: SearchedPeriod, times: Array) -> list[_Cut]:
+    """Sliding blocks as far as they go, and then blocks of about equal numbers of steps."""
+    cuts = _sliding_cuts(history, times)
+    done = cuts[-1].last if cuts else 0
+    blocks = int(np.ceil((len(times) - 1 - done) / _STEPS_IN_A_BLOCK))
+    edges = np.linspace(done, len(times) - 1, blocks + 1).round().astype(int).tolist()
+    return cuts + [_Cut(first, last, slides=False) for first, last in pairwise(edges)]
 
 
 def step_strata(
@@ -66,19 +105,23 @@ def step_strata(
     The histories are those of `history`. A step that has no check point gets no stratum.
     Without a `search` of their own, the steps make do with the design points of `history`.
     """
-    window, stationary = history.window, history.problem.layout.stationary
-    at_start = window is None or window.opens > window.survived
+    # A structure that is known to have survived until the first time cannot have failed at it.
+    can_fail_at_once = history.window is None or _opens_after_a_gap(history)
+    # With a costly function, further searches would rest on a surrogate that has failed.
+    may_search = search and not run.costly
     density = grid_density(history, run)
+
     blocks: list[Block | None] = []
     period = history
-    for first, last, slides in _cuts(history, times):
-        own = times[first : last + 1]
-        # With a costly function, further searches would rest on a surrogate that has failed.
-        if search and not run.costly and not (blocks and stationary):
-            period = searched(history, own[0], own[-1])
-        plan = plan_for(history, own, history.knots, density)
-        if slides:
+    for cut in _cuts(history, times):
+        steps = times[cut.first : cut.last + 1]
+        is_first = cut.first == 0
+        # The design points of a stationary model's first block serve all the others.
+        if may_search and (is_first or not history.problem.layout.stationary):
+            period = searched(history, steps[0], steps[-1])
+        plan = plan_for(history, steps, history.knots, density)
+        if cut.slides:
             blocks.append(sliding_block(period, plan, run))
         else:
-            blocks.append(prepared_block(period, plan, run, at_start and not first))
+            blocks.append(prepared_block(period, plan, run, at_start=can_fail_at_once and is_first))
     return strata_of(blocks)

@@ -1,254 +1,218 @@
-"""Whole histories, looked at on check points: a history fails if and only if one of them does.
+"""Build whole histories of the loads, and evaluate g at their check points.
 
-The check points are the start and the state after each jump. Where g also moves between jumps,
-they include the state before each jump, and a grid of times.
+A history, or path, is one structure's R and the course of all its loads over the period. Its check
+points are the start and the state after each jump. Where g also moves between jumps, they include
+the state before each jump, and a grid of times (`plan.py`). A history counts as failed if one of
+its check points is. That is exact but for what a grid misses, which `counting.py` measures.
+
+A history is free or anchored. A free one is drawn as the model says, given R. An anchored one is
+drawn given that it has one particular check point, its anchor: at that time it is in that state,
+and perhaps at a jump. Path sampling draws failed anchors, and so never waits for a rare failure.
+With M the number of failed check points in a history, `estimator.py` uses
+
+    pf = E[sum over the failed check points of 1 / M],
+
+which holds because that sum is one for every history that fails. An anchored history carries its
+part of the anchor's density as a weight: the chance of its on/off state, times its jump's rate.
+
+A batch is built in four steps, as arrays of (paths, points):
+
+1. R, the regular sequences and the rates (`timing.py`);
+2. the jumps of each process;
+3. the check points: all the jumps and the fixed times, in order;
+4. the state of each process at each check point, and g there.
+
+Paths have different numbers of jumps, so the shorter rows are filled with points marked `PADDING`.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from tvreliab.diagnostics import (
-    Code,
-    Diagnostic,
-)
+from tvreliab.diagnostics import Code, Diagnostic
 from tvreliab.errors import OptionError
 from tvreliab.numeric.arrays import Array, chunks, failing
-from tvreliab.paths.timing import Calendar, Timing
-from tvreliab.period.search import CURVE_POINTS, Window
-from tvreliab.processes.base import Process, Sampling
+from tvreliab.paths.plan import ESSENTIAL, PADDING, Plan
+from tvreliab.paths.timing import Timing
+from tvreliab.processes.base import Process
 from tvreliab.processes.history import Anchor, CheckPoints, Jumps
 from tvreliab.processes.rates import gather
 
-ESSENTIAL, PADDING = -1, -2  # marks of check points that are not on the grid
 LONGEST = 4_000_000  # jumps in a single history, past which memory would run short
 TOO_LONG = Diagnostic(
     Code.HISTORIES_TOO_LONG,
     f"A random rate made some histories longer than {LONGEST:,} jumps. They are left out, so pf "
     "may be low. Give the rate a lighter tail.",
 )
-_POINTS_AT_ONCE = 2**17
-_HALVINGS = 6
-_BEFORE_A_REDRAW = 1e-6  # of an interval: how long before a redraw the old value is looked at
+SKIPPED = "skipped"  # the key in a tally's sums for the weight of the anchors that were left out
+HARMLESS_SKIPPED = 1e-3  # of the estimate: far below its sampling error, and so not worth a warning
 
+# Histories are built in pieces, whose arrays of 1 MB stay in the processor's cache. That size holds
+# for about four columns and modes. Each jumping process has a fixed cost for each piece, so every
+# third one makes the pieces larger, up to a limit. Without any there is nothing to sort, and the
+# pieces have that largest size.
+_POINTS_IN_A_PIECE = 2**17
+_COLUMNS_IN_A_PIECE = 4
+_PROCESSES_PER_ENLARGEMENT = 3
+_MOST_ENLARGEMENT = 4
+_SPARE_JUMPS = 8  # the row with the most jumps sets a piece's length, and has more than the mean
+_SLOW_VALUES_AT_ONCE = 2**21  # of the sequences and the rates, over all paths: 16 MB
 
-@dataclass(frozen=True)
-class Plan:
-    """`intervals` is the number of steps of the grid; `extra` are further times to look at.
-
-    Where g moves between jumps, it is also looked at when each of an account's `steps` ends.
-    """
-
-    calendar: Calendar
-    intervals: int
-    extra: Array | None = None
-    window: Window | None = None
-    steps: Array | None = None
-
-    @cached_property
-    def moving(self) -> bool:
-        layout = self.calendar.problem.layout
-        return "t" in layout.g_sources or bool(layout.smooth) or self.extra is not None
-
-    @cached_property
-    def processes(self) -> list[Process]:
-        """Each process, prepared for this period. It raises NoHistories if one cannot be drawn."""
-        calendar, problem = self.calendar, self.calendar.problem
-        sampling = Sampling(calendar.end - calendar.start, calendar.middles, self.intervals)
-        return [p.prepared(problem.parameters(p), sampling) for p in problem.layout.processes]
-
-    @cached_property
-    def instant(self) -> float:
-        """A time within which two events are at the same moment."""
-        calendar = self.calendar
-        shortest = min((1 / rate for rate, _ in calendar.sequences.values()), default=np.inf)
-        return min(1e-9 * (calendar.end - calendar.start), 0.1 * _BEFORE_A_REDRAW * shortest)
-
-    def closing(self, times: Array) -> Array:
-        """For each of `times`, the latest check point that belongs to a period ending then.
-
-        A redraw at the very end of a period belongs to the next one. But a period that opens
-        after a gap has no period before it, and begins with the value that is drawn then.
-        """
-        redraws, instant = self.calendar.redraw_times, self.instant
-        redrawn = redraws.searchsorted(times + instant) > redraws.searchsorted(times - instant)
-        if self.window is not None and self.window.opens > self.window.survived:
-            redrawn &= times > self.window.opens
-        return np.where(redrawn, times - instant, times + instant)
-
-    @cached_property
-    def survived_until(self) -> float:
-        """The last check time of the service history. A redraw at its very end is still to come."""
-        assert self.window is not None
-        return float(replace(self, window=None).closing(np.array([self.window.survived]))[0])
-
-    def step_of(self, times: Array, failure_times: Array) -> Array:
-        """The step of an account over `times` that each of `failure_times` falls in."""
-        return np.minimum(self.closing(times).searchsorted(failure_times), len(times) - 1)
-
-    @cached_property
-    def fixed(self) -> tuple[Array, Array]:
-        """The check times that every history has, and each one's place on the grid, if any."""
-        calendar = self.calendar
-        essential, grid = [np.array([calendar.start]), calendar.redraw_times], np.zeros(0)
-        if self.moving:
-            shortest = min((1 / rate for rate, _ in calendar.sequences.values()), default=0.0)
-            essential += [
-                calendar.knots,
-                np.maximum(essential[1] - _BEFORE_A_REDRAW * shortest, calendar.start),
-            ]
-            essential += [] if self.steps is None else [self.steps]
-            grid = np.linspace(calendar.start, calendar.end, self.intervals + 1)
-        if self.extra is not None:
-            essential.append(self.extra)
-        if self.window is not None:
-            curve = np.linspace(self.window.opens, calendar.end, CURVE_POINTS)
-            essential.append(curve if self.moving and self.steps is None else curve[:1])
-            last = self.window.survived - np.array([100 * self.instant, 0.0])
-            essential.append(last.clip(calendar.start))
-        times, first = np.unique(np.concatenate([*essential, grid]), return_index=True)
-        return times, np.maximum(first - sum(map(len, essential)), ESSENTIAL)
+# With more jumps than this for each fixed time, it is cheaper to sort them once and double every
+# point afterwards, than to sort each jump together with the check point before it.
+_JUMPS_TO_DOUBLE_LATE = 4
 
 
 class Anchors(NamedTuple):
-    """A state for each history to pass through. `roles` (paths, processes) are of `Role`."""
+    """A check point for each history to pass through."""
 
-    t: Array
-    u: Array
-    on: Array
-    roles: Array
+    t: Array  # (paths,)
+    u: Array  # (paths, size)
+    on: Array  # (paths, switches)
+    roles: Array  # (paths, processes): the `Role` of each, which says whether it jumps at `t`
 
     def take(self, rows: Array | slice) -> "Anchors":
-        return Anchors(*(field[rows] for field in self))
+        return Anchors(self.t[rows], self.u[rows], self.on[rows], self.roles[rows])
 
     def of(self, process: Process) -> Anchor:
+        """The part that concerns one process."""
         u, on = self.u[:, process.columns], self.on[:, process.switches]
         return Anchor(self.t, u, on, self.roles[:, process.index])
 
 
 class Histories(NamedTuple):
-    """`times` and `marks` are (paths or 1, points); `margins` is (paths, points, modes)."""
+    """A batch of histories at their check points, in order of time.
 
-    times: Array
-    marks: Array
-    margins: Array
+    After a service history, `failed` holds only within the window, and a history that did not
+    survive has the weight zero and no failed point.
+    """
+
+    times: Array  # (paths, points), or one row for all if no process jumps at random times
+    marks: Array  # like `times`: ESSENTIAL, PADDING, or the point's number on the grid
+    margins: Array  # (paths, points, modes)
     failed: Array  # (paths, points)
-    weights: Array  # of the anchors' on/off states and jumps
+    weights: Array  # (paths,): of the anchor's on/off state and jump; one for a free history
     columns: list[Array]  # of u beyond R, each (paths, points)
-    switches: list[Array]
+    switches: list[Array]  # each (paths, points)
+
+    def for_each_path(self, table: Array) -> Array:
+        """A view of `times`, `marks` or a column as (paths, points), even if it has one row."""
+        return np.broadcast_to(table, self.failed.shape)
 
     def first_failed(self) -> Array:
         """(paths,): the time of the first failed check point; the last time, if there is none."""
-        times, first = np.broadcast_to(self.times, self.failed.shape), self.failed.argmax(axis=1)
-        rows = np.arange(len(first))
-        return np.where(self.failed[rows, first], times[rows, first], self.times.max())
+        first = np.arange(len(self.failed)), self.failed.argmax(axis=1)
+        return np.where(self.failed[first], self.for_each_path(self.times)[first], self.times.max())
 
     def safe_since(self, t: Array) -> Array:
-        """(paths,): when the last failed state that began by `t` (paths,) ended, by a jump."""
-        times = np.broadcast_to(self.times, self.failed.shape)
-        early = self.failed & (times <= t[:, None])
-        last = early.shape[1] - 1 - early[:, ::-1].argmax(axis=1)
-        following = np.column_stack([times[:, 1:], np.full(len(times), np.inf)])
-        return np.where(early.any(axis=1), following[np.arange(len(last)), last], -np.inf)
+        """(paths,): when the last failed state that began by `t` (paths,) ended.
 
-    def worth(self, discount: float, plan: Plan, u: Array) -> Array:
-        """(paths,): the discount factor at the first failure, from when failure begins to count."""
-        if not discount:
-            return np.ones(len(self.failed))
-        today = plan.calendar.start if plan.window is None else plan.window.survived
-        return np.exp(-discount * (self.failure_times(plan, u) - today))
-
-    def failure_times(self, plan: Plan, u: Array) -> Array:
-        """(paths,): when each first fails. Each path's R leads its row of `u`.
-
-        Where g moves between check points, failure came before the first failed one: that step is
-        halved a few times, and the margins are interpolated over what is left. A failure at
-        a jump needs no search.
+        It is minus infinity if there was none. This is for loads that only jump, so that a state
+        lasts until the next check point.
         """
-        when, problem = self.first_failed(), plan.calendar.problem
-        times, first = np.broadcast_to(self.times, self.failed.shape), self.failed.argmax(axis=1)
-        at_a_redraw = np.isin(when, plan.calendar.redraw_times)
-        opening = plan.window is not None and when <= plan.window.opens
-        marks = np.broadcast_to(self.marks, times.shape)
-        previous = np.arange(len(first)), first - 1
-        at_a_jump = (marks[previous] != PADDING) & (times[previous] == when)
-        rows = np.flatnonzero((first > 0) & ~(at_a_redraw | opening | at_a_jump))
-        if not (plan.moving and len(rows)):
-            return when
-        real = np.where(marks[rows] != PADDING, np.arange(times.shape[1]), 0)
-        latest = np.maximum.accumulate(real, axis=1)
-        ends = latest[np.arange(len(rows)), first[rows] - 1], first[rows]
-        r = u[rows, : problem.layout.r_size]
-        (before, _), (after, on) = (self.state(rows, end, r) for end in ends)
-        opens, step = times[rows, ends[0]], times[rows, ends[1]] - times[rows, ends[0]]
-        safe, failed = (self.margins[rows, end].min(axis=1) for end in ends)
-        low, width = np.zeros(len(rows)), 1.0
-        for _ in range(_HALVINGS):
-            width /= 2
-            part = low + width
-            g = problem.g(before + part[:, None] * (after - before), opens + part * step, on)
-            low, safe, failed = np.where(g > 0, [part, g, failed], [low, safe, g])
-        with np.errstate(all="ignore"):
-            share = np.nan_to_num(safe / (safe - failed), nan=0.5).clip(0, 1)
-        when[rows] = opens + (low + share * width) * step
-        return when
+        times = self.for_each_path(self.times)
+        paths, points = times.shape
+        failed_by_then = self.failed & (times <= t[:, None])
+        last_failed = points - 1 - failed_by_then[:, ::-1].argmax(axis=1)
+        next_times = np.column_stack([times[:, 1:], np.full(paths, np.inf)])
+        ended = next_times[np.arange(paths), last_failed]
+        return np.where(failed_by_then.any(axis=1), ended, -np.inf)
 
     def state(self, rows: Array, points: Array, r: Array) -> tuple[Array, Array]:
-        """u and on at one check point of each of `rows`, whose R is `r`."""
-        on = np.array([switch[rows, points] for switch in self.switches], dtype=bool)
+        """u (N, size) and on (N, switches) at one check point of each of `rows`, whose R is `r`."""
         u = np.column_stack([r, *(column[rows, points] for column in self.columns)])
-        return u, on.T.reshape(len(rows), len(self.switches))
+        on = np.array([switch[rows, points] for switch in self.switches], dtype=bool)
+        return u, on.T.reshape(len(rows), len(self.switches))  # the shape holds with no switch too
 
 
-def _merged(plan: Plan, waves: dict[int, Jumps]) -> tuple[Array, Array, dict[int, Array]]:
-    """The check points of each path in order, their marks, and each wave's state at them."""
-    fixed, marks = plan.fixed
-    if not waves:
-        return fixed[None], marks[None], {}
-    end, streams = plan.calendar.end, [(own.times, own.after) for own in waves.values()]
-    # Each jump is preceded by a check point that changes nothing. Where jumps outnumber the fixed
-    # times, it is cheaper to add those after sorting.
-    late = plan.moving and sum(len(after) for _, after in streams) > 4 * len(fixed)
-    if plan.moving and not late:
-        streams = [
-            (np.repeat(t, 2, axis=1), np.outer(after, [0, 1]).ravel()) for t, after in streams
-        ]
-    parts = [t for t, _ in streams]
-    times = np.hstack([*parts, np.broadcast_to(fixed, (len(parts[0]), len(fixed)))])
-    # The order, not the times, tells the state: a very short pulse may begin and end at one float.
-    order = np.argsort(times, axis=1, kind="stable")[:, : np.isfinite(times).sum(axis=1).max()]
-    bounds, current = np.cumsum([0, *(len(after) for _, after in streams)]), {}
-    for k, i in enumerate(waves):
-        own = np.zeros(times.shape[1], dtype=np.int32)
-        own[bounds[k] : bounds[k + 1]] = streams[k][1]
-        current[i] = np.maximum.accumulate(own[order], axis=1)
-    times = gather(times, order)
-    marks = np.concatenate([np.full(bounds[-1], ESSENTIAL), marks]).astype(np.int32)[order]
-    times, marks = np.minimum(times, end), np.where(np.isfinite(times), marks, PADDING)
-    if late:
-        before = np.where(order < bounds[-1], marks, PADDING)
-        marks = np.stack([before, marks], axis=2).reshape(len(marks), -1)[:, 1:]
-        times = np.repeat(times, 2, axis=1)[:, 1:]
-        current = {i: np.repeat(state, 2, axis=1)[:, :-1] for i, state in current.items()}
-    return times, marks, current
+def failed_points(margins: Array, marks: Array) -> Array:
+    """(paths, points): the real check points at which a mode's margin is not positive."""
+    return np.asarray(failing(margins) & (marks != PADDING))
 
 
-def _assembled(
+class _Merged(NamedTuple):
+    """The check points of each path, in order of time. Every array is (paths or 1, points)."""
+
+    times: Array
+    marks: Array
+    states: dict[int, Array]  # by the index of each jumping process: the number of its state
+
+
+def _sorted_together(plan: Plan, jumps: dict[int, Jumps]) -> tuple[_Merged, Array]:
+    """The jumps of all processes and the fixed times in one order; and which points are jumps.
+
+    A process numbers its states so that they rise with time. So give each of its jumps the number
+    of the state after it, and every other point zero. The running maximum is then its state at
+    each point. That rests on the order alone, and not on comparing times: a very short pulse may
+    begin and end at the same floating-point number.
+    """
+    fixed = plan.fixed
+    jump_times = [stream.times for stream in jumps.values()]
+    fixed_times = np.broadcast_to(fixed.times, (len(jump_times[0]), len(fixed.times)))
+    unsorted = np.hstack([*jump_times, fixed_times])
+    # A jump that does not happen is at infinity. Columns that hold nothing else are dropped.
+    longest = np.isfinite(unsorted).sum(axis=1).max()
+    order = np.argsort(unsorted, axis=1, kind="stable")[:, :longest]
+
+    states = {}
+    jump_columns = 0
+    for i, stream in jumps.items():
+        state_after = np.zeros(unsorted.shape[1], dtype=np.int32)
+        state_after[jump_columns : jump_columns + len(stream.after)] = stream.after
+        states[i] = np.maximum.accumulate(state_after[order], axis=1)
+        jump_columns += len(stream.after)
+
+    times = gather(unsorted, order)
+    marks = np.concatenate([np.full(jump_columns, ESSENTIAL), fixed.marks]).astype(np.int32)[order]
+    marks = np.where(np.isfinite(times), marks, PADDING)
+    return _Merged(np.minimum(times, plan.calendar.end), marks, states), order < jump_columns
+
+
+def _with_points_before(jumps: Jumps) -> Jumps:
+    """Each jump, after a twin at the same time whose number is zero and so changes no state."""
+    after = np.column_stack([np.zeros_like(jumps.after), jumps.after]).ravel()
+    return Jumps(np.repeat(jumps.times, 2, axis=1), after)
+
+
+def _doubled(points: _Merged, is_jump: Array) -> _Merged:
+    """Each point but the first, after a twin that has its time and the state before it.
+
+    Only the twin of a jump is a check point. That of a fixed time is padding.
+    """
+    twin_marks = np.where(is_jump, points.marks, PADDING)
+    marks = np.stack([twin_marks, points.marks], axis=2).reshape(len(twin_marks), -1)[:, 1:]
+    times = np.repeat(points.times, 2, axis=1)[:, 1:]
+    states = {i: np.repeat(state, 2, axis=1)[:, :-1] for i, state in points.states.items()}
+    return _Merged(times, marks, states)
+
+
+def _check_points(plan: Plan, jumps: dict[int, Jumps]) -> _Merged:
+    """The fixed times, the jumps, and where g moves between jumps the state before each jump."""
+    if not jumps:
+        return _Merged(plan.fixed.times[None], plan.fixed.marks[None], {})
+    if not plan.moving:
+        return _sorted_together(plan, jumps)[0]
+    jump_count = sum(len(stream.after) for stream in jumps.values())
+    if jump_count > _JUMPS_TO_DOUBLE_LATE * len(plan.fixed.times):
+        return _doubled(*_sorted_together(plan, jumps))
+    with_twins = {i: _with_points_before(stream) for i, stream in jumps.items()}
+    return _sorted_together(plan, with_twins)[0]
+
+
+def _built(
     plan: Plan, timing: Timing, anchors: Anchors | None, rng: np.random.Generator
 ) -> Histories:
-    problem, count = plan.calendar.problem, len(timing.r)
-    drawn = [
-        process.history(
-            timing.timeline(process), None if anchors is None else anchors.of(process), rng
-        )
-        for process in plan.processes
-    ]
+    """Steps 2 to 4 of the module's description, for one piece."""
+    drawn = []
+    for process in plan.processes:
+        anchor = None if anchors is None else anchors.of(process)
+        drawn.append(process.history(timing.timeline(process), anchor, rng))
     jumps = {i: history.jumps for i, history in enumerate(drawn) if history.jumps is not None}
-    times, marks, states = _merged(plan, jumps)
-    weights = np.ones(count)
+    times, marks, states = _check_points(plan, jumps)
+
+    # Given R and the sequences, the processes are independent, so their weights multiply.
+    weights = np.ones(len(timing.r))
     columns: list[Array] = []
     switches: list[Array] = []
     for i, history in enumerate(drawn):
@@ -256,43 +220,69 @@ def _assembled(
         columns += values.columns
         switches += values.switches
         weights *= values.weight
-    margins = problem.histories(timing.r, columns, times, switches)
-    failed = failing(margins) & (marks != PADDING)
+
+    margins = plan.calendar.problem.histories(timing.r, columns, times, switches)
+    failed = failed_points(margins, marks)
     if plan.window is not None:
-        alive = ~(failed & (times <= plan.survived_until)).any(axis=1)
-        failed &= alive[:, None] & (times >= plan.window.opens - plan.instant)
-        weights *= alive
+        survived = ~np.any(failed & (times <= plan.survived_until), axis=1)
+        within_window = times >= plan.window.opens - plan.instant
+        failed &= survived[:, None] & within_window
+        weights[~survived] = 0.0
     return Histories(times, marks, margins, failed, weights, columns, switches)
+
+
+def _relative_width(plan: Plan) -> int:
+    """The memory that a check point takes, in units of what a small model's takes."""
+    layout = plan.calendar.problem.layout
+    return max(1, (layout.size - layout.r_size + len(layout.modes)) // _COLUMNS_IN_A_PIECE)
+
+
+def _pieces(plan: Plan, lengths: Array) -> Iterator[Array]:
+    """The rows of each piece, for paths with about so many jumps. Those too long are left out.
+
+    Paths of like lengths go together, the longest first, so that there is little padding.
+    """
+    jumping = len(plan.calendar.problem.layout.jumping)
+    enlargement = _MOST_ENLARGEMENT
+    if jumping:
+        enlargement = min(1 + jumping // _PROCESSES_PER_ENLARGEMENT, _MOST_ENLARGEMENT)
+    capacity = _POINTS_IN_A_PIECE * enlargement
+    points_per_jump = 2 if plan.moving else 1
+    width = _relative_width(plan)
+
+    waiting = np.argsort(-lengths, kind="stable")
+    waiting = waiting[lengths[waiting] <= LONGEST]
+    while len(waiting):
+        points = len(plan.fixed.times) + points_per_jump * (lengths[waiting[0]] + _SPARE_JUMPS)
+        count = max(1, int(capacity / (points * width)))
+        yield waiting[:count]
+        waiting = waiting[count:]
 
 
 def histories(
     plan: Plan, u: Array, anchors: Anchors | None, rng: np.random.Generator
 ) -> Iterator[tuple[Array, Histories]]:
-    """Yield (rows, their histories), with R taken from `u`, in pieces that fit the cache.
+    """Yield (rows of `u`, their histories) in pieces, and in no particular order of the rows.
 
-    Random rates that would give one history more than `LONGEST` jumps are an error, unless the
-    history has an anchor: such a row is left out.
+    Each history has the R of its row of `u` (N, size). With `anchors`, `u` must be `anchors.u`.
+
+    Random rates that would give a free history more than `LONGEST` jumps are an error. An anchored
+    one is left out instead, since a proposal also tries rates that have next to no weight. The
+    caller must count the weight of the rows that never come.
     """
-    calendar, layout = plan.calendar, plan.calendar.problem.layout
-    width = max(1, (layout.size - layout.r_size + len(layout.modes)) // 4)
-    fixed = len(plan.fixed[0])
-    # Each stream of jumps has a fixed cost for each piece, and one or two fill the cache sooner.
-    streams = len(layout.jumping)
-    at_once = _POINTS_AT_ONCE * (min(1 + streams // 3, 4) if streams else 4)
-    slow = len(calendar.redraw_times) * width + len(calendar.middles) * layout.size
-    for part in chunks(len(u), 2**21 // (slow + 1)):
-        own = None if anchors is None else anchors.take(part)
-        timing = Timing.draw(calendar, u[part], None if own is None else own.t, rng)
+    calendar, size = plan.calendar, plan.calendar.problem.size
+    sequence_values = len(calendar.redraw_times) * _relative_width(plan)
+    slow_values = sequence_values + len(calendar.middles) * size
+    for batch in chunks(len(u), _SLOW_VALUES_AT_ONCE // (slow_values + 1)):
+        anchor_times = None if anchors is None else anchors.t[batch]
+        timing = Timing.draw(calendar, u[batch], anchor_times, rng)
         lengths = timing.lengths()
-        order = np.argsort(-lengths, kind="stable")
         if anchors is None and lengths.max() > LONGEST:
             raise OptionError(
                 f"A random rate gave one history {lengths.max():.2g} jumps; the limit is "
                 f"{LONGEST:,}. Use method='outcrossing', or a rate with a lighter tail."
             )
-        order = order[lengths[order] <= LONGEST]
-        while len(order):
-            points = fixed + (2 if plan.moving else 1) * (lengths[order[0]] + 8)
-            rows, order = np.split(order, [max(1, int(at_once / (points * width)))])
-            some = None if own is None else own.take(rows)
-            yield part.start + rows, _assembled(plan, timing.take(rows), some, rng)
+        for piece in _pieces(plan, lengths):
+            rows = batch.start + piece
+            piece_anchors = None if anchors is None else anchors.take(rows)
+            yield rows, _built(plan, timing.take(piece), piece_anchors, rng)

@@ -1,280 +1,238 @@
-"""Where to look for a first failure within each step of time.
+"""The first proposal for the anchors of a block of steps: where each step's first failures lie.
 
-A design point says where a structure is most likely to be failed. Where R dominates, most of those
-have failed long before. So each design point is weighed, to first order, by the chance of having
-got this far, and that moves its R to the values that fail just now.
+An anchor adds to its stratum only if its history has not failed before:
+
+    P(first failure in the stratum) = E[sum over its failed check points of 1{none earlier} / M].
+
+So a design point is the wrong place to aim where R dominates: most structures near it failed long
+ago. `critical_r.py` weighs each branch by the chance of having survived. That gives, for each bin
+of time, the chance of a first failure, and the mean and scatter of z, the component of R along the
+branch's alpha. This module turns those into the components of a mixture:
+
+- Bins with a like beta and a like z form a group. Its component lies on the tangent plane at that
+  z, and is as narrow along z as the critical R is. It has a twin of the usual width.
+- Where g levels off, the R that fails in a stratum is a sliver, too thin for those to hit. Each
+  sliver gets a component as narrow as itself.
+- Safeguards cover what first order cannot see.
+
+Each stratum gets about the same share of the samples, however unlikely failure is in it. The seeds
+decide only where the samples go. Each sample is weighted by phi(u) over the density of the whole
+mixture, which is nowhere zero, so an error of first order costs precision and causes no bias.
 """
 
 from dataclasses import replace
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr
 
 from tvreliab.instant.adaptive import seed_at
 from tvreliab.instant.points import Point
-from tvreliab.numeric.arrays import Array, chunks, norm, ratio, unit
-from tvreliab.numeric.mixture import Component, broad, scaled
+from tvreliab.numeric.arrays import Array, ratio, unit
+from tvreliab.numeric.mixture import Component, scaled
 from tvreliab.numeric.normal import density
-from tvreliab.paths.anchors import Slots
-from tvreliab.period.exposure import activity
-from tvreliab.period.search import SearchedPeriod
+from tvreliab.paths.anchors import TimeBins
+from tvreliab.paths.critical_r import WIDEST_SLIVER, CriticalR, tracks_with_a_past
+from tvreliab.paths.seeds import BETA_IN_A_GROUP, broad_components
+from tvreliab.period.exposure import TINY, distance_for_loads
+from tvreliab.period.search import SearchedPeriod, fixed_component
 
-_PAST_TIMES = 4  # at which a branch is followed through the history before the first step
-_DETAILED, _MOST_GROUPS = 6, 14  # branches that get more than one component; and how many more
-_BETA_IN_A_GROUP = 0.6  # a normal of unit scale serves design points this far apart
-_SAFETY = 1.5  # on the first-order scatter of the critical R: too narrow is far worse than too wide
-_NARROWEST = 0.02
-_POINTS_AT_ONCE = (
-    1000  # whose rates are found in one batch: twelve loads give thousands of branches
-)
-_SLIVER, _ROUNDING = 2e-3, 1e-10  # falls of beta: too thin for that scale to hit, and none at all
-_NEGLIGIBLE = 1e-4  # of a step's failures
-_ALMOST_ALL_R = 1 - 1e-8  # the largest share of alpha for R: the loads must keep some scatter
-_EVEN = np.linspace(0, 1, 48)  # nodes over all of z
-_CLOSE = np.sinh(np.linspace(-7, 7, 48)) / 500  # and about its critical value, down to 0.001
+# Every component slows each sample a little. So only the weightiest branches get their curvatures,
+# their slivers and several groups. The limit on those is about one for each step of a block.
+_DETAILED_BRANCHES = 6
+_MOST_LEVELS = 14  # of beta, and of z
+_MOST_AT_ANY_TIME = 14  # components that are copied to every time
+_NEGLIGIBLE = 1e-4  # of a stratum's failures: a bin or a sliver with less gets no component
 
+_STDS_IN_A_GROUP = 2  # critical values of z that are this near still overlap well
+_LEVEL_MARGIN = 1.01  # keeps the largest value within the last level
+_WIDENING = 1.5  # on the first-order scatter of z: too narrow is far worse than too wide
+_NARROWEST = 0.02  # the least scale of a component, as in the fit of a mixture
 
-class Seeds(NamedTuple):
-    """Components to `start` a fit from, `wide` ones that stay, and some for `anywhere` else."""
-
-    start: list[Component]
-    wide: list[Component]
-    anywhere: list[Component]
+# The weights of each sort of component, beside one for the main sort. The fit starts mostly from
+# the narrow components. Slivers are left out of it, as it cannot keep a component so narrow. They
+# lead among those that stay, whose total share of the proposal is small.
+_START_WIDE, _START_SAFEGUARDS, _START_ON_JUMPS = 0.2, 0.1, 0.5
+_KEPT_SAFEGUARDS, _KEPT_SLIVERS, _KEPT_ON_JUMPS = 0.2, 3.0, 1.0
 
 
-class _Critical(NamedTuple):
-    """(slots,) each: the chance of a first failure, and the mean and std of z given that."""
-
-    chance: Array
-    mean: Array
-    std: Array
+class StepSeeds(NamedTuple):
+    start: list[Component]  # the fit starts from these
+    kept: list[Component]  # these stay in the proposal, whatever the fit does
+    broad: list[Component]  # the prior and a stretched prior, for anything that was missed
 
 
-def _trials(points: list[Point], widths: Array, redraw_widths: Array) -> Array:
-    """(points,): about how many new trials the loads give a structure with a fixed R.
+class Slivers(NamedTuple):
+    """A component for each sliver, and the first-order chance (strata,) of failing in one.
 
-    For regular loads an interval counts as `redraw_widths`, the time that its redraws stand for.
+    If the samples still miss a sliver, that chance becomes the error of its stratum.
     """
-    arrivals, crossings, influence = activity(points)
-    rates = np.maximum(ratio(arrivals * influence, norm(influence)[:, None]), crossings)
-    regular = rates[:, points[0].problem.layout.regular].sum(axis=1)
-    return np.asarray((rates.sum(axis=1) - regular) * widths + regular * redraw_widths)
+
+    components: list[Component]
+    chances: Array
 
 
-def _critical(track: list[Point], trials: Array, first: Array, opens: Array) -> _Critical:
-    """For one branch, at the ends of intervals of so many `trials`. `first` ones have no past.
-
-    The past of each interval ends where the interval `opens` begins.
-
-    R is reduced to one standard normal z along the branch's alpha. Given z, each trial fails with
-    the chance P(z) = Phi((a z - beta) / sqrt(1 - a^2)), where a is the length of alpha over R.
-    """
-    r_size = track[0].problem.layout.r_size
-    beta, chance = np.array([(p.beta, p.chance * max(p.weight, 1e-4)) for p in track]).T
-    a = np.array([min(float(norm(p.alpha[:r_size])), _ALMOST_ALL_R) for p in track])[:, None]
-    trials = chance * trials
-
-    # The past counts as so many trials at its lowest beta.
-    lowest = np.where(first, np.inf, np.append(np.inf, np.minimum.accumulate(beta)[:-1]))
-    logs = np.logaddexp.accumulate(np.log(trials + 1e-300) + log_ndtr(-beta))
-    past_trials = np.exp(np.append(-np.inf, logs[:-1]) - log_ndtr(-np.minimum(lowest, 1e3)))
-    lowest, past_trials = lowest[opens], np.where(first, 0.0, past_trials)[opens]
-
-    low, high = np.minimum(beta, 0.0)[:, None] - 7, np.maximum(beta, 0.0)[:, None] + 5
-    edge = beta[:, None] / np.maximum(a, 0.5)
-    z = np.sort(np.hstack([low + (high - low) * _EVEN, edge + _CLOSE]), axis=1)
-    now, before = (ndtr((a * z - b[:, None]) / np.sqrt(1 - a**2)) for b in (beta, lowest))
-    present = np.minimum(chance, 1.0)[:, None]
-    alive = (1 - present * before) * np.exp(-past_trials[:, None] * before)
-    failing = -np.expm1(-trials[:, None] * now) + present * np.maximum(now - before, 0.0)
-    # First order may see no new failure at all, as where g only improves.
-    terms = (alive * failing + 1e-9 * present * now) * density(z) * np.gradient(z, axis=1)
-    total = terms.sum(axis=1)
-    shares = ratio(terms, total[:, None])
-    mean = (shares * z).sum(axis=1)
-    return _Critical(total, mean, np.sqrt((shares * (z - mean[:, None]) ** 2).sum(axis=1)))
+def _levels(values: Array, least_width: float, most: int) -> Array:
+    """The level that each value lies in, of at most `most` equal ones of at least this width."""
+    width = max(least_width, _LEVEL_MARGIN * float(np.ptp(values)) / most)
+    return np.asarray((values - values.min()) // width)
 
 
-class _Track(NamedTuple):
-    """A branch at `_PAST_TIMES` times before the slots, and then in each slot."""
-
-    points: list[Point]
-    trials: Array
-    first: Array
-
-    def critical(self, opens: Array) -> _Critical:
-        """In each slot, for structures that were safe until the slot `opens` began."""
-        opens = np.append(np.arange(_PAST_TIMES), _PAST_TIMES + opens)
-        found = _critical(self.points, self.trials, self.first, opens)
-        return _Critical(*(own[_PAST_TIMES:] for own in found))
-
-    def of_anchors(self, own: _Critical, stratum_of_slot: Array) -> _Critical:
-        """A structure that has just failed also has anchors in later slots, as after a peak.
-
-        `own` is for those that were safe until each slot began.
-        """
-        since = self.critical(stratum_of_slot.searchsorted(stratum_of_slot))
-        since = since._replace(chance=since.chance / np.bincount(stratum_of_slot)[stratum_of_slot])
-        return _Critical(*np.where(own.chance < 0.25 * since.chance, since, own))
-
-    def slivers(self) -> Array:
-        """(slots,): how far beta falls to a new low, where that is too thin for the usual seeds.
-
-        Only a way to fail that no load has a part in can be so sharp.
-        """
-        r_size, beta = self.points[0].problem.layout.r_size, np.array([p.beta for p in self.points])
-        falls = np.append(0.0, -np.diff(np.minimum.accumulate(beta)))
-        sharp = [p.converged and norm(p.alpha[:r_size]) > _ALMOST_ALL_R for p in self.points]
-        thin = (falls > _ROUNDING) & (falls < _SLIVER) & np.array(sharp)
-        return np.asarray((falls * thin)[_PAST_TIMES:])
-
-
-def _followed(period: SearchedPeriod, slots: Slots) -> list[_Track]:
-    start = slots.plan.calendar.start
-    past = np.linspace(start, slots.edges[0], _PAST_TIMES)
-    ends, count = slots.low + slots.width, len(slots.low)
-    widths = np.concatenate([np.diff(past, prepend=start), slots.width])
-    first, redraws = np.concatenate([past, ends]) <= start, slots.plan.calendar.redraw_times
-    passed = redraws.searchsorted(slots.plan.closing(np.concatenate([past, ends])))
-    spacing = (ends[-1] - start) / (len(redraws) + 1)
-    redraw_widths = spacing * np.diff(passed, prepend=0)
-    tracks = []
-    for track in period.follow(np.concatenate([past, ends, ends - 0.5 * slots.width])):
-        # A slot may hold a step of g, so it is judged by the worse of its end and its middle.
-        later = track[_PAST_TIMES:]
-        worse = [min(later[j::count], key=lambda point: point.beta) for j in range(count)]
-        tracks.append(track[:_PAST_TIMES] + worse)
-    found: list[_Track] = []
-    for part in chunks(len(tracks), _POINTS_AT_ONCE // len(widths) + 1):
-        own = tracks[part]
-        points = [point for track in own for point in track]
-        trials = _trials(points, np.tile(widths, len(own)), np.tile(redraw_widths, len(own)))
-        found += map(_Track, own, trials.reshape(len(own), -1), repeat(first))
-    return found
-
-
-def _groups(track: list[Point], critical: _Critical, shares: Array, most: int) -> list[Array]:
-    """The slots that one component can serve together, in at most about `most` groups."""
+def _groups(points: list[Point], critical: CriticalR, shares: Array, most: int) -> list[Array]:
+    """The bins that one component can serve together, with at most `most` levels of beta and z."""
     used = np.flatnonzero(shares > _NEGLIGIBLE)
     if not len(used):
         return []
-    beta, mean = np.array([track[j].beta for j in used]), critical.mean[used]
-    scatter = max(2 * float(np.median(critical.std[used])), _NARROWEST)
-
-    def level(values: Array, size: float) -> Array:
-        size = max(size, 1.01 * float(np.ptp(values)) / most)
-        return np.asarray((values - values.min()) // size)
-
-    levels = level(beta, _BETA_IN_A_GROUP), level(mean, scatter)
-    group = np.unique(np.column_stack([*levels, used == 0]), axis=0, return_inverse=True)[1].ravel()
+    beta = np.array([points[j].beta for j in used])
+    z_width = max(_STDS_IN_A_GROUP * float(np.median(critical.std[used])), _NARROWEST)
+    is_start = used == 0  # failure at the start has no past, and so another distribution of z
+    keys = np.column_stack(
+        [
+            _levels(beta, BETA_IN_A_GROUP, most),
+            _levels(critical.mean[used], z_width, most),
+            is_start,
+        ]
+    )
+    group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
     return [used[group == k] for k in range(group.max() + 1)]
 
 
 def _centre(point: Point, z: float) -> Array:
     """The point of the tangent plane that is nearest to the origin, given z."""
     r_size = point.problem.layout.r_size
-    (weak, a), (loaded, rest) = unit(point.alpha[:r_size]), unit(point.alpha[r_size:])
-    distance = np.clip((point.beta - a * z) / np.maximum(rest, 0.01), 0.0, abs(point.beta) + 3)
-    return np.asarray(np.concatenate([z * weak, distance * loaded]) + point.tilt)
+    r_direction, r_influence = unit(point.alpha[:r_size])
+    load_direction, load_influence = unit(point.alpha[r_size:])
+    distance = distance_for_loads(point.beta, r_influence * z, load_influence)
+    return np.asarray(np.concatenate([z * r_direction, distance * load_direction]) + point.tilt)
 
 
-def _components(
-    track: list[Point], critical: _Critical, shares: Array, group: Array, shape: Component
+def _narrow_and_wide(
+    points: list[Point], critical: CriticalR, shares: Array, group: Array, shape: Component
 ) -> tuple[Component, Component]:
-    """For the slots in `group`: one as narrow along z as the critical R is, and a wide one."""
-    weight, slots = float(shares[group].sum()), np.zeros(len(shares))
-    slots[group] = shares[group] / weight
-    mean = float(slots @ critical.mean)
-    std = float(np.sqrt(slots @ (critical.std**2 + (critical.mean - mean) ** 2)))
-    point = track[group[np.abs(critical.mean[group] - mean).argmin()]]
-    wide = replace(shape, weight=weight, mean=_centre(point, mean), slots=slots)
+    """For the bins in `group`: a component as narrow along z as the critical R, and a usual one."""
+    weight = float(shares[group].sum())
+    bin_chances = np.zeros(len(shares))
+    bin_chances[group] = shares[group] / weight
+
+    # The mean and the standard deviation of z over all the group's bins together.
+    mean = float(bin_chances @ critical.mean)
+    std = float(np.sqrt(bin_chances @ (critical.std**2 + (critical.mean - mean) ** 2)))
+    point = points[group[np.abs(critical.mean[group] - mean).argmin()]]
+    wide = replace(shape, weight=weight, mean=_centre(point, mean), slots=bin_chances)
+
     layout = point.problem.layout
-    weak = unit(point.alpha * (np.arange(layout.size) < layout.r_size))[0]
-    if _SAFETY * std >= 1 or not weak.any():
+    z_axis = unit(np.where(np.arange(layout.size) < layout.r_size, point.alpha, 0.0))[0]
+    if _WIDENING * std >= 1 or not z_axis.any():
         return wide, wide
-    scale = max(_SAFETY * std, _NARROWEST)
-    return replace(wide, axes=weak[None], scales=np.array([scale])), wide
+    scale = max(_WIDENING * std, _NARROWEST)
+    return replace(wide, axes=z_axis[None], scales=np.array([scale])), wide
+
+
+def _sliver_component(point: Point, width: float, in_stratum: Array) -> Component:
+    """For the band from the point's beta to beta + `width`, in any of the bins `in_stratum`."""
+    return replace(
+        seed_at(point, 1.0, curved=False),
+        mean=(point.beta + width / 2) * point.alpha + point.tilt,
+        axes=point.alpha[None],
+        scales=np.array([width]),
+        slots=in_stratum / in_stratum.sum(),
+    )
+
+
+def _within_strata(chances: Array, stratum_of_bin: Array) -> Array:
+    """`chances` (bins,) or (branches, bins), scaled to add up to one in each stratum."""
+    totals = np.bincount(stratum_of_bin, np.atleast_2d(chances).sum(axis=0))
+    return ratio(chances, totals[stratum_of_bin])
 
 
 class Outlook:
-    """What first order says of the first failures in each of some slots."""
+    """What first order says of the first failures in each of some bins of time.
 
-    def __init__(self, period: SearchedPeriod, slots: Slots) -> None:
-        self.period, self.slots = period, slots
-        layout = period.problem.layout
-        jumps = (slots.width > 0) & bool(layout.jumping)
-        self.possible = jumps | (np.diff(slots.bounds) > 0)  # the slots that have a check point
-        self._tracks = _followed(period, slots)
-        each = np.arange(len(slots.low))
-        self._criticals = [track.critical(each) for track in self._tracks]
-        self.chances = self._chances(self._criticals)
+    `possible` (bins,) tells which have a check point. `chances` (branches, bins) are those of a
+    first failure. They are known before the strata are, and serve to choose them.
+    """
 
-    def _chances(self, criticals: list[_Critical]) -> Array:
-        """(branches, slots)."""
-        chances = np.nan_to_num([own.chance for own in criticals])
-        return np.asarray((chances + 1e-300) * self.possible)
+    def __init__(self, period: SearchedPeriod, bins: TimeBins) -> None:
+        self.period = period
+        self.bins = bins
+        can_jump = (bins.width > 0) & bool(period.problem.layout.jumping)
+        self.possible = can_jump | (np.diff(bins.fixed_bounds) > 0)
+        self._tracks = tracks_with_a_past(period, bins)
+        self._critical = [track.critical_r(np.arange(len(bins))) for track in self._tracks]
+        self.chances = self._chances_of(self._critical)
 
-    def slivers(self, stratum_of_slot: Array) -> tuple[list[Component], Array]:
-        """A component for each sliver of R that fails in a stratum, and each stratum's chance."""
-        parts, chances = [], np.zeros(stratum_of_slot.max() + 1)
-        for track in self._tracks[:_DETAILED]:
-            falls = track.slivers()
-            for k in np.unique(stratum_of_slot[(falls > 0) & self.possible]):
-                own = (stratum_of_slot == k) & self.possible
-                width = float(falls[own].sum())
-                point = min(
-                    (track.points[_PAST_TIMES + j] for j in np.flatnonzero(own)),
-                    key=lambda point: point.beta,
-                )
-                chance = float(density(np.array(point.beta))) * width * point.chance
-                if width < _SLIVER and chance > _NEGLIGIBLE * self.chances[:, own].sum():
-                    chances[k] += chance
-                    centre = (point.beta + width / 2) * point.alpha + point.tilt
-                    shape = replace(seed_at(point, 1.0, curved=False), slots=own / own.sum())
-                    axes, scales = point.alpha[None], np.array([width])
-                    parts.append(replace(shape, mean=centre, axes=axes, scales=scales))
-        return parts, chances
+    def _chances_of(self, critical: list[CriticalR]) -> Array:
+        """(branches, bins): never zero in a possible bin, so that every stratum gets samples."""
+        chances = np.nan_to_num(np.array([of_branch.chance for of_branch in critical]))
+        return np.where(self.possible, chances + TINY, 0.0)
 
-    def seeds(self, stratum_of_slot: Array) -> Seeds:
-        """Components that give each stratum about the same share of the samples."""
-        period, slots, layout = self.period, self.slots, self.period.problem.layout
+    def slivers(self, stratum_of_bin: Array) -> Slivers:
+        """The slivers of R that fail within a stratum. Each has the chance c phi(beta) width."""
+        slivers = Slivers([], np.zeros(stratum_of_bin.max() + 1))
+        for track in self._tracks[:_DETAILED_BRANCHES]:
+            widths, points = track.sliver_widths(), track.in_bins
+            for stratum in np.unique(stratum_of_bin[(widths > 0) & self.possible]):
+                in_stratum = (stratum_of_bin == stratum) & self.possible
+                width = float(widths[in_stratum].sum())
+                worst = min((points[j] for j in np.flatnonzero(in_stratum)), key=lambda p: p.beta)
+                chance = float(density(np.array(worst.beta))) * width * worst.chance
+                matters = chance > _NEGLIGIBLE * self.chances[:, in_stratum].sum()
+                if width < WIDEST_SLIVER and matters:
+                    slivers.chances[stratum] += chance
+                    slivers.components.append(_sliver_component(worst, width, in_stratum))
+        return slivers
 
-        def within_strata(chances: Array) -> Array:
-            totals = np.bincount(stratum_of_slot, np.atleast_2d(chances).sum(axis=0))
-            return ratio(chances, totals[stratum_of_slot])
-
-        criticals = [
-            track.of_anchors(own, stratum_of_slot)
-            for track, own in zip(self._tracks, self._criticals, strict=True)
-        ]
-        shares, start, wide = within_strata(self._chances(criticals)), [], []
+    def _at_critical_r(
+        self, critical: list[CriticalR], shares: Array
+    ) -> tuple[list[Component], list[Component]]:
+        """The narrow and the wide component of each group, for `shares` (branches, bins)."""
+        narrow_components, wide_components = [], []
         for rank, k in enumerate(np.argsort(-shares.sum(axis=1))):
-            track, critical = self._tracks[k].points[_PAST_TIMES:], criticals[k]
-            detailed = rank < _DETAILED
-            shape = seed_at(period.branches[k], 1.0, curved=detailed)
-            for group in _groups(track, critical, shares[k], _MOST_GROUPS if detailed else 1):
-                narrow, usual = _components(track, critical, shares[k], group, shape)
-                start.append(narrow)
-                wide.append(usual)
+            detailed = rank < _DETAILED_BRANCHES
+            points = self._tracks[k].in_bins
+            shape = seed_at(self.period.branches[k], 1.0, curved=detailed)
+            for group in _groups(points, critical[k], shares[k], _MOST_LEVELS if detailed else 1):
+                narrow, wide = _narrow_and_wide(points, critical[k], shares[k], group, shape)
+                narrow_components.append(narrow)
+                wide_components.append(wide)
+        return narrow_components, wide_components
 
-        even = within_strata(self.possible * (1 / len(slots.low) + slots.width / slots.width.sum()))
-        everywhere = (even + shares.sum(axis=0)) / (even + shares.sum(axis=0)).sum()
-        others = [replace(c, slots=everywhere) for c in period.found.explored]
-        if "t" in layout.g_sources:  # the time at which a branch is dangerous may itself be random
-            leading = sorted(wide, key=lambda c: -c.weight)[:_MOST_GROUPS]
-            others += scaled([replace(c, slots=even / even.sum()) for c in leading], 1.0)
-        on = period.problem.rates(np.zeros((1, layout.size)), slots.edges[0]).explored()
-        # The tracks slide off a point that lies on a jump of g.
-        held = [
-            Component.plain(1.0, b.u * (b.beta > 0), b.on, even / even.sum())
-            for b in period.branches[:_DETAILED]
-            if not b.converged
+    def seeds(self, stratum_of_bin: Array) -> StepSeeds:
+        """Components that give each stratum about the same share of the samples."""
+        period, bins = self.period, self.bins
+        critical = [
+            track.critical_r_of_anchors(first_in_bin, stratum_of_bin)
+            for track, first_in_bin in zip(self._tracks, self._critical, strict=True)
         ]
-        slivers = self.slivers(stratum_of_slot)[0]
-        return Seeds(
-            scaled(start, 1.0) + scaled(wide, 0.2) + scaled(others, 0.1) + scaled(held, 0.5),
-            scaled(wide, 1.0) + scaled(others, 0.2) + scaled(slivers, 3.0) + scaled(held, 1.0),
-            broad(layout.size, abs(period.branches[0].beta), on, everywhere),
+        shares = _within_strata(self._chances_of(critical), stratum_of_bin)
+        narrow, wide = self._at_critical_r(critical, shares)
+
+        # Two ways to spread a safeguard over time. `evenly` goes by the number and the widths of
+        # the bins. `anywhere` is half that, and half by the chances of first order.
+        sizes = np.where(self.possible, 1 / len(bins) + bins.width / bins.width.sum(), 0.0)
+        sizes = _within_strata(sizes, stratum_of_bin)
+        evenly = sizes / sizes.sum()
+        anywhere = sizes + shares.sum(axis=0)
+        anywhere /= anywhere.sum()
+
+        safeguards = [replace(component, slots=anywhere) for component in period.found.explored]
+        if "t" in period.problem.layout.g_sources:
+            # The time at which a branch is dangerous may itself be random.
+            leading = sorted(wide, key=lambda component: -component.weight)[:_MOST_AT_ANY_TIME]
+            safeguards += scaled([replace(component, slots=evenly) for component in leading], 1.0)
+        on_jumps = [
+            replace(fixed_component(branch), slots=evenly)
+            for branch in period.branches[:_DETAILED_BRANCHES]
+            if not branch.converged
+        ]
+
+        return StepSeeds(
+            start=scaled(narrow, 1.0)
+            + scaled(wide, _START_WIDE)
+            + scaled(safeguards, _START_SAFEGUARDS)
+            + scaled(on_jumps, _START_ON_JUMPS),
+            kept=scaled(wide, 1.0)
+            + scaled(safeguards, _KEPT_SAFEGUARDS)
+            + scaled(self.slivers(stratum_of_bin).components, _KEPT_SLIVERS)
+            + scaled(on_jumps, _KEPT_ON_JUMPS),
+            broad=broad_components(period, bins.edges[0], anywhere),
         )

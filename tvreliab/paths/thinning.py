@@ -1,152 +1,154 @@
-"""Build the histories of only some check points, and guess what the others would add.
+"""Build the histories of only some failed anchors, and guess what the others would add.
 
-A check point costs a hundredth of its history, and most of the variance is its own. So each adds a
-guess G. With the chance p its history is built too, and it then adds (value - G) / p as well. That
-is unbiased however poor the guess is. The guess is a logistic regression for 1 / M, from a pilot.
+A history may cost a hundred times as much as its anchor, and yet most of the variance comes from
+where the anchor fell. So each failed anchor adds a guess G of its value V (`guess.py`). With the
+chance p its history is built too, and it then adds (V - G) / p as well. With B = 1 if it is built,
+
+    E[G + B (V - G) / p] = G + p (E[V] - G) / p = E[V].
+
+So the estimate is unbiased however poor the guess is, as long as p > 0, and G and p are fixed
+before the history is drawn. A poor guess only adds the variance (1 / p - 1) E[(V - G)^2].
+
+Let a sample without a history cost A and have the variance s^2, and let a history cost H. The
+product of cost and variance is least for
+
+    p = (root mean square of V - G for this anchor) / s * sqrt(A / H).
+
+`Pilot` trains the guess while the proposal is being fitted, and then measures the parts of that
+formula. None of its samples is used in the estimate.
 """
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
-from tvreliab.numeric.arrays import Array, ratio, unit
+from tvreliab.numeric.arrays import Array, ratio
 from tvreliab.numeric.mixture import Mixture, States
 from tvreliab.paths.estimator import Estimator, Failures
+from tvreliab.paths.grid import ANCHOR_POINTS
+from tvreliab.paths.guess import Examples, Guess, features_of
 from tvreliab.period.search import SearchedPeriod
 
-ANCHOR_POINTS = 60  # check points of a history that cost as much as drawing and weighing an anchor
-_PILOT = 200  # histories in a round of the pilot
-_DIRECTIONS = 10
-_LEAST_SHARE = 0.05
+# The error of a guessed share q is taken as proportional to q^0.75. It would go as q^0.5 if a
+# share were always zero or one, and as q if its relative scatter were constant.
+_ERROR_POWER = 0.75
+
+_HISTORIES_IN_A_ROUND = 200  # about ten for each feature of the guess, and few beside a whole run
+_ROUNDS_REMEMBERED = 4  # the earliest rounds come from a proposal that has since moved
+_LEAST_EXAMPLES = 30  # with fewer, there is no guess
+
+_TRIAL_ANCHORS = 1000  # on which the chances are tuned; they cost little without their histories
+_LEAST_TRIAL_FAILURES = 50  # with fewer, the variances are too rough, and every history is built
+_LEAST_VARIANCE = 1e-9  # keeps it a divisor if all the guesses are equal
+
+# A history that is seldom built counts for much when it is, and the guess may be badly wrong just
+# there. So no chance lies far below the mean chance, or below one in twenty.
+_LEAST_OF_MEAN_CHANCE = 0.6
+_LEAST_CHANCE = 0.05
 
 
-def _directions(period: SearchedPeriod) -> Array:
-    """(k, size): the columns of u; of many, the design points' directions within each part."""
-    layout = period.problem.layout
-    if layout.size <= _DIRECTIONS:
-        return np.eye(layout.size)
-    parts = [slice(layout.r_size), *(process.columns for process in layout.processes)]
-    rows = []
-    for branch in period.branches[:3]:
-        for columns in parts:
-            rows.append(np.zeros(layout.size))
-            rows[-1][columns] = unit(branch.alpha[columns])[0]
-    return np.array([row for row in rows if row.any()][: 2 * _DIRECTIONS]).reshape(-1, layout.size)
+class Guessed(NamedTuple):
+    """For N failed anchors: G, still to be weighted by the proposal's weight, and p."""
 
-
-def features_of(period: SearchedPeriod, failures: Failures) -> Array:
-    (t, u, on, roles), layout = failures.anchors, period.problem.layout
-    depth = np.log(np.nan_to_num(-failures.margins.min(axis=1), nan=1.0).clip(1e-300, 1e300))
-    when, kinds = (t - period.start) / period.span, roles[:, :8] > 0
-    weak = u[:, : layout.r_size] @ period.branches[0].alpha[: layout.r_size]
-    along = (u * layout.active(on)) @ _directions(period).T
-    return np.column_stack([depth, when, when**2, weak**2, along, on[:, :_DIRECTIONS], kinds])
-
-
-class Guess(NamedTuple):
-    """The share of its value alone that an anchor's history leaves it."""
-
-    centre: Array
-    spread: Array
-    coefficients: Array
-
-    @staticmethod
-    def _design(z: Array) -> Array:
-        z = z.clip(-3, 3)
-        return np.column_stack([np.ones(len(z)), z, np.exp(z[:, 0])])
-
-    @classmethod
-    def fitted(cls, features: Array, shares: Array) -> "Guess":
-        centre, spread = features.mean(axis=0), features.std(axis=0) + 1e-9
-        x, shares = cls._design((features - centre) / spread), shares.clip(0, 1)
-        ridge = np.diag([1e-3, *np.full(x.shape[1] - 1, 0.3)])
-        level = np.clip(shares.mean(), 1e-4, 0.99)
-        b = np.append(np.log(level / (1 - level)), np.zeros(x.shape[1] - 1))
-        for _ in range(6):
-            p = expit(x @ b)
-            step = np.linalg.solve((x.T * p * (1 - p)) @ x + ridge, x.T @ (shares - p) - ridge @ b)
-            b += step / max(1.0, 0.5 * float(np.sqrt(np.square(x @ step).mean())))
-        return cls(centre, spread, b)
-
-    def __call__(self, features: Array) -> Array:
-        return np.asarray(
-            expit(self._design((features - self.centre) / self.spread) @ self.coefficients)
-        )
+    values: Array
+    chances: Array
 
 
 @dataclass(frozen=True)
 class Thinning:
-    """A history's chance is `factor` times its likely error, and no less than `least`."""
+    """p is `factor` times the likely error of a guess, but no less than `least_chance`."""
 
     guess: Guess
     factor: float
-    least: float
-    share: float  # of all the samples, whose histories are built
+    least_chance: float
+    built_share: float  # of all the samples, safe anchors included, whose histories are built
 
-    def __call__(
-        self, period: SearchedPeriod, failures: Failures, weights: Array
-    ) -> tuple[Array, Array]:
-        """Each one's guess, and its chance."""
+    def __call__(self, period: SearchedPeriod, failures: Failures, weights: Array) -> Guessed:
+        """`weights` (N,) are the proposal's."""
         shares = self.guess(features_of(period, failures))
-        errors = weights * failures.alone * shares**0.75
-        return failures.alone * shares, (self.factor * errors).clip(self.least, 1.0)
+        likely_errors = weights * failures.value_alone * shares**_ERROR_POWER
+        chances = (self.factor * likely_errors).clip(self.least_chance, 1.0)
+        return Guessed(failures.value_alone * shares, chances)
+
+
+def _systematic_sample(likely_errors: Array) -> tuple[Array, Array]:
+    """The rows whose histories a trial builds, and how many anchors each of them stands for.
+
+    Half of the chance goes by the likely error, and half to all alike, since that may be wrong.
+    """
+    chances = 0.5 * likely_errors / likely_errors.sum() + 0.5 / len(likely_errors)
+    levels = (np.arange(_HISTORIES_IN_A_ROUND) + 0.5) / _HISTORIES_IN_A_ROUND
+    rows = np.unique(np.cumsum(chances)[:-1].searchsorted(levels))
+    return rows, 1 / np.minimum(_HISTORIES_IN_A_ROUND * chances[rows], 1.0)
 
 
 @dataclass
 class Pilot:
-    """An integrand for fitting the proposal, which learns to guess as it goes."""
+    """An integrand for fitting the proposal, which builds few histories and learns to guess."""
 
     estimator: Estimator
     rng: np.random.Generator
     guess: Guess | None = None
-    _seen: list[tuple[Array, Array]] = field(default_factory=list)
+    _rounds: list[Examples] = field(default_factory=list)
 
-    def _built(self, failures: Failures, rows: Array) -> Array:
-        own = failures.take(rows)
-        values, usable = self.estimator.completed(own, self.rng).values, own.alone > 0
-        features = features_of(self.estimator.period, own)
-        self._seen.append((features[usable], values[usable] / own.alone[usable]))
+    def _build_and_learn(self, failures: Failures) -> Array:
+        """Their true values. The guess is fitted again, with these among its examples."""
+        values = self.estimator.completed(failures, self.rng).values
+        self._rounds.append(Examples.of(self.estimator.period, failures, values))
+        examples = Examples.joined(self._rounds[-_ROUNDS_REMEMBERED:])
+        if len(examples.shares) >= _LEAST_EXAMPLES:
+            self.guess = Guess.fitted(examples)
         return values
 
-    def _refit(self) -> None:
-        features, shares = map(np.concatenate, zip(*self._seen[-4:], strict=True))
-        if len(shares) >= 30:
-            self.guess = Guess.fitted(features, shares)
-
     def __call__(self, states: States) -> Array:
+        """(N,): about the value of each state. That is enough to fit a proposal to."""
         failures = self.estimator.failures(states, self.rng)
-        rows = self.rng.permutation(len(failures.hits))[:_PILOT]
-        built = self._built(failures, rows)
-        self._refit()
+        rows = self.rng.permutation(len(failures.hits))[:_HISTORIES_IN_A_ROUND]
+        true_values = self._build_and_learn(failures.take(rows))
         values = np.zeros(len(failures.hits))
         if self.guess is not None:
-            values = failures.alone * self.guess(features_of(self.estimator.period, failures))
-        # The guesses are the smoother, but a history knows of what the chances leave out.
-        values[rows] = np.where(values[rows] > 0, values[rows], built)
+            values = failures.value_alone * self.guess(features_of(self.estimator.period, failures))
+        # The guesses are the smoother. But a guess is zero where the rough chance of a combination
+        # is, and only a history shows whether that is right.
+        values[rows] = np.where(values[rows] > 0, values[rows], true_values)
         return np.bincount(failures.hits, values, len(states.u))
 
     def thinning(self, proposal: Mixture, points: float) -> Thinning | None:
-        """The chances that give the least variance for the work, judged on fresh histories."""
+        """The chances of the module's formula, for histories that cost so many check `points`.
+
+        The guess is judged on fresh histories, which it was not trained on. The result is None if
+        too little is known, and every history is then to be built.
+        """
         if self.guess is None:
             return None
-        states = proposal.draw(1000, self.rng)
+        states = proposal.draw(_TRIAL_ANCHORS, self.rng)
         failures = self.estimator.failures(states, self.rng)
-        shares = self.guess(features_of(self.estimator.period, failures))
-        alone = proposal.weights(states.take(failures.hits)) * failures.alone
-        if len(alone) < 50 or not (top := (alone * shares).max()) > 0:
+        if len(failures.hits) < _LEAST_TRIAL_FAILURES:
             return None
-        guesses, errors = alone * shares / top, alone * shares**0.75 / top
-        chance = 0.5 * errors / errors.sum() + 0.5 / len(errors)
-        rows = np.unique(np.cumsum(chance)[:-1].searchsorted((np.arange(_PILOT) + 0.5) / _PILOT))
-        actual = ratio(self._built(failures, rows), failures.alone[rows])
-        self._refit()
-        stands_for = 1 / np.minimum(_PILOT * chance[rows], 1.0)
-        missed = stands_for @ np.square((actual - shares[rows]) * alone[rows] / top)
-        variance = max(guesses @ guesses - guesses.sum() ** 2 / 1000, 1e-9)
-        scatter = missed / (stands_for @ np.square(errors[rows]))
-        factor = np.sqrt(scatter * ANCHOR_POINTS / points * 1000 / variance)
-        least = max(0.6 * np.minimum(factor * errors, 1.0).mean(), _LEAST_SHARE)
-        share = (factor * errors).clip(least, 1.0).sum() / 1000
-        return Thinning(self.guess, float(factor / top), float(least), float(share))
+        shares = self.guess(features_of(self.estimator.period, failures))
+        value_alone = proposal.weights(states.take(failures.hits)) * failures.value_alone
+
+        # All values are taken over the largest guess, so that their squares do not underflow.
+        scale = (value_alone * shares).max()
+        if not scale > 0:
+            return None
+        guesses = value_alone * shares / scale
+        likely_errors = value_alone * shares**_ERROR_POWER / scale
+
+        # The true errors over the likely ones, in mean square.
+        rows, stands_for = _systematic_sample(likely_errors)
+        true_shares = ratio(self._build_and_learn(failures.take(rows)), failures.value_alone[rows])
+        true_errors = (true_shares - shares[rows]) * value_alone[rows] / scale
+        true_squares = stands_for @ np.square(true_errors)
+        error_ratio = true_squares / (stands_for @ np.square(likely_errors[rows]))
+
+        # s^2 is this sum over the number of anchors. The safe ones are in it, as zeros.
+        squared_deviations = guesses @ guesses - guesses.sum() ** 2 / _TRIAL_ANCHORS
+        squared_deviations = max(squared_deviations, _LEAST_VARIANCE)
+        factor = np.sqrt(error_ratio * ANCHOR_POINTS / points * _TRIAL_ANCHORS / squared_deviations)
+
+        chances = factor * likely_errors
+        least_chance = max(_LEAST_OF_MEAN_CHANCE * np.minimum(chances, 1.0).mean(), _LEAST_CHANCE)
+        built_share = chances.clip(least_chance, 1.0).sum() / _TRIAL_ANCHORS
+        return Thinning(self.guess, float(factor / scale), float(least_chance), float(built_share))

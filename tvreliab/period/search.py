@@ -1,32 +1,68 @@
-"""The design points of a period, each followed through time."""
+"""The design points of a period: every way to fail that matters at some time within it.
+
+`search_period` works in four steps.
+
+1. A scan picks a few times (`scan.first_times`).
+2. The search for the design points of an instant runs at each, for every on/off combination. It
+   keeps the points by what they add over the whole period, to first order (`_Weigher`).
+3. Further scans, at those points, pick the times at which they are more dangerous still. The search
+   goes on there, and an exploring sampler looks for failure that no point explains.
+4. Points that differ only in their time are one way to fail. The weightiest of them stands for it,
+   and is called a branch. `SearchedPeriod.follow` gives a branch's design point at any other time.
+
+Every method for a period starts from the result. For a sampler the branches decide only where the
+samples go, so an error in them costs precision. A way to fail that is missed altogether is then
+seldom sampled, which is why the search errs towards keeping points.
+"""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from tvreliab.graph.problem import SYSTEM, Problem
 from tvreliab.instant.exploration import explored_design_points
-from tvreliab.instant.points import Point, rated
-from tvreliab.instant.search import DesignPointSet, Weigh, find_design_points
-from tvreliab.instant.solver import nearest_points, surface_of
-from tvreliab.numeric.arrays import Array, chunks, norm, unit
+from tvreliab.instant.points import Point
+from tvreliab.instant.search import DesignPointSet, find_design_points
+from tvreliab.numeric.arrays import Array, norm, unit
 from tvreliab.numeric.mixture import Component
-from tvreliab.numeric.normal import FAR
-from tvreliab.period.exposure import Exposure, arrival_rates, exposures, log_rates
-from tvreliab.period.knots import beta_in_time, knots
-from tvreliab.period.scan import first_times
+from tvreliab.period.exposure import Exposure, exposures, log_rates
+from tvreliab.period.knots import knots
+from tvreliab.period.scan import busiest_time, first_times, worse_times
+from tvreliab.period.tracking import tracks_of, with_chances_of_their_times
 
-CURVE_POINTS = 51
-_MOST_ON_JUMPS = 6
+CURVE_POINTS = 51  # the times of a result's curve: one for each year of a 50-year period
+
+_SAME_DIRECTION = 0.9  # the cosine between two alphas, about 26 degrees, within which they are one
+
+# The weight of the seeds for the early part of a curve. The more beta moves, the further those
+# times lie below the total, and the more they need. The limit leaves the total most of the samples.
+_CURVE_SHARE_PER_BETA = 0.15
+_LEAST_CURVE_SHARE, _MOST_CURVE_SHARE = 0.15, 0.6
+_STEEPNESS_STRIDE = 5  # every fifth time of the curve is enough to see the range of beta
+
 _MOSTLY_R = 0.98  # the length of alpha over R: the loads then have a fifth of the scatter
-_RESTARTS = 8  # of the searches along a track; each gets further from the branch's own time
+_LEADING_BRANCHES = 4  # the weightiest, which alone decide whether R sets the time of failure
+
+# A point is known only at the time where it was found, and may be worse at another. So the log of
+# its high estimate is raised by this much, a factor of seven, before it may be dropped.
+_LOG_ALLOWANCE_FOR_TIME = 2.0
+
+# These limit the work for models with very many points. The weightiest come first.
+_MOST_BUSIEST_TIMES = 6  # each costs a search
+_MOST_ON_JUMPS = 6  # each costs a component of every proposal
+_MOST_SAFE_STAND_INS = 8  # each costs a track
+
+_BETA_OF_CERTAIN_FAILURE = -8.0  # Phi(8) is one, to rounding
 
 
 class Window(NamedTuple):
-    """Only histories with no failure before `survived` count, and only from `opens` on."""
+    """A service history: only histories with no failure before `survived` count.
+
+    Their failures count from `opens` on. What happens between the two times is not known.
+    """
 
     survived: float
     opens: float
@@ -36,9 +72,10 @@ class Window(NamedTuple):
 class SearchedPeriod:
     """What is known of a period before any sampling.
 
-    `branches` are the distinct design points, one for each way to fail. With a `discount`, a
-    first failure at the time t counts as exp(-discount t). With `steps`, the first failures between
-    each two of those times are wanted to the same relative error, and not just their total.
+    `found` has all the design points, and `branches` one for each way to fail, the weightiest
+    first. With a `discount`, a first failure at the time t counts as exp(-discount t). With
+    `steps`, the first failures between each two of those times are wanted to the same relative
+    error, and not just their total.
     """
 
     problem: Problem
@@ -56,233 +93,202 @@ class SearchedPeriod:
 
     @cached_property
     def curve_times(self) -> Array:
-        return np.linspace(self.window.opens if self.window else self.start, self.end, CURVE_POINTS)
+        """Equally spaced times, from when failure begins to count."""
+        opens = self.start if self.window is None else self.window.opens
+        return np.linspace(opens, self.end, CURVE_POINTS)
 
     @property
     def account_times(self) -> Array:
+        """The times between which a method reports the probability of a first failure."""
         return self.curve_times if self.steps is None else self.steps
 
-    def with_points(self, points: list[Point]) -> "SearchedPeriod":
-        """With those of `points` as further branches that point elsewhere than its own."""
-        directions: defaultdict[bytes, list[Array]] = defaultdict(list)  # for each combination
+    def with_points(self, points: list[Point]) -> Self:
+        """With further branches: those of `points` whose direction no branch has already."""
+        alphas_of_combination: defaultdict[bytes, list[Array]] = defaultdict(list)
         for branch in self.branches:
-            directions[branch.on.tobytes()].append(branch.alpha)
-        new = [
-            point
-            for point in points
-            if not any(alpha @ point.alpha > 0.9 for alpha in directions[point.on.tobytes()])
-        ]
-        return replace(self, branches=self.branches + new)
+            alphas_of_combination[branch.on.tobytes()].append(branch.alpha)
+
+        def is_new(point: Point) -> bool:
+            alphas = alphas_of_combination[point.on.tobytes()]
+            return not any(alpha @ point.alpha > _SAME_DIRECTION for alpha in alphas)
+
+        return replace(self, branches=self.branches + [p for p in points if is_new(p)])
 
     @property
     def curve_share(self) -> float:
         """The weight in a proposal of the seeds that serve the early part of the curve."""
-        return float(np.clip(0.15 * self.steepness, 0.15, 0.6))
+        share = _CURVE_SHARE_PER_BETA * self.steepness
+        return float(np.clip(share, _LEAST_CURVE_SHARE, _MOST_CURVE_SHARE))
 
     @cached_property
     def steepness(self) -> float:
         """How far the leading branch's beta moves over the period."""
-        track = replace(self, branches=self.branches[:1]).follow(self.curve_times[::5])[0]
+        times = self.curve_times[::_STEEPNESS_STRIDE]
+        (track,) = tracks_of(self.problem, self.branches[:1], times)
         return float(np.ptp([point.beta for point in track]))
 
     @property
     def set_by_r(self) -> bool:
         """Whether a structure's R all but fixes when it fails, in one of the leading ways."""
         layout = self.problem.layout
-        shares = [norm(branch.alpha[: layout.r_size]) for branch in self.branches[:4]]
-        return "t" in layout.g_sources and bool(max(shares) > _MOSTLY_R)
+        leading = self.branches[:_LEADING_BRANCHES]
+        r_influences = [norm(branch.alpha[: layout.r_size]) for branch in leading]
+        return "t" in layout.g_sources and bool(np.max(r_influences) > _MOSTLY_R)
 
     @cached_property
     def knots(self) -> Array:
+        """The times that resolve g and the rates near the branches, with both ends."""
         if self.problem.layout.stationary or not self.span:
             return np.array([self.start, self.end])
         return knots(self.problem, self.start, self.end, self.branches)
 
     @cached_property
     def exposure(self) -> Exposure:
-        """Of each branch, over the whole period."""
+        """What each branch adds over the whole period, to first order."""
         return exposures(self.branches, self.span)
 
     def follow(self, times: Array) -> list[list[Point]]:
-        """For each branch, its design point at each of `times`."""
-        problem = self.problem
-        if "t" not in problem.layout.g_sources or not problem.size:
-            return [_rated([replace(b, t=float(t)) for t in times]) for b in self.branches]
-        tracks = []
-        for part in chunks(len(self.branches), 2**20 // (len(times) * problem.size)):
-            own = self.branches[part]
-            on, mode, start = (
-                np.repeat([getattr(b, name) for b in own], len(times), axis=0)
-                for name in ("on", "mode", "u")
-            )
-            t = np.tile(times, len(own))
-            u, alpha, beta, usable = _tracked(problem, t, on, mode, start, len(times))
-            for k, branch in enumerate(own):
-                tracks.append(
-                    [
-                        _at(branch, t[i], u[i], alpha[i], min(beta[i], FAR))
-                        if usable[i]
-                        else _at(branch, t[i], branch.u, branch.alpha, branch.beta + 1.0)
-                        for i in range(k * len(times), (k + 1) * len(times))
-                    ]
-                )
-        return [_rated(track) for track in tracks]
+        """For each branch, its track: its design point at each of `times`."""
+        return tracks_of(self.problem, self.branches, times)
 
 
-def _solved(problem: Problem, t: Array, on: Array, mode: Array, start: Array) -> list[Array]:
-    """For each row: u, alpha, beta, and whether the search got anywhere."""
-    solved = nearest_points(surface_of(problem, t, on, mode), start, tolerance=1e-4, iterations=40)
-    beta = np.where(problem.g(0 * start, t, on, mode) > 0, 1.0, -1.0) * norm(solved.u)
-    # Where the surface has moved out of reach, the last iterate at least says so.
-    receded = (solved.gap > 0) & (norm(solved.u) > norm(start) + 1)
-    beta += np.where(solved.converged, solved.gap, 0.0)  # beta may move by less than the tolerance
-    alpha = np.where(solved.converged[:, None], solved.alpha, unit(solved.u * beta[:, None])[0])
-    return [solved.u, alpha, beta, (np.abs(solved.gap) < 0.3) | receded]
+@dataclass
+class _Weigher:
+    """Tells the search what each design point adds over the period, so that it can drop the least.
 
-
-def _tracked(
-    problem: Problem, t: Array, on: Array, mode: Array, start: Array, count: int
-) -> list[Array]:
-    """The same for `count` times of each branch in turn.
-
-    At a distant time g may be flat about the branch's own point, as before corrosion has begun. A
-    search that is stuck there starts again from the point of the nearest time that was solved.
+    The search drops points while their high estimates sum to a negligible share of the largest fair
+    estimate. The estimates are of pf, or with `only_crossings` of the outcrossing rate.
     """
-    found = _solved(problem, t, on, mode, start)
-    u, _, beta, usable = found
-    for _ in range(_RESTARTS):
-        rows, sources = [], []
-        for first in range(0, len(t), count):
-            own = np.arange(first, first + count)
-            stuck, known = own[~usable[own]], own[usable[own] & (beta[own] < FAR / 2)]
-            if len(stuck) and len(known):
-                rows.append(stuck)
-                sources.append(known[np.abs(t[stuck, None] - t[known]).argmin(axis=1)])
-        if not rows:
-            break
-        i = np.concatenate(rows)
-        again = _solved(problem, t[i], on[i], mode[i], u[np.concatenate(sources)])
-        for whole, part in zip(found, again, strict=True):
-            whole[i] = part
-        if not again[-1].any():
-            break
-    return found
 
+    problem: Problem
+    start: float
+    end: float
+    only_crossings: bool
+    # Where rates change in time: the busiest time of each combination that was weighed.
+    busiest_times: dict[bytes, float] = field(default_factory=dict)
+    _log_upper: dict[Point, float] = field(default_factory=dict)
+    _log_estimate: dict[Point, float] = field(default_factory=dict)
 
-def _at(branch: Point, t: float, u: Array, alpha: Array, beta: float) -> Point:
-    return replace(branch, t=float(t), u=u, alpha=alpha, beta=beta)
+    def __call__(self, points: list[Point]) -> tuple[Array, Array]:
+        """The logs of a high and of a fair estimate, (points,) each."""
+        if new := [point for point in points if point not in self._log_upper]:
+            self._remember(new)
+        log_upper = np.array([self._log_upper[point] for point in points])
+        log_estimate = np.array([self._log_estimate[point] for point in points])
+        if self.problem.layout.stationary:
+            return log_upper, log_estimate
 
-
-def _rated(points: list[Point]) -> list[Point]:
-    return rated(points) if "t" in points[0].problem.layout.rate_sources else points
-
-
-def _busiest_time(point: Point, start: float, end: float) -> float:
-    """When the point's combination is most often entered: seasons may overlap only briefly."""
-    problem, times = point.problem, np.linspace(start, end, 2054)
-    rates = problem.rates(np.broadcast_to(point.u + point.tilt, (len(times), len(point.u))), times)
-    on = np.tile(point.on, (len(times), 1))
-    entries = 1 + (end - start) * arrival_rates(problem.layout, rates, on).sum(axis=1)
-    return float(times[(rates.chance(on) * entries).argmax()])
-
-
-def _weigher(
-    problem: Problem, start: float, end: float, only_crossings: bool
-) -> tuple[Weigh, dict[bytes, float]]:
-    """Also the busiest time of each combination that it has seen, where rates change."""
-    known: dict[Point, tuple[float, float]] = {}
-    busiest: dict[bytes, float] = {}
-
-    def logs(points: list[Point]) -> tuple[Array, Array]:
-        return log_rates(points) if only_crossings else exposures(points, end - start)[:2]
-
-    def at_its_busiest(point: Point) -> Point:
-        key = point.on.tobytes()
-        t = busiest[key] = busiest.get(key) or _busiest_time(point, start, end)
-        return replace(point, t=t)
-
-    def weigh(points: list[Point]) -> tuple[Array, Array]:
-        if new := [point for point in points if point not in known]:
-            high, fair = logs(new)
-            if "t" in problem.layout.rate_sources and end > start:
-                high = np.maximum(high, logs(_rated([at_its_busiest(p) for p in new]))[0])
-            known.update(zip(new, zip(high, fair, strict=True), strict=True))
-        upper, estimate = np.array([known[point] for point in points]).T
-        if problem.layout.stationary:
-            return upper, estimate
         # A point is judged beside those of its own time, so that the curve is right early on too.
+        # So its high estimate is raised by as much as the best of its time lies below the best.
         times = np.array([point.t for point in points])
-        best = {t: estimate[times == t].max() for t in set(times)}
-        return upper + estimate.max() - np.array([best[t] for t in times]) + 2.0, estimate
+        best_at = {t: log_estimate[times == t].max() for t in set(times)}
+        best_of_its_time = np.array([best_at[t] for t in times])
+        raised = log_upper + log_estimate.max() - best_of_its_time + _LOG_ALLOWANCE_FOR_TIME
+        return raised, log_estimate
 
-    return weigh, busiest
+    def _first_order(self, points: list[Point]) -> tuple[Array, Array]:
+        if self.only_crossings:
+            return log_rates(points)
+        exposure = exposures(points, self.end - self.start)
+        return exposure.log_upper, exposure.log_estimate
+
+    def _remember(self, points: list[Point]) -> None:
+        log_upper, log_estimate = self._first_order(points)
+        if "t" in self.problem.layout.rate_sources and self.end > self.start:
+            # A load may be out of season at the time that was searched.
+            in_season = with_chances_of_their_times([self._at_busiest_time(p) for p in points])
+            log_upper = np.maximum(log_upper, self._first_order(in_season)[0])
+        self._log_upper.update(zip(points, log_upper, strict=True))
+        self._log_estimate.update(zip(points, log_estimate, strict=True))
+
+    def _at_busiest_time(self, point: Point) -> Point:
+        combination = point.on.tobytes()
+        if not self.busiest_times.get(combination):
+            self.busiest_times[combination] = busiest_time(point, self.start, self.end)
+        return replace(point, t=self.busiest_times[combination])
+
+    def leading_busiest_times(self, points: list[Point]) -> list[float]:
+        """The distinct busiest times of the points that may add most."""
+        if not (self.busiest_times and points):
+            return []
+        log_upper, _ = self(points)
+        times = (self.busiest_times[points[i].on.tobytes()] for i in np.argsort(-log_upper))
+        return list(dict.fromkeys(times))[:_MOST_BUSIEST_TIMES]
 
 
-def _worse_times(found: DesignPointSet, times: Array, start: float, end: float) -> list[float]:
-    """Times at which a known point is clearly more dangerous than at any searched so far."""
-    scan, worse = np.concatenate([times, np.linspace(start, end, 4100)]), []
-    for point in _distinct(found.points)[:4]:
-        shift = 0.5 * np.random.default_rng(0).standard_normal(len(point.u))
-        for signal in (beta_in_time(point, scan, way * shift) for way in (0, 1, -1)):
-            if signal.min() < signal[: len(times)].min() - 0.3:
-                worse.append(float(scan[signal.argmin()]))
-    return worse[:4]
+def _same_way_at_another_time(point: Point, other: Point) -> bool:
+    """For two points of one combination."""
+    same_mode = other.mode == point.mode or SYSTEM in (other.mode, point.mode)
+    return other.t != point.t and same_mode and bool(other.alpha @ point.alpha > _SAME_DIRECTION)
 
 
-def _distinct(points: list[Point]) -> list[Point]:
-    """Leave out what is merely a weightier point at another time."""
-    kept: dict[bytes, list[Point]] = {}
+def _branches_among(points: list[Point]) -> list[Point]:
+    """Of points in falling order of weight, those that are not an earlier one at another time."""
+    branches = []
+    branches_of_combination: defaultdict[bytes, list[Point]] = defaultdict(list)
     for point in points:
-        own = kept.setdefault(point.on.tobytes(), [])
-        if not any(
-            other.t != point.t
-            and (other.mode == point.mode or SYSTEM in (other.mode, point.mode))
-            and other.alpha @ point.alpha > 0.9
-            for other in own
-        ):
-            own.append(point)
-    chosen = {point for own in kept.values() for point in own}
-    return [point for point in points if point in chosen]
+        rivals = branches_of_combination[point.on.tobytes()]
+        if not any(_same_way_at_another_time(point, rival) for rival in rivals):
+            rivals.append(point)
+            branches.append(point)
+    return branches
+
+
+def fixed_component(point: Point) -> Component:
+    """A unit normal for a point that lies on a jump of g, as at a random time of damage.
+
+    A track slides off such a point, so a sampler keeps this component at every time. It lies at
+    the origin if that has failed.
+    """
+    centre = point.u if point.beta > 0 else np.zeros(len(point.u))
+    return Component.plain(1.0, centre, point.on)
+
+
+def _stand_ins(problem: Problem, design_points: DesignPointSet) -> list[Point]:
+    """A stand-in branch for each combination that fails with no surface in sight.
+
+    Where no design point was found at all, the safe combinations with the most loads on get one
+    too, so that a period always has a branch. It lies where the exploring sampler saw failure, or
+    else at the origin.
+    """
+    with_a_point = {point.on.tobytes() for point in design_points.points}
+    stand_ins: dict[bytes, Point] = {}
+    for case in sorted(design_points.blank, key=lambda case: (case.safe, -case.on.sum())):
+        combination = case.on.tobytes()
+        if combination in with_a_point or combination in stand_ins:
+            continue
+        if case.safe and (with_a_point or len(stand_ins) >= _MOST_SAFE_STAND_INS):
+            continue
+        u = np.zeros(problem.size)
+        if case.safe and design_points.explored:
+            u = design_points.explored[0].mean
+        beta = float(norm(u)) if case.safe else _BETA_OF_CERTAIN_FAILURE
+        stand_ins[combination] = Point(
+            problem, case.t, case.on, SYSTEM, u, unit(u)[0], beta, case.chance, converged=False
+        )
+    return list(stand_ins.values())
 
 
 def search_period(
     problem: Problem, start: float, end: float, only_crossings: bool = False
 ) -> SearchedPeriod:
-    """Search the period for design points, with an exploring sampler to catch what that misses.
+    """Find the design points from `start` to `end`, by the steps that the module describes.
 
     They are kept by what they add to pf, or with `only_crossings` to the outcrossing rate.
     """
-    weigh, busiest = _weigher(problem, start, end, only_crossings)
+    weigher = _Weigher(problem, start, end, only_crossings)
     times = first_times(problem, start, end)
-    found = find_design_points(problem, times, weigh)
-    worse = _worse_times(found, times, start, end) if len(times) > 1 else []
-    if busiest and found.points:
-        ranked = (found.points[i] for i in np.argsort(-weigh(found.points)[0]))
-        worse += list(dict.fromkeys(busiest[point.on.tobytes()] for point in ranked))[:6]
-    found = explored_design_points(problem, times, weigh, found, worse)
+    design_points = find_design_points(problem, times, weigher)
+
+    further_times: list[float] = []
+    if len(times) > 1:
+        further_times += worse_times(_branches_among(design_points.points), times, start, end)
+    further_times += weigher.leading_busiest_times(design_points.points)
+    design_points = explored_design_points(problem, times, weigher, design_points, further_times)
+
+    branches = _branches_among(design_points.points)
     if "t" in problem.layout.g_sources:
-        # A point on a jump of g, as at a random time of damage, cannot be followed through time.
-        on_jumps = [p for p in _distinct(found.points)[:_MOST_ON_JUMPS] if not p.converged]
-        held = [Component.plain(1.0, p.u * (p.beta > 0), p.on) for p in on_jumps]
-        found = replace(found, explored=found.explored + held)
-    return SearchedPeriod(
-        problem, start, end, found, _distinct(found.points) + _stand_ins(problem, found)
-    )
-
-
-def _stand_ins(problem: Problem, found: DesignPointSet) -> list[Point]:
-    """A stand-in branch for each combination that fails with no surface in sight.
-
-    Where no design point was found at all, the likeliest combinations get one too.
-    """
-    size, known = problem.size, {point.on.tobytes() for point in found.points}
-    blank = sorted(found.blank, key=lambda case: (case.safe, -case.on.sum()))
-    stand_ins: dict[bytes, Point] = {}
-    for case in blank:
-        key = case.on.tobytes()
-        if key not in known and (not case.safe or (not known and len(stand_ins) < 8)):
-            u = found.explored[0].mean if found.explored and case.safe else np.zeros(size)
-            beta = float(norm(u)) if case.safe else -8.0
-            point = Point(problem, case.t, case.on, SYSTEM, u, unit(u)[0], beta, case.chance, False)
-            stand_ins.setdefault(key, point)
-    return list(stand_ins.values())
+        on_jumps = [fixed_component(b) for b in branches[:_MOST_ON_JUMPS] if not b.converged]
+        design_points = replace(design_points, explored=design_points.explored + on_jumps)
+    branches += _stand_ins(problem, design_points)
+    return SearchedPeriod(problem, start, end, design_points, branches)

@@ -15,7 +15,10 @@ class Velocity:
     """The velocity du/dt at the points `u` (N, size) and the times `t` (N,).
 
     Given u, each smooth process's velocity is normal, with the mean rate W u and the covariance
-    rate^2 V. For a scalar process W = 0 and V = 1. Vectors have all the columns of u.
+    rate^2 V. W and V are the `turn` and the `variance` of its `VelocityShape`; a scalar process has
+    W = 0 and V = 1. The velocities of different processes are independent.
+
+    Every vector that a method takes or returns is (N, size), with all the columns of u.
     """
 
     problem: Problem
@@ -24,7 +27,7 @@ class Velocity:
 
     @cached_property
     def rates(self) -> Array:
-        """(N, smooth processes)."""
+        """(N, smooth processes): the rate of each, which is omega0 for a scalar process."""
         return self.problem.rates(self.u, self.t).rate[:, self.problem.layout.smooth]
 
     @cached_property
@@ -39,12 +42,12 @@ class Velocity:
 
     def spreads(self, normal: Array) -> Array:
         """(N, smooth processes): sqrt(n' V n), the std of the velocity along n over the rate."""
-        spreads = np.zeros((len(normal), len(self._shapes)))
+        stds = np.zeros((len(normal), len(self._shapes)))
         for k, (columns, shape) in enumerate(self._shapes):
             n = normal[:, columns]
             v_times_n = n if shape is None else dot(shape.variance, n[:, None])
-            spreads[:, k] = np.sqrt(np.abs(dot(n, v_times_n)))
-        return spreads
+            stds[:, k] = np.sqrt(np.abs(dot(n, v_times_n)))  # rounding can make it negative
+        return stds
 
     def speed(self, normal: Array) -> Array:
         """(N,): the standard deviation of the whole velocity along `normal`."""
@@ -58,10 +61,11 @@ class Velocity:
                 mean[:, columns] = self.rates[:, k, None] * dot(shape.turn, at[:, None, columns])
         return mean
 
-    def paces(self, alpha: Array) -> Array:
+    def omega0_along(self, alpha: Array) -> Array:
         """(N, smooth processes): omega0 of the part of each process that lies along `alpha`.
 
-        With a the unit vector of that part, it is rate sqrt(a' V a + |W a|^2).
+        With a the unit vector of that part, it is rate sqrt(a' V a + |W a|^2). A process that has
+        no part in `alpha` keeps its rate.
         """
         omega0 = self.rates.copy()
         for k, (columns, shape) in enumerate(self._shapes):
