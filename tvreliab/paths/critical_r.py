@@ -27,10 +27,10 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from tvreliab.instant.points import Point
-from tvreliab.numeric.arrays import Array, chunks, norm, ratio
+from tvreliab.numeric.arrays import TINY, Array, chunks, norm, ratio
 from tvreliab.numeric.normal import density
 from tvreliab.paths.anchors import TimeBins
-from tvreliab.period.exposure import TINY, activity
+from tvreliab.period.exposure import activity
 from tvreliab.period.search import SearchedPeriod
 from tvreliab.period.tracking import more_dangerous
 

@@ -20,7 +20,7 @@ import numpy as np
 from tvreliab.instant.adaptive import adapt
 from tvreliab.instant.estimate import Estimate, Run, Tally
 from tvreliab.instant.stages import sample_until
-from tvreliab.numeric.arrays import Array, norm, ratio
+from tvreliab.numeric.arrays import BATCH_VALUES, Array, norm, ratio
 from tvreliab.numeric.mixture import Mixture
 from tvreliab.paths.anchors import TimeBins
 from tvreliab.paths.counting import LOST, STRIDES
@@ -29,7 +29,6 @@ from tvreliab.paths.grid import (
     ANCHOR_POINTS,
     AUTO_POINTS,
     OVERHEAD_POINTS,
-    VALUES_IN_A_BATCH,
     allowed_loss,
     first_plan,
     largest_batch,
@@ -285,7 +284,7 @@ def quick_estimate(period: SearchedPeriod) -> Tally | None:
     ready = _fitted(Estimator(period, TimeBins.of(plan, period)), rng)
     thinning = ready.thinning()
     count = _QUICK_SAMPLES if thinning is None else _QUICK_THINNED_SAMPLES
-    count = min(count, VALUES_IN_A_BATCH // max(period.problem.size, 1))
+    count = min(count, BATCH_VALUES // max(period.problem.size, 1))
     tally = Tally()
     _batch(ready.estimator, ready.proposal, thinning, count, tally, rng)
     return tally if tally.effective > _QUICK_LEAST_EFFECTIVE else None

@@ -10,7 +10,7 @@ from tvreliab.diagnostics import Code, Diagnostic
 from tvreliab.errors import OptionError
 from tvreliab.graph.layout import Layout
 from tvreliab.instant.estimate import Estimate, Run, Tally, interval_of
-from tvreliab.numeric.arrays import Array, norm
+from tvreliab.numeric.arrays import BATCH_VALUES, Array, norm
 from tvreliab.paths.counting import LOST, grid_correction
 from tvreliab.paths.plan import Plan
 from tvreliab.paths.timing import Calendar
@@ -31,7 +31,6 @@ OVERHEAD_POINTS = 100  # of an anchored sample beside its check points, roughly
 # its target, to show progress, and to share its work among workers.
 _POINTS_IN_A_BATCH = 4e6
 _LEAST_BATCH, _MOST_BATCH = 64, 8000
-VALUES_IN_A_BATCH = 2**21  # of u: 16 MB
 
 _CURVE_INTERVALS = CURVE_POINTS - 1  # with a multiple of this, the curve's times are on the grid
 _BRANCHES_FOR_THE_GRID = 8  # the weightiest; a lighter one may lose more, but adds little
@@ -115,7 +114,7 @@ def largest_batch(
 ) -> int:
     """The most samples of `size` columns in a batch, of which `built_share` get a history."""
     by_work = _POINTS_IN_A_BATCH / points_per_history / built_share
-    by_memory = VALUES_IN_A_BATCH / max(size, 1)
+    by_memory = BATCH_VALUES / max(size, 1)
     return int(np.clip(min(by_work, by_memory), _LEAST_BATCH, most))
 
 

@@ -32,7 +32,7 @@ import numpy as np
 
 from tvreliab.diagnostics import Code, Diagnostic
 from tvreliab.errors import OptionError
-from tvreliab.numeric.arrays import Array, chunks, failing
+from tvreliab.numeric.arrays import BATCH_VALUES, Array, chunks, failing
 from tvreliab.paths.plan import ESSENTIAL, PADDING, Plan
 from tvreliab.paths.timing import Timing
 from tvreliab.processes.base import Process
@@ -57,7 +57,6 @@ _COLUMNS_IN_A_PIECE = 4
 _PROCESSES_PER_ENLARGEMENT = 3
 _MOST_ENLARGEMENT = 4
 _SPARE_JUMPS = 8  # the row with the most jumps sets a piece's length, and has more than the mean
-_SLOW_VALUES_AT_ONCE = 2**21  # of the sequences and the rates, over all paths: 16 MB
 
 # With more jumps than this for each fixed time, it is cheaper to sort them once and double every
 # point afterwards, than to sort each jump together with the check point before it.
@@ -273,7 +272,7 @@ def histories(
     calendar, size = plan.calendar, plan.calendar.problem.size
     sequence_values = len(calendar.redraw_times) * _relative_width(plan)
     slow_values = sequence_values + len(calendar.middles) * size
-    for batch in chunks(len(u), _SLOW_VALUES_AT_ONCE // (slow_values + 1)):
+    for batch in chunks(len(u), BATCH_VALUES // (slow_values + 1)):
         anchor_times = None if anchors is None else anchors.t[batch]
         timing = Timing.draw(calendar, u[batch], anchor_times, rng)
         lengths = timing.lengths()

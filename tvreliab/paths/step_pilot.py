@@ -16,12 +16,11 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from tvreliab.instant.adaptive import defended, refit, with_outliers
-from tvreliab.numeric.arrays import Array, ratio
+from tvreliab.numeric.arrays import TINY, Array, ratio
 from tvreliab.numeric.mixture import Component, Mixture, States, joined, scaled
 from tvreliab.paths.guess import Examples, Guess
 from tvreliab.paths.step_seeds import StepSeeds
 from tvreliab.paths.steps import Block, Drawn, shares_of_strata, with_shares
-from tvreliab.period.exposure import TINY
 
 # The size of a round. The first is small, since good seeds need no more. A later one may take a
 # small share of all the sampling that lies ahead, which it shortens.

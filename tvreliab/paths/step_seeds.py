@@ -27,13 +27,13 @@ import numpy as np
 
 from tvreliab.instant.adaptive import seed_at
 from tvreliab.instant.points import Point
-from tvreliab.numeric.arrays import Array, ratio, unit
+from tvreliab.numeric.arrays import TINY, Array, ratio, unit
 from tvreliab.numeric.mixture import Component, scaled
 from tvreliab.numeric.normal import density
 from tvreliab.paths.anchors import TimeBins
 from tvreliab.paths.critical_r import WIDEST_SLIVER, CriticalR, tracks_with_a_past
 from tvreliab.paths.seeds import BETA_IN_A_GROUP, broad_components
-from tvreliab.period.exposure import TINY, distance_for_loads
+from tvreliab.period.exposure import distance_for_loads
 from tvreliab.period.search import SearchedPeriod, fixed_component
 
 # Every component slows each sample a little. So only the weightiest branches get their curvatures,

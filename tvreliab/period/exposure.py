@@ -17,11 +17,10 @@ from scipy.special import log_ndtr, ndtr, owens_t
 from tvreliab.graph.layout import Layout, Rates
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.points import Point
-from tvreliab.numeric.arrays import Array, chunks, dot, log_sum_exp, norm, ratio, unit
+from tvreliab.numeric.arrays import TINY, Array, chunks, dot, log_sum_exp, norm, ratio, unit
 from tvreliab.numeric.normal import FAR, hazard
 from tvreliab.period.velocity import Velocity
 
-TINY = 1e-300  # stands in for zero in a logarithm or a divisor
 REDRAW_ROUNDING = 1e-9  # of an interval: a time this near to a redraw is the time of that redraw
 
 _LARGEST_BETA = 30.0  # Phi(-beta) is a divisor, and underflows a little further out

@@ -21,7 +21,7 @@ import numpy as np
 from tvreliab.errors import ModelError
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.points import Point
-from tvreliab.numeric.arrays import Array, dot
+from tvreliab.numeric.arrays import BATCH_VALUES, Array, dot
 from tvreliab.numeric.scans import scan_times
 from tvreliab.period.exposure import arrival_rates
 from tvreliab.period.knots import beta_in_time, margin_in_time, probe_offset
@@ -56,10 +56,10 @@ _SURELY_FAILED = -5.0  # an index below which a further fall changes nothing
 _SETTLED = 0.05  # an index that will fall by no more than this has settled
 
 # `has_dips` tries so many random states. It has about as many times as the finest grid that
-# `paths/first_passage.py` tries, so that it sees any dip that such a grid could.
+# `paths/first_passage.py` tries, so that it sees any dip that such a grid could. A model with
+# very many modes gets fewer.
 _DIP_STATES = 24
 _MOST_DIP_TIMES, _LEAST_DIP_TIMES = 3299, 128
-_MOST_DIP_MARGINS = 2**21  # over all states, times and modes: many modes get fewer times
 _DIP_ROUNDING = 1e-9  # of the margin
 
 
@@ -169,7 +169,7 @@ def has_dips(points: list[Point], start: float, end: float) -> bool:
     problem, rng = points[0].problem, np.random.default_rng(0)
     if "t" not in problem.layout.g_sources:
         return False
-    affordable = _MOST_DIP_MARGINS // (_DIP_STATES * len(problem.layout.modes))
+    affordable = BATCH_VALUES // (_DIP_STATES * len(problem.layout.modes))
     times = np.linspace(start, end, int(np.clip(affordable, _LEAST_DIP_TIMES, _MOST_DIP_TIMES)))
     for k in range(_DIP_STATES):
         point = points[k % len(points)]

@@ -203,7 +203,7 @@ class _Weigher:
 
     def _at_busiest_time(self, point: Point) -> Point:
         combination = point.on.tobytes()
-        if not self.busiest_times.get(combination):
+        if not self.busiest_times.get(combination):  # a time of zero is merely scanned for again
             self.busiest_times[combination] = busiest_time(point, self.start, self.end)
         return replace(point, t=self.busiest_times[combination])
 
