@@ -30,7 +30,7 @@ def test_totals_curves_years_lifetimes_and_plain_simulation_agree(seed):
         assert (np.abs(values - expected.pf.values) <= allowed).all(), (name, values, expected.pf)
 
     totals = [tv.failure_probability(model, (start, t), seed=seed) for t in times]
-    assert_agrees("total", *np.array([(own.pf, own.std_error) for own in totals]).T)
+    assert_agrees("total", *np.array([(total.pf, total.std_error) for total in totals]).T)
     curve = totals[-1].curve.isel(time=5 * years)
     assert_agrees("curve", curve.pf.values, curve.std_error.values)
     yearly = tv.annual_reliability(model, period, seed=seed).curve

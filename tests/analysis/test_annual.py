@@ -32,8 +32,8 @@ def test_each_year_has_its_published_value(name):
     assert curve.time.values.tolist() == list(range(1, 51))
     assert (curve.std_error < 0.052 * curve.pf).all()
     for year, expected in AGEING[name].years.items():
-        own = curve.sel(time=year)
-        assert abs(own.pf - expected) <= 3 * own.std_error + 0.02 * expected, year
+        figure = curve.sel(time=year)
+        assert abs(figure.pf - expected) <= 3 * figure.std_error + 0.02 * expected, year
 
 
 @pytest.mark.parametrize("name", ["scattered", "wearing"])

@@ -48,9 +48,9 @@ def calendar_cdf():
 
 @pytest.mark.parametrize("unit", [None, *UNITS])
 def test_a_yearly_target_gives_the_same_factors_in_any_unit(unit):
-    found = tv.partial_factors(member(unit), tv.target(), {"r": 0.05, "s": 0.98})
-    assert found.factors["s"] == pytest.approx(1.57, abs=0.005)
-    assert ("taken to be in years" in str(found)) == (unit is None)
+    result = tv.partial_factors(member(unit), tv.target(), {"r": 0.05, "s": 0.98})
+    assert result.factors["s"] == pytest.approx(1.57, abs=0.005)
+    assert ("taken to be in years" in str(result)) == (unit is None)
 
 
 def test_a_design_and_a_verdict_for_a_yearly_target_in_days():
@@ -69,9 +69,11 @@ def test_calendar_time_is_costed_from_the_start_of_service():
     t, cdf = calendar_cdf()
     transform = 0.03 * np.trapezoid(np.exp(-0.03 * t) * cdf, t) + np.exp(-7.5)
     assert 21 * transform / (1 - transform) == pytest.approx(0.517, rel=0.005)
-    found = tv.life_cycle_cost(on_a_calendar(), tv.Costs(construction=1, discount=0.03, failure=20))
-    assert found.terms["failure"] == pytest.approx(0.517, abs=3 * found.std_error)
-    assert found.failure_rate == pytest.approx(1 / np.trapezoid(1 - cdf, t), rel=0.01)
+    result = tv.life_cycle_cost(
+        on_a_calendar(), tv.Costs(construction=1, discount=0.03, failure=20)
+    )
+    assert result.terms["failure"] == pytest.approx(0.517, abs=3 * result.std_error)
+    assert result.failure_rate == pytest.approx(1 / np.trapezoid(1 - cdf, t), rel=0.01)
 
 
 def test_periods_instants_and_lives_are_on_the_calendar():
@@ -92,8 +94,8 @@ def test_periods_instants_and_lives_are_on_the_calendar():
 
 def test_a_calendar_without_a_declared_start_warns():
     model, costs = on_a_calendar(None), tv.Costs(construction=1, discount=0.03, failure=20)
-    found = quietly(tv.life_cycle_cost, model, costs, method="form")
-    assert warned(found, "declare tv.time(start=2025)")
+    result = quietly(tv.life_cycle_cost, model, costs, method="form")
+    assert warned(result, "declare tv.time(start=2025)")
     assert not tv.failure_probability(model, (2025, 2030), seed=1).warnings
 
 
@@ -118,8 +120,8 @@ def test_the_clock_survives_copies_and_may_come_after_an_analysis():
         pm.do(model, {"size": 210.0}),
         cloudpickle.loads(cloudpickle.dumps(model)),
     )
-    for own in copies:
-        result = tv.failure_probability(own, 11, seed=1)
+    for copy in copies:
+        result = tv.failure_probability(copy, 11, seed=1)
         assert (result.time_unit, result.period) == ("day", (10, 11))
 
 

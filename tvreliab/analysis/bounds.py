@@ -1,179 +1,110 @@
 """`bounds`."""
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
-from tvreliab.checks import guards, options
-from tvreliab.classical import sykora
-from tvreliab.crossing.nested import unclipped_bound
-from tvreliab.diagnostics import (
-    Code,
-    Diagnostic,
-    announce,
-)
-from tvreliab.errors import OptionError
+from tvreliab.checks import options
+from tvreliab.diagnostics import announce
 from tvreliab.graph.build import model_of, problem_of
-from tvreliab.graph.problem import Problem
 from tvreliab.graph.time_axis import axis_of
-from tvreliab.instant.estimate import Estimate, Run
+from tvreliab.hints import Model, Name, Period, Posterior, Seed
+from tvreliab.instant.estimate import Run
 from tvreliab.methods import updating
-from tvreliab.methods.choice import Question
+from tvreliab.methods.bounds import find_bounds
+from tvreliab.methods.choice import BUDGET
 from tvreliab.methods.running import running
-from tvreliab.period.search import SearchedPeriod
 from tvreliab.results.bounds import BoundsResult
 from tvreliab.results.display import diagnostic_fields
 from tvreliab.results.mappings import ByName
 
-_RTOL, _BUDGET = 0.007, 5e7
-
-
-def _worst_time(period: SearchedPeriod) -> float:
-    times = np.union1d(period.curve_times, period.knots[:: 1 + len(period.knots) // 200])
-    tracks = replace(period, branches=period.branches[:8]).follow(times)
-    logs = [[point.log_probability for point in track] for track in tracks]
-    return float(times[np.logaddexp.reduce(logs).argmax()])
-
-
-def _sykora(period: SearchedPeriod, run: Run) -> Estimate | None:
-    layout = period.problem.layout
-    if not layout.stationary or layout.smooth or not layout.size:
-        return None
-    tally, missed, diagnostics = sykora.renewals(period, run)
-    if missed > 0.01 * tally.mean:
-        diagnostics.append(
-            Diagnostic(
-                Code.BOUND_INVALID,
-                "Sykora's upper bound assumes that no load is favourable, and so is no bound here: it "
-                f"leaves out {missed:.2g} crossings that happen when a pulse ends.",
-            )
-        )
-    shares = {key: x for key, x in tally.sums.items() if isinstance(key, bytes)}
-    return Estimate(
-        tally.mean, "sykora", tally.std_error, diagnostics=diagnostics, combinations=shares
-    )
-
-
-def _spikes(actual: Question, spiked: Problem, run: Run) -> tuple[Estimate | None, bool]:
-    """The probability with every pulse ending at once, and whether that is a lower bound."""
-    layout, spiked.update = spiked.layout, actual.problem.update
-    waves = [process for process in layout.processes if process.has_spikes]
-    if not waves:
-        return None, False
-    # Spikes alone cross independently, so that the formula is exact.
-    exact = len(waves) == len(layout.processes) and layout.stationary
-    question = replace(
-        actual, problem=spiked, method="outcrossing" if exact else "auto", checked=False
-    )
-    guards.check_model(spiked, actual.start, actual.end)
-    result = question.answer(run)
-    if result.method == "outcrossing" and not exact:
-        return None, False
-    share = sykora.helped(actual.problem, question.period) if result.value else 0.0
-    result.diagnostics = result.diagnostics if result.value else []
-    if share > 0.05:
-        result.diagnostics.append(
-            Diagnostic(
-                Code.BOUND_INVALID,
-                "The lower bound from spikes assumes that no load is favourable, and so is no bound "
-                f"here: the other loads would prevent {share:.0%} of its failures. `lower` leaves "
-                "it out.",
-            )
-        )
-    return result, share <= 0.05
-
-
-def _table(period: SearchedPeriod, found: dict[str, Estimate | None]) -> ByName:
-    """For each combination of loads: its chance, and what it adds to each bound."""
-    problem, parts = period.problem, {}
-    for name in ("instantaneous", "crossings", "sykora"):
-        if (own := found[name]) is not None:
-            shares = own.combinations if problem.layout.switches else {b"": 1.0}
-            parts[name] = {
-                k: own.value * x / (sum(shares.values()) or 1) for k, x in shares.items()
-            }
-    keys = sorted(
-        {key for own in parts.values() for key in own},
-        key=lambda k: (-parts["crossings"].get(k, 0), k),
-    )
-    on = np.array([np.frombuffer(key, dtype=bool) for key in keys]).reshape(
-        len(keys), problem.layout.switches
-    )
-    chance = problem.rates(np.zeros((len(on), problem.size)), period.branches[0].t).chance(on)
-    columns = {name: np.array([own.get(key, 0.0) for key in keys]) for name, own in parts.items()}
-    return ByName(
-        {"loads on": tuple(map(problem.layout.combination, on)), "chance": chance} | columns
-    )
+_RTOL = 0.007  # tighter than usual, since two bounds may differ by only a few per cent
 
 
 def bounds(
-    model: Any = None,
-    period: Any = None,
+    model: Model | None = None,
+    period: Period | None = None,
     *,
-    limit_state: str | None = None,
-    posterior: Any = None,
+    limit_state: Name | None = None,
+    posterior: Posterior | None = None,
     rtol: float | None = None,
-    seed: Any = 0,
+    seed: Seed = 0,
     progressbar: bool = True,
 ) -> BoundsResult:
-    """Lower and upper bounds on the probability of failing in `period`, which is T or (t1, t2).
+    """Lower and upper bounds on the probability of failing in `period`.
 
-    Each is sampled to the relative error `rtol`, 0.007 by default. `limit_state` and `posterior`
-    are as for `failure_probability`.
+    Parameters
+    ----------
+    model
+        A `pm.Model`. It may be left out inside its `with` block.
+    period
+        The end T of a period that begins with service, or its two ends (t1, t2), on the model's
+        clock.
+    limit_state
+        One limit state, or its name. By default, failure is that of any of them.
+    posterior
+        The model's data are used unless this is "prior". Draws from `pm.sample` are checked
+        against the model, and kept on the result.
+    rtol
+        The target of each bound's relative standard error, 0.007 by default.
+    seed
+        An integer or a NumPy Generator. The default is fixed, so that a call repeats its result.
+        None draws a fresh one.
+    progressbar
+        Whether a run of more than two seconds shows its progress in a terminal, or in a notebook
+        with ipywidgets.
+
+    Returns
+    -------
+    BoundsResult
+        `lower` and `upper`, which are the sharpest bounds that hold, and each classical bound.
+
+    Examples
+    --------
+    A load exceeds the strength with the probability p = Phi(-3) = 0.00135, and is renewed nine
+    times on average. So pf is at least p, and at most P(t1) + E[N+], which is about 10 p.
+
+    >>> with pm.Model() as model:
+    ...     load = tv.RectangularWave("load", tv.Normal.dist(mean=100, std=10), rate=1)
+    ...     g = tv.limit_state("overload", 130 - load)
+    >>> result = tv.bounds(model, period=9)
+    >>> print(f"{result.instantaneous:.0e} to {result.upper:.0e}")
+    1e-03 to 1e-02
     """
-    model, seed = model_of(model), options.seed_of(seed)
-    start, end = options.period_of(period, axis_of(model))
-    if start == end:
-        raise OptionError("The period has no length. For one instant, use failure_probability.")
-    rtol = options.rtol_of(rtol, _RTOL)
+    model = model_of(model)
+    seed = options.seed_of(seed)
+    start, end = options.lasting_period_of(period, axis_of(model))
+    target_error = options.rtol_of(rtol, _RTOL)
     prior = updating.is_prior(model, posterior)
-    problem, spiked = (problem_of(model, limit_state, prior=prior, spiked=x) for x in (False, True))
-    question, rng = (
-        Question(problem, start, end, True, "upper-bound", "auto"),
-        np.random.default_rng(seed),
-    )
+    problem = problem_of(model, options.name_of(limit_state), prior=prior)
+    spiked = problem_of(model, options.name_of(limit_state), prior=prior, spiked=True)
+
+    rng = np.random.default_rng(seed)
     with running(progressbar) as progress:
 
-        def run() -> Run:
-            return Run(rtol, rng, problem.evaluations + _BUDGET, progress)
+        def new_run() -> Run:
+            return Run(target_error, rng, problem.evaluations + BUDGET, progress)
 
-        updated = updating.update(problem, model, posterior, seed, rtol)
-        guards.check_model(problem, start, end)
-        searched = question.period
-        found: dict[str, Estimate | None] = {}
-        crossings = found["crossings"] = question.vetted(
-            lambda: unclipped_bound(searched, "auto", run())[0]
-        )
-        t = start if problem.layout.stationary else _worst_time(searched)
-        instant = found["instantaneous"] = Question(problem, t, t, False, "auto", "auto").answer(
-            run()
-        )
-        found["sykora"] = _sykora(searched, run())
-        spikes, valid = _spikes(question, spiked, run())
-        found["spikes"] = spikes
-        table, beyond = _table(searched, found), sum(guards.overflow(problem, start, end).values())
-    known = {name: own for name, own in found.items() if own is not None}
-    lower = max(instant.value, spikes.value if spikes and valid else 0.0)
-    diagnostics = [
-        *updated.diagnostics,
-        *(text for own in known.values() for text in own.diagnostics),
-    ]
+        updated = updating.update(problem, model, posterior, seed, target_error)
+        lower, upper, estimates, combinations = find_bounds(problem, spiked, start, end, new_run)
+
+    diagnostics = list(updated.diagnostics)
+    for estimate in estimates.values():
+        diagnostics += estimate.diagnostics
+    values = {name: estimate.value for name, estimate in estimates.items()}
     result = BoundsResult(
         lower=lower,
-        upper=min(max(crossings.value, lower) + beyond, 1.0),
-        instantaneous=instant.value,
-        crossings=crossings.value,
-        spikes=known["spikes"].value if "spikes" in known else None,
-        sykora=known["sykora"].value if "sykora" in known else None,
-        std_errors=ByName({name: own.std_error for name, own in known.items()}),
+        upper=upper,
+        instantaneous=values["instantaneous"],
+        crossings=values["crossings"],
+        spikes=values.get("spikes"),
+        sykora=values.get("sykora"),
+        std_errors=ByName({name: estimate.std_error for name, estimate in estimates.items()}),
         period=(start, end),
         **diagnostic_fields(diagnostics),
         n_evaluations=problem.evaluations + spiked.evaluations,
         seed=seed,
         data=updated.data,
         _posterior=updated.draws,
-        _combinations=table,
+        _combinations=combinations,
     )
     announce(result.diagnostics)
     return result

@@ -1,131 +1,216 @@
 """`outcrossing_rate` and `expected_crossings`."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
+from typing import Literal, get_args, overload
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-from tvreliab.checks import guards, options
-from tvreliab.checks.premises import lagging_diagnostics
-from tvreliab.classical import counting
-from tvreliab.crossing.rates import mean_crossings, mean_rate
-from tvreliab.diagnostics import (
-    Diagnostic,
-    announce,
-    one_of_each,
-)
+from tvreliab.checks import options
+from tvreliab.diagnostics import announce
 from tvreliab.errors import OptionError
 from tvreliab.graph.build import model_of, problem_of
 from tvreliab.graph.problem import Problem
 from tvreliab.graph.time_axis import axis_of
+from tvreliab.hints import Model, Name, Named, Period, Posterior, Seed
 from tvreliab.instant.estimate import Run
 from tvreliab.methods import updating
+from tvreliab.methods.choice import BUDGET
+from tvreliab.methods.crossing_rates import crossings_in, rates_at
 from tvreliab.methods.running import running
-from tvreliab.period.search import SearchedPeriod, search_period
+from tvreliab.numeric.arrays import Array
 
-_RTOL, _BUDGET = 0.005, 5e7
-_MOST_TIMES, _GROUPS = 10_000, 24
+CrossingMethod = Literal[
+    "auto", "form", "sorm", "asymptotic", "hasofer-lind", "max-mean-rate", "max-local-rate"
+]
 
-
-def _run(method: str, rtol: float | None, seed: Any) -> Run:
-    if options.choice("method", method, ("auto", "form", "sorm", *counting.METHODS)) != "auto":
-        options.unused(method, rtol=rtol)
-    return Run(options.rtol_of(rtol, _RTOL), np.random.default_rng(options.seed_of(seed)), _BUDGET)
+_RTOL = 0.005  # tighter than usual, since the result is a bare number with no standard error
+_MOST_TIMES = 10_000  # each has inner problems of its own, in time and in memory
 
 
-def _problem(model: Any, limit_state: str | None, given: Any, posterior: Any) -> Problem:
-    if given and not isinstance(posterior, str | None):
-        raise OptionError("Draws of a posterior cannot be checked with given. Leave posterior out.")
-    return problem_of(model, limit_state, given, updating.is_prior(model, posterior))
-
-
-def _searched_period(
-    problem: Problem, start: float, end: float
-) -> tuple[SearchedPeriod, list[Diagnostic]]:
-    guards.check_model(problem, start, end)
-    period = search_period(problem, start, end, only_crossings=True)
-    diagnostics = guards.nan_diagnostics(problem, [start, end], period.found.points, 0.0)
-    diagnostics += updating.tail_diagnostics(period.found.points)
-    return period, diagnostics + lagging_diagnostics(problem, start, end)
-
-
+@overload
 def outcrossing_rate(
-    model: Any = None,
-    at: Any = None,
-    given: Mapping[str, Any] | None = None,
-    method: str = "auto",
+    model: Model | None = ...,
+    at: float | None = ...,
+    given: Named[ArrayLike] | None = ...,
+    method: CrossingMethod = ...,
     *,
-    limit_state: str | None = None,
+    limit_state: Name | None = ...,
+    rtol: float | None = ...,
+    seed: Seed = ...,
+    posterior: Posterior | None = ...,
+) -> float: ...
+@overload
+def outcrossing_rate(
+    model: Model | None = ...,
+    at: Sequence[ArrayLike] | Array = ...,
+    given: Named[ArrayLike] | None = ...,
+    method: CrossingMethod = ...,
+    *,
+    limit_state: Name | None = ...,
+    rtol: float | None = ...,
+    seed: Seed = ...,
+    posterior: Posterior | None = ...,
+) -> NDArray[np.float64]: ...
+@overload
+def outcrossing_rate(
+    model: Model | None = ...,
+    at: ArrayLike = ...,
+    given: Named[ArrayLike] | None = ...,
+    method: CrossingMethod = ...,
+    *,
+    limit_state: Name | None = ...,
+    rtol: float | None = ...,
+    seed: Seed = ...,
+    posterior: Posterior | None = ...,
+) -> float | NDArray[np.float64]: ...
+def outcrossing_rate(
+    model: Model | None = None,
+    at: ArrayLike | Sequence[ArrayLike] | None = None,
+    given: Named[ArrayLike] | None = None,
+    method: CrossingMethod = "auto",
+    *,
+    limit_state: Name | None = None,
     rtol: float | None = None,
-    seed: Any = 0,
-    posterior: Any = None,
-) -> Any:
-    """The mean number of entries into failure per unit time: a float, or an array like `at`.
+    seed: Seed = 0,
+    posterior: Posterior | None = None,
+) -> float | NDArray[np.float64]:
+    """The mean number of entries into failure per unit time.
 
-    It is averaged over every variable that `given` (name -> value) does not fix. "auto" samples
-    to the relative error `rtol` (0.005 by default); "form" and "sorm" use the design points alone,
-    and so do "asymptotic", "hasofer-lind", "max-mean-rate" and "max-local-rate".
-    `at` is the start of service by default. `posterior` is as for `failure_probability`.
+    Parameters
+    ----------
+    model
+        A `pm.Model`. It may be left out inside its `with` block.
+    at
+        A time, or an array of up to 10,000 times. By default it is the start of service.
+    given
+        {name: value} of R- or Q-variables to fix. The result is averaged over all the others.
+    method
+        "auto" samples to `rtol`. "form" and "sorm" use the design points alone, and so do the
+        classical "asymptotic", "hasofer-lind", "max-mean-rate" and "max-local-rate".
+    limit_state
+        One limit state, or its name. By default, failure is that of any of them.
+    rtol
+        For "auto": the target of the relative standard error, 0.005 by default.
+    seed
+        An integer or a NumPy Generator. The default is fixed, so that a call repeats its result.
+        None draws a fresh one.
+    posterior
+        The model's data are used unless this is "prior". Draws from `pm.sample` are only checked
+        against the model.
+
+    Returns
+    -------
+    float or numpy.ndarray
+        The rate in the model's unit of time, in the shape of `at`.
+
+    Examples
+    --------
+    By Rice's formula, a Gaussian process crosses a level three standard deviations above its mean
+    at the rate omega0 exp(-9 / 2) / (2 pi).
+
+    >>> with pm.Model() as model:
+    ...     stress = tv.GaussianProcess("stress", mean=100, std=10, omega0=2 * np.pi)
+    ...     g = tv.limit_state("yielding", tv.Normal("strength", mean=150, std=15) - stress)
+    >>> rate = tv.outcrossing_rate(model, given={"strength": 130})
+    >>> print(f"{rate:.3f} and {np.exp(-4.5):.3f}")
+    0.011 and 0.011
     """
-    run = _run(method, rtol, seed)
+    run = _run_for(method, rtol, seed)
     model = model_of(model)
     axis = axis_of(model)
-    table = np.array(axis.start if at is None else at, dtype=object)
-    if table.size > _MOST_TIMES:
-        raise OptionError(f"at has {table.size:,} times; the limit is {_MOST_TIMES:,}.")
-    asked = np.array([options.time_of("at", t, axis) for t in table.ravel()])
-    if not len(asked):
-        return np.zeros(table.shape)
-    problem = _problem(model, limit_state, given, posterior)
-    if problem.layout.stationary:
-        asked = np.full(len(asked), axis.start)
-    times, place = np.unique(asked, return_inverse=True)
-    rates: list[Any] = []
-    diagnostics: list[Diagnostic] = []
+    asked = np.array(axis.start if at is None else at, dtype=object)  # each is checked as given
+    if asked.size > _MOST_TIMES:
+        raise OptionError(f"at has {asked.size:,} times; the limit is {_MOST_TIMES:,}.")
+    times = np.array([options.time_of("at", t, axis) for t in asked.ravel()])
+    if not len(times):
+        return np.zeros(asked.shape)
+
+    problem = _problem_for(model, limit_state, given, posterior)
     with running():
         announce(updating.update(problem, model, posterior, rtol=run.rtol).diagnostics)
-        # Distant times can have quite different design points, so each group gets its own search.
-        for group in np.array_split(times, min(len(times), _GROUPS)):
-            problem.evaluations = 0  # each group has the whole budget
-            period, own = _searched_period(problem, group[0], group[-1])
-            solve = counting.rate if method in counting.METHODS else mean_rate
-            rate, more = solve(period, group, method, run)
-            more += guards.overflow_diagnostics(problem, group[0], group[0] + 1, float(rate.max()))
-            rates.append(rate)
-            diagnostics += own + more
-    announce(one_of_each(diagnostics))
-    result = np.concatenate(rates)[place].reshape(table.shape)
-    return result if table.ndim else float(result)
+        rates, diagnostics = rates_at(problem, times, method, run)
+    announce(diagnostics)
+    return rates.reshape(asked.shape) if asked.ndim else float(rates[0])
 
 
 def expected_crossings(
-    model: Any = None,
-    period: Any = None,
-    given: Mapping[str, Any] | None = None,
-    method: str = "auto",
+    model: Model | None = None,
+    period: Period | None = None,
+    given: Named[ArrayLike] | None = None,
+    method: CrossingMethod = "auto",
     *,
-    limit_state: str | None = None,
+    limit_state: Name | None = None,
     rtol: float | None = None,
-    seed: Any = 0,
-    posterior: Any = None,
+    seed: Seed = 0,
+    posterior: Posterior | None = None,
 ) -> float:
-    """E[N+]: the mean number of entries into failure in `period`, which is T or (t1, t2).
+    """E[N+]: the mean number of entries into failure in `period`.
 
-    The other arguments are those of `outcrossing_rate`.
+    Parameters
+    ----------
+    model
+        A `pm.Model`. It may be left out inside its `with` block.
+    period
+        The end T of a period that begins with service, or its two ends (t1, t2), on the model's
+        clock.
+    given
+        {name: value} of R- or Q-variables to fix. The result is averaged over all the others.
+    method
+        "auto" samples to `rtol`. "form" and "sorm" use the design points alone, and so do the
+        classical "asymptotic", "hasofer-lind", "max-mean-rate" and "max-local-rate".
+    limit_state
+        One limit state, or its name. By default, failure is that of any of them.
+    rtol
+        For "auto": the target of the relative standard error, 0.005 by default.
+    seed
+        An integer or a NumPy Generator. The default is fixed, so that a call repeats its result.
+        None draws a fresh one.
+    posterior
+        The model's data are used unless this is "prior". Draws from `pm.sample` are only checked
+        against the model.
+
+    Returns
+    -------
+    float
+        The integral of `outcrossing_rate` over the period. It leaves out failure at the start.
+
+    Examples
+    --------
+    Each of 100 renewals crosses the limit if the old load was below it and the new one is above.
+    That gives 100 Phi(2) Phi(-2) = 2.22 crossings.
+
+    >>> with pm.Model() as model:
+    ...     load = tv.RectangularWave("load", tv.Normal.dist(mean=100, std=10), rate=2)
+    ...     g = tv.limit_state("overload", 120 - load)
+    >>> print(f"{tv.expected_crossings(model, period=50, method='form'):.2f}")
+    2.22
     """
-    run, model = _run(method, rtol, seed), model_of(model)
+    run = _run_for(method, rtol, seed)
+    model = model_of(model)
     start, end = options.period_of(period, axis_of(model))
-    problem = _problem(model, limit_state, given, posterior)
+    problem = _problem_for(model, limit_state, given, posterior)
     with running():
         announce(updating.update(problem, model, posterior, rtol=run.rtol).diagnostics)
-        searched, diagnostics = _searched_period(problem, start, end)
-        if end == start:
-            value, more = 0.0, list[Diagnostic]()
-        elif method in counting.METHODS:
-            estimate = counting.crossings(searched, method, run)
-            value, more = estimate.value, estimate.diagnostics
-        else:
-            value, more = mean_crossings(searched, method, run)
-        more += guards.overflow_diagnostics(problem, start, end, value)
-    announce(diagnostics + more)
-    return value
+        count, diagnostics = crossings_in(problem, start, end, method, run)
+    announce(diagnostics)
+    return count
+
+
+def _run_for(method: CrossingMethod, rtol: float | None, seed: Seed) -> Run:
+    options.choice("method", method, get_args(CrossingMethod))
+    if method != "auto":
+        options.unused(method, rtol=rtol)
+    return Run(options.rtol_of(rtol, _RTOL), np.random.default_rng(options.seed_of(seed)), BUDGET)
+
+
+def _problem_for(
+    model: Model,
+    limit_state: Name | None,
+    given: Named[ArrayLike] | None,
+    posterior: Posterior | None,
+) -> Problem:
+    if given and not isinstance(posterior, str | None):
+        raise OptionError("Draws of a posterior cannot be checked with given. Leave posterior out.")
+    prior = updating.is_prior(model, posterior)
+    return problem_of(model, options.name_of(limit_state), given, prior)

@@ -1,21 +1,32 @@
-"""Checks on the options of an analysis."""
+"""Checks on the options of an analysis.
 
-from collections.abc import Collection
+Each takes whatever the user passed, and returns it in the plain form that the methods use, or
+raises an `OptionError` that names the option.
+"""
+
+from collections.abc import Callable, Collection
 from difflib import get_close_matches
+from inspect import signature
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
+from pytensor.tensor.variable import TensorVariable
 
 from tvreliab.errors import OptionError
 from tvreliab.graph.layout import Layout
+from tvreliab.hints import Name
 from tvreliab.numeric.time_axis import TimeAxis
 
-RTOL = 0.02
-_CLEARLY_A_LENGTH = 0.25  # of the start of service: 500 years, on a calendar of years
+RTOL = 0.02  # the usual target of std_error / pf; in beta that is 0.005 or so, at beta = 3.5
+
+# A period below this share of the start of service is a length: 500 years, on a calendar of years.
+_CLEARLY_A_LENGTH = 0.25
+_FRESH_SEEDS = 2**31  # a seed that is drawn fits a 32-bit integer, and is short enough to retype
+_MOST_LISTED = 6  # causes in one message, to keep it readable
 
 
-def number(name: str, value: Any) -> float:
+def number(name: str, value: object) -> float:
     if isinstance(value, np.ndarray) and not value.ndim:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
@@ -23,13 +34,20 @@ def number(name: str, value: Any) -> float:
     return float(value)
 
 
-def count(name: str, value: Any, least: int = 1) -> int:
-    if number(name, value) < least or value != int(value):
+def count(name: str, value: object, least: int = 1) -> int:
+    """A whole number, which may be written as a float such as 1e6."""
+    amount = number(name, value)
+    if amount < least or not amount.is_integer():
         raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
+    return int(amount)
 
 
-def time_of(name: str, value: Any, axis: TimeAxis) -> float:
+def name_of(variable: Name | None) -> str | None:
+    """The name of a variable. Anything else is passed on, for whoever looks it up to refuse."""
+    return variable.name if isinstance(variable, TensorVariable) else variable
+
+
+def time_of(name: str, value: object, axis: TimeAxis) -> float:
     """A time on the model's clock. One before a declared start of service is surely a mistake."""
     t = number(name, value)
     if axis.start and t < axis.start:
@@ -40,45 +58,73 @@ def time_of(name: str, value: Any, axis: TimeAxis) -> float:
     return t
 
 
-def period_of(period: Any, axis: TimeAxis, name: str = "period") -> tuple[float, float]:
-    """From (t1, t2), or from the start of service up to the time T.
+def _is_sequence(value: Any) -> TypeGuard[Collection[object]]:
+    return isinstance(value, tuple | list) or np.ndim(value) == 1
+
+
+def period_of(period: object, axis: TimeAxis, name: str = "period") -> tuple[float, float]:
+    """The two ends of a period, from (t1, t2), or from the start of service up to the time T.
 
     On a calendar, a T far too small to be a time is a length: 50 from 2025 ends at 2075.
     """
-    if isinstance(period, tuple | list) or np.ndim(period) == 1:
+    if _is_sequence(period):
         if len(period) != 2:
             raise OptionError(f"{name} must be T or (t1, t2), not {period!r}.")
         start, end = (time_of(name, t, axis) for t in period)
-    elif 0 <= number(name, period) < _CLEARLY_A_LENGTH * axis.start:
-        start, end = axis.start, axis.start + number(name, period)
     else:
-        start, end = axis.start, time_of(name, period, axis)
+        start = axis.start
+        given = number(name, period)
+        is_length = 0 <= given < _CLEARLY_A_LENGTH * start
+        end = start + given if is_length else time_of(name, given, axis)
     if end < start:
+        subject = "The period" if name == "period" else name
         raise OptionError(
-            f"{'The period' if name == 'period' else name} is reversed: it ends at {end:g}, before "
-            f"it starts at {start:g}. Give a positive T, or (t1, t2) with t1 < t2."
+            f"{subject} is reversed: it ends at {end:g}, before it starts at {start:g}. Give a "
+            "positive T, or (t1, t2) with t1 < t2."
         )
     return start, end
 
 
-def history_of(survived: Any, axis: TimeAxis) -> tuple[float, float]:
+def lasting_period_of(period: object, axis: TimeAxis) -> tuple[float, float]:
+    """`period_of`, for an analysis that has no meaning at an instant."""
+    start, end = period_of(period, axis)
+    if start == end:
+        raise OptionError("The period has no length. For one instant, use failure_probability.")
+    return start, end
+
+
+def history_of(survived: object, axis: TimeAxis) -> tuple[float, float]:
+    """The two ends of a service history."""
     first, last = period_of(survived, axis, "survived")
     if first == last:
         raise OptionError("survived must have a length. For one instant, use tv.evidence.")
     return first, last
 
 
-def rtol_of(rtol: Any, default: float = RTOL) -> float:
+def instant_of(layout: Layout, at: object, cure: str) -> float:
+    """The time `at`. It may be None only if the model does not vary in time."""
+    if at is not None:
+        return time_of("at", at, layout.axis)
+    if layout.time_variant:
+        causes = [repr(process.name) for process in layout.processes]
+        if "t" in layout.g_sources:
+            causes.append("tv.time()")
+        listed = ", ".join(causes[:_MOST_LISTED])
+        raise OptionError(f"The model varies in time, through {listed}. {cure}")
+    return layout.axis.start
+
+
+def rtol_of(rtol: object, default: float = RTOL) -> float:
     value = default if rtol is None else number("rtol", rtol)
     if not 0 < value < 1:
         raise OptionError(f"rtol is a relative error, between 0 and 1, not {rtol!r}.")
     return value
 
 
-def seed_of(seed: Any) -> int:
+def seed_of(seed: object) -> int:
     """A seed that can be reported: the one given, or one from a generator or the system."""
     if seed is None or isinstance(seed, np.random.Generator):
-        return int(np.random.default_rng(seed).integers(2**31))
+        return int(np.random.default_rng(seed).integers(_FRESH_SEEDS))
     if isinstance(seed, bool) or not isinstance(seed, Integral) or int(seed) < 0:
         raise OptionError(
             f"seed must be a non-negative integer or a NumPy Generator, not {seed!r}."
@@ -86,18 +132,16 @@ def seed_of(seed: Any) -> int:
     return int(seed)
 
 
-def choice(name: str, value: Any, choices: Collection[str]) -> str:
+def choice(name: str, value: object, choices: Collection[str]) -> str:
     if isinstance(value, str) and value in choices:
         return value
-    close = get_close_matches(str(value).lower(), choices, 1)
-    raise OptionError(
-        f"{name}={value!r} is unknown. "
-        + (f"Did you mean {close[0]!r}? " if close else "")
-        + f"The choices are {', '.join(map(repr, choices))}."
-    )
+    close = get_close_matches(str(value).lower(), choices, n=1)
+    hint = f"Did you mean {close[0]!r}? " if close else ""
+    listed = ", ".join(map(repr, choices))
+    raise OptionError(f"{name}={value!r} is unknown. {hint}The choices are {listed}.")
 
 
-def unused(method: str, **options: Any) -> None:
+def unused(method: str, **options: object) -> None:
     """Refuse options that were given although `method` would ignore them."""
     for name, value in options.items():
         if value is not None:
@@ -105,20 +149,17 @@ def unused(method: str, **options: Any) -> None:
 
 
 def unknown(function: str, options: Collection[str], known: Collection[str]) -> None:
-    for name in options:
-        close = get_close_matches(name, known, 1)
-        raise OptionError(
-            f"{function} has no option {name!r}. "
-            + (f"Did you mean {close[0]!r}?" if close else f"It takes {', '.join(known)}.")
-        )
+    """Refuse the first of `options`, if there is any, and suggest one of the `known` ones."""
+    if not options:
+        return
+    name = next(iter(options))
+    close = get_close_matches(name, known, n=1)
+    hint = f"Did you mean {close[0]!r}?" if close else f"It takes {', '.join(known)}."
+    raise OptionError(f"{function} has no option {name!r}. {hint}")
 
 
-def instant_of(layout: Layout, at: Any, cure: str) -> float:
-    if at is not None:
-        return time_of("at", at, layout.axis)
-    if layout.time_variant:
-        causes = [repr(p.name) for p in layout.processes] + ["tv.time()"] * (
-            "t" in layout.g_sources
-        )
-        raise OptionError(f"The model varies in time, through {', '.join(causes[:6])}. {cure}")
-    return layout.axis.start
+def refuse_misspelt(function: Callable[..., object], misspelt: Collection[str]) -> None:
+    """Refuse what the `**unknown` of a public function has caught."""
+    if misspelt:
+        known = [name for name in signature(function).parameters if name != "unknown"]
+        unknown(function.__name__, misspelt, known)

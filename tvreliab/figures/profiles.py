@@ -4,44 +4,30 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tvreliab.analysis.decisions import life_cycle_cost
 from tvreliab.checks import options
 from tvreliab.decisions.inputs import space_of
-from tvreliab.diagnostics import collecting
+from tvreliab.declare.costs import Costs
+from tvreliab.diagnostics import Diagnostic, collecting
 from tvreliab.errors import ConvergenceError, OptionError
+from tvreliab.figures.inventory import refuse_other_model
 from tvreliab.graph.build import model_of, problem_of_everything
 from tvreliab.graph.likelihood import Functions
+from tvreliab.hints import Design, Model, Names, Seed
 from tvreliab.methods import updating
 from tvreliab.methods.running import running
+from tvreliab.methods.trial_values import trial_values
 from tvreliab.numeric.arrays import Array
 from tvreliab.results.decisions import CostResult
+from tvreliab.results.draws import Draws
 from tvreliab.results.plots.kinds import elements, picked
 
-
-def prior_draws(model: Any, seed: Any) -> dict[str, Array]:
-    """(draws, ...) of the R-variables, and of the deterministics that follow from them."""
-    problem = problem_of_everything(model_of(model), False)[0]
-    if any(term.transform for term in problem.compiled.symbolic.terms):
-        problem = problem_of_everything(model_of(model), True)[0]
-        with running():
-            updating.update(problem, model_of(model), "prior")
-    functions, size = Functions(problem.compiled.constants, problem.data), problem.layout.r_size
-    count = int(np.clip(1e7 / max(size, len(functions.owner), 1), 1000, 100_000))
-    with running():
-        rng = np.random.default_rng(options.seed_of(seed))
-        if problem.update is not None:
-            return functions.by_name(problem.update.forward(problem.update.draw(count, rng)))
-        return functions.by_name(rng.standard_normal((count, size)))
-
-
-def updated(model: Any, seed: Any) -> updating.Updating:
-    model = model_of(model)
-    if updating.is_prior(model, None):
-        raise OptionError("This model has no data, so it has no posterior.")
-    with running():
-        problem = problem_of_everything(model, False)[0]
-        return updating.update(problem, model, None, options.seed_of(seed))
+# A posterior may fill only a sliver of its prior, so the prior's density there needs many draws.
+# There are as many as fit in the memory of `_MOST_VALUES`, within these limits.
+_FEWEST_DRAWS, _MOST_DRAWS = 1000, 100_000
+_MOST_VALUES = 1e7
 
 
 class Profile(NamedTuple):
@@ -53,49 +39,90 @@ class Profile(NamedTuple):
     held: float  # its value in the other parameters' profiles
 
 
+class ExactPosterior(NamedTuple):
+    """`draws` of a model's own posterior, and the names of the `data` behind it."""
+
+    draws: Draws
+    data: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...]
+
+
+def prior_draws(model: Model | None, seed: Seed) -> dict[str, Array]:
+    """(draws, ...) of the R-variables, and of the deterministics that follow from them."""
+    model = model_of(model)
+    # The problem with the data has every variable that they inform. It is left without its update.
+    problem, _ = problem_of_everything(model, prior=False)
+    if any(term.transform for term in problem.compiled.symbolic.terms):
+        # A transform that restricts a variable is part of its prior, but is applied as evidence.
+        problem, _ = problem_of_everything(model, prior=True)
+        with running():
+            updating.update(problem, model, "prior")
+
+    constants = Functions(problem.compiled.constants, problem.data)
+    r_size = problem.layout.r_size
+    values_per_draw = max(r_size, len(constants.owner), 1)
+    count = int(np.clip(_MOST_VALUES / values_per_draw, _FEWEST_DRAWS, _MOST_DRAWS))
+    rng = np.random.default_rng(options.seed_of(seed))
+    with running():
+        if problem.update is None:
+            return constants.by_name(rng.standard_normal((count, r_size)))
+        return constants.by_name(problem.update.forward(problem.update.draw(count, rng)))
+
+
+def updated(model: Model | None, seed: Seed) -> ExactPosterior:
+    """The posterior of a model, which needs no limit state for that."""
+    model = model_of(model)
+    if updating.is_prior(model, None):
+        raise OptionError("This model has no data, so it has no posterior.")
+    with running():
+        problem, _ = problem_of_everything(model, prior=False)
+        posterior = updating.update(problem, model, None, options.seed_of(seed))
+    assert isinstance(posterior.draws, Draws)  # since no draws were given to stand in their place
+    return ExactPosterior(posterior.draws, posterior.data, posterior.diagnostics)
+
+
 def cost_profiles(
-    model: Any,
-    costs: Any,
-    design: Any,
-    through: Mapping[str, Any],
-    names: Any,
+    model: Model | None,
+    costs: Costs | None,
+    design: Design | None,
+    through: Mapping[str, ArrayLike],
+    names: Names | None,
     most: int,
-    points: Any,
+    points: int,
     **analysis: Any,
 ) -> list[Profile]:
-    """Each parameter in turn, the others at their values in `through`, or else in the model."""
-    model, points = model_of(model), options.count("points", points, least=2)
+    """The costs at `points` values of each parameter in turn, for those in `names` or the `most`.
+
+    The other parameters are held at their values in `through`, or else in the model. `analysis` has
+    the options of `life_cycle_cost`.
+    """
+    model = model_of(model)
+    points = options.count("points", points, least=2)
     space = space_of(model, design)
     if not space.size:
         raise OptionError('design has no parameter. Give one, as in {"depth": (0.2, 0.8)}.')
-    for name in through.keys() - set(model.named_vars):
-        raise OptionError(f"The result is of another model: this one has no {name!r}.")
-    before = {name: model[name].get_value() for name in (*space.data, *through)}
-    centre = {name: np.array(through.get(name, x), dtype=float) for name, x in before.items()}
-    flat = np.concatenate([centre[name].ravel() for name in space.data])
-    labels = [label for label, _ in elements(space.named(flat))]
+    refuse_other_model(model, through)
+    present = {name: data.get_value() for name, data in space.data.items()}
+    centre = {name: np.array(value, dtype=float) for name, value in {**present, **through}.items()}
+    held = np.concatenate([centre[name].ravel() for name in space.data])
+    labels = [label for label, _ in elements(space.named(held))]
 
-    def put(values: Mapping[str, Array]) -> None:
-        for name, value in values.items():
-            model[name].set_value(np.asarray(value, model[name].dtype))
-
-    def result_at(k: int, value: float) -> CostResult | None:
-        put(centre | space.named(np.where(np.arange(len(flat)) == k, value, flat)))
+    def result_at(parameter: int, value: float) -> CostResult | None:
+        trial = held.copy()
+        trial[parameter] = value
         try:
-            return life_cycle_cost(model, costs, **analysis)
+            # The warnings stay on the results.
+            with trial_values(model, centre | space.named(trial)), collecting():
+                return life_cycle_cost(model, costs, **analysis)
         except ConvergenceError:
             return None
 
     profiles = []
-    try:
-        with collecting():  # they stay on the results
-            for label in picked(labels, names, most):
-                k = labels.index(label)
-                values = np.linspace(space.low[k], space.high[k], points)
-                if values[0] < flat[k] < values[-1]:
-                    values = np.union1d(values, flat[k])
-                results = [result_at(k, value) for value in values]
-                profiles.append(Profile(label, values, results, float(flat[k])))
-    finally:
-        put(before)
+    for label in picked(labels, names, most):
+        parameter = labels.index(label)
+        values = np.linspace(space.low[parameter], space.high[parameter], points)
+        if values[0] < held[parameter] < values[-1]:  # every profile passes through the centre
+            values = np.union1d(values, held[parameter])
+        results = [result_at(parameter, value) for value in values]
+        profiles.append(Profile(label, values, results, float(held[parameter])))
     return profiles

@@ -1,17 +1,22 @@
-"""g over one or two random values, with the others held at the design point."""
+"""g over one or two random values, with the others held at the design point.
 
-from typing import Any, NamedTuple
+The slice is a plane of normal space through the leading design point, parallel to one or two of
+its axes. Its grid is regular in u, and is mapped to the variables' own values for a physical plot.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from tvreliab.checks import guards, options
-from tvreliab.diagnostics import (
-    Code,
-    Diagnostic,
-)
+from tvreliab.checks import options
+from tvreliab.checks.parameters import check_model
+from tvreliab.checks.undefined_g import blaming_nan
+from tvreliab.diagnostics import Code, Diagnostic
 from tvreliab.errors import OptionError
 from tvreliab.graph.build import model_of, problem_of
 from tvreliab.graph.problem import Problem
+from tvreliab.hints import Model, Name, Posterior
 from tvreliab.instant.approximations import approximate
 from tvreliab.instant.exploration import instant_design_points
 from tvreliab.instant.points import Point
@@ -21,7 +26,16 @@ from tvreliab.numeric.arrays import Array, chunks
 from tvreliab.results.plots.kinds import elements
 from tvreliab.surrogates import costly
 
-_NODES, _MARGIN = 161, 2.5
+_NODES = 161  # along each axis: smooth contours, for 26,000 evaluations of g
+
+# The grid reaches this far in u beyond the medians and the design points. It reaches less far
+# upwards, where a long tail would squeeze the rest of a physical plot.
+_MARGIN_BELOW, _MARGIN_ABOVE = 2.5, 1.25
+
+_IN_THE_SLICE = 0.05  # a design point within this of the plane, in each u, is drawn as lying in it
+_UNCHANGED = 1e-6  # a relative change of a variable that is no more than a solver's rounding
+_VALUES_AT_ONCE = 2**21  # to bound the memory
+_MOST_LISTED = 12  # names in one message
 
 
 class Slice(NamedTuple):
@@ -42,138 +56,200 @@ class Slice(NamedTuple):
 
 
 class _Axis(NamedTuple):
+    """One `column` of u, which is that `element` of its `variable`."""
+
     label: str
     variable: str
     column: int
     element: int
 
+    def physical(self, values: dict[str, Array]) -> Array:
+        """(N,): its own among the variables' `values`.
 
-def _axes(problem: Problem) -> list[_Axis]:
-    found = []
-    for v in problem.layout.variables:
-        columns = np.r_[v.columns].reshape(v.shape)
-        for k, (label, column) in enumerate(elements({v.name: columns})):
-            found.append(_Axis(label, v.name, int(column), k))
-    return found
-
-
-def _physical(values: dict[str, Array], axis: _Axis) -> Array:
-    """Overlapping pulses have a column each, and one value: their sum."""
-    own = values[axis.variable].reshape(len(values[axis.variable]), -1)
-    return own[:, min(axis.element, own.shape[1] - 1)]
+        Overlapping pulses have a column each, and one value: their sum.
+        """
+        of_variable = values[self.variable]
+        by_element = of_variable.reshape(len(of_variable), -1)
+        return by_element[:, min(self.element, by_element.shape[1] - 1)]
 
 
-def _chosen(problem: Problem, points: list[Point], wanted: dict[str, Any]) -> list[_Axis]:
-    """What was asked for, and else the largest alphas, counting each design point."""
-    lead, axes = points[0], _axes(problem)
-    chances = np.exp([p.log_probability - lead.log_probability for p in points]).clip(0, 1)
-    weights = chances @ np.square([p.alpha for p in points])
-    axes.sort(key=lambda axis: -weights[axis.column])
+@dataclass(frozen=True)
+class _Plane:
+    """The plane through the design point `through` along `axes`, at the time `t`."""
 
-    def moves(axis: _Axis) -> bool:
-        u = np.tile(lead.u, (2, 1))
-        u[:, axis.column] = -1, 1
-        return bool(np.ptp(_physical(problem.values(u, lead.t, lead.on), axis)) != 0)
+    problem: Problem
+    t: float
+    through: Point
+    axes: list[_Axis]
+    physical: bool
 
-    sums = {p.name for p in problem.layout.processes if p.adds_its_columns}
+    @property
+    def columns(self) -> list[int]:
+        return [axis.column for axis in self.axes]
+
+    def states(self, coordinates: Array) -> Array:
+        """(N, size): the points of the plane that have these `coordinates` (N, axes)."""
+        u = np.tile(self.through.u, (len(coordinates), 1))
+        u[:, self.columns] = coordinates
+        return u
+
+    def plotted(self, u: Array, on: Array) -> Array:
+        """(N, axes): where the states `u` (N, size) are drawn."""
+        if not self.physical:
+            return u[:, self.columns]
+        values = self.problem.values(u, self.t, on)
+        return np.column_stack([axis.physical(values) for axis in self.axes])
+
+    def contains(self, point: Point) -> bool:
+        projected = self.states(point.u[None, self.columns])[0]
+        near = np.abs(projected - point.u).max() < _IN_THE_SLICE
+        return bool(near and (point.on == self.through.on).all())
+
+    def carried(self, nodes: Array) -> list[str]:
+        """The variables that are not plotted, but change over the `nodes` (N, axes) even so."""
+        probes = nodes[[0, len(nodes) // 3, -1]]  # two corners, and a node off their diagonal
+        values = self.problem.values(self.states(probes), self.t, self.through.on)
+        plotted = {axis.variable for axis in self.axes}
+        names = [variable.name for variable in self.problem.layout.variables]
+        return [
+            name
+            for name in names
+            if name not in plotted
+            and not np.allclose(values[name], values[name][0], rtol=_UNCHANGED, atol=0)
+        ]
+
+
+def slice_of(
+    model: Model | None,
+    x: Name | None,
+    y: Name | None,
+    at: float | None,
+    space: str,
+    state: Name | None,
+    posterior: Posterior | None,
+) -> Slice:
+    """The slice of the limit state `state` over `x` and `y`, by default its leading variables."""
+    physical = options.choice("space", space, ("physical", "normal")) == "physical"
+    model = model_of(model)
+    problem = problem_of(model, options.name_of(state), prior=updating.is_prior(model, posterior))
+    t = options.instant_of(problem.layout, at, "Give at= for the instant of the slice.")
+    with running():
+        updated = updating.update(problem, model, posterior)
+    with costly.standing_in(problem, t, t) as surrogate_diagnostics, running():
+        check_model(problem, t, t)
+        searched = instant_design_points(problem, t)
+        with blaming_nan(problem, [t], searched.points):
+            points = approximate(problem, t, searched, None).points
+        axes = _chosen_axes(problem, points, {"x": x, "y": y})
+        plane = _Plane(problem, t, points[0], axes, physical)
+        return _evaluated(plane, points, [*updated.diagnostics, *surrogate_diagnostics])
+
+
+def _evaluated(plane: _Plane, points: list[Point], diagnostics: list[Diagnostic]) -> Slice:
+    """g on a grid of the plane that takes in the medians and all the design `points`."""
+    problem = plane.problem
+    on = plane.through.on
+    dimensions = len(plane.axes)
+    design_u = np.array([point.u for point in points])
+    medians = np.zeros((1, dimensions))
+    shown = np.vstack([design_u[:, plane.columns], medians])
+    ticks = np.linspace(
+        shown.min(axis=0) - _MARGIN_BELOW, shown.max(axis=0) + _MARGIN_ABOVE, _NODES
+    )
+    mesh = np.array(np.meshgrid(*ticks.T))
+    nodes = mesh.reshape(dimensions, -1).T
+
+    g = np.empty(len(nodes))
+    grid = np.empty(nodes.shape)
+    for rows in chunks(len(nodes), _VALUES_AT_ONCE // problem.size):
+        u = plane.states(nodes[rows])
+        g[rows] = problem.g(u, plane.t, on)
+        grid[rows] = plane.plotted(u, on)
+    if not np.isfinite(grid).all():
+        raise OptionError("The variables are not finite all over the slice. Use space='normal'.")
+    if np.isnan(g).any():
+        message = "g is NaN in a part of the slice, which counts as failure."
+        diagnostics = [*diagnostics, Diagnostic(Code.G_UNDEFINED, message)]
+
+    return Slice(
+        labels=[axis.label for axis in plane.axes],
+        u=mesh,
+        grid=grid.T.reshape(mesh.shape),
+        g=g.reshape(mesh.shape[1:]),
+        median=plane.plotted(plane.states(medians), on)[0],
+        points=plane.plotted(design_u, np.array([point.on for point in points])),
+        betas=[point.beta + 0.0 for point in points],  # the sum turns -0.0 into 0.0
+        within=[plane.contains(point) for point in points],
+        held=problem.size > dimensions,
+        carried=plane.carried(nodes),
+        loads=problem.layout.combination(on) if problem.layout.switches else None,
+        diagnostics=diagnostics,
+    )
+
+
+def _ranked_axes(problem: Problem, points: list[Point]) -> list[_Axis]:
+    """Every column of u, by falling alpha^2. Each design point counts by its probability."""
+    axes = []
+    for variable in problem.layout.variables:
+        columns = np.r_[variable.columns].reshape(variable.shape)
+        for element, (label, column) in enumerate(elements({variable.name: columns})):
+            axes.append(_Axis(label, variable.name, int(column), element))
+    log_ratios = [point.log_probability - points[0].log_probability for point in points]
+    importance = np.exp(log_ratios).clip(0, 1) @ np.square([point.alpha for point in points])
+    return sorted(axes, key=lambda axis: -importance[axis.column])
+
+
+def _moves(problem: Problem, point: Point, axis: _Axis) -> bool:
+    """Whether the variable changes along this axis: a constant does not, nor a load that is off."""
+    u = np.tile(point.u, (2, 1))
+    u[:, axis.column] = -1, 1
+    return bool(np.ptp(axis.physical(problem.values(u, point.t, point.on))) != 0)
+
+
+def _axes_named(axes: list[_Axis], option: str, name: str | None) -> list[_Axis]:
+    """Those of a variable, or that of one of its elements."""
+    named = [axis for axis in axes if isinstance(name, str) and name in (axis.label, axis.variable)]
+    if not named:
+        listed = ", ".join(axis.label for axis in axes[:_MOST_LISTED])
+        if len(axes) > _MOST_LISTED:
+            listed += ", ..."
+        raise OptionError(f"{option}={name!r} is not a variable of g. It has: {listed}.")
+    return named
+
+
+def _chosen_axes(
+    problem: Problem, points: list[Point], wanted: dict[str, Name | None]
+) -> list[_Axis]:
+    """For each option in `wanted`, the axis that it names, or else the most important one left."""
+    axes = _ranked_axes(problem, points)
+    # The columns of overlapping pulses all move one value, so together they make one axis.
+    summed = {process.name for process in problem.layout.processes if process.adds_its_columns}
     chosen: dict[str, _Axis] = {}
 
-    def taken(axis: _Axis) -> bool:
-        return any(a == axis or a.variable == axis.variable in sums for a in chosen.values())
+    def is_free(axis: _Axis) -> bool:
+        if axis.variable in summed:
+            return all(other.variable != axis.variable for other in chosen.values())
+        return axis not in chosen.values()
 
-    for option, name in wanted.items():
-        if name is not None:
-            name = getattr(name, "name", name)
-            names = [*(a.variable for a in axes), *(a.label for a in axes)]
-            if not (isinstance(name, str) and name in names):
-                listed = ", ".join(a.label for a in axes[:12]) + ", ..." * (len(axes) > 12)
-                raise OptionError(f"{option}={name!r} is not a variable of g. It has: {listed}.")
-            free = [a for a in axes if name in (a.label, a.variable) and not taken(a)]
-            if not free:
-                raise OptionError(f"x and y are both {name!r}. Choose two variables.")
-            if not moves(free[0]):
-                raise OptionError(
-                    f"{option}={name!r} is a constant, or a load that is off at the design point."
-                )
-            chosen[option] = free[0]
+    for option, variable in wanted.items():
+        if variable is None:
+            continue
+        name = options.name_of(variable)
+        free = [axis for axis in _axes_named(axes, option, name) if is_free(axis)]
+        if not free:
+            raise OptionError(f"x and y are both {name!r}. Choose two variables.")
+        if not _moves(problem, points[0], free[0]):
+            raise OptionError(
+                f"{option}={name!r} is a constant, or a load that is off at the design point."
+            )
+        chosen[option] = free[0]
     for option in wanted:
-        axis = chosen.get(option) or next((a for a in axes if not taken(a) and moves(a)), None)
-        if axis is not None:
-            chosen[option] = axis
+        for axis in axes:
+            if option not in chosen and is_free(axis) and _moves(problem, points[0], axis):
+                chosen[option] = axis
     if not chosen:
         raise OptionError("Nothing in g is random at its design point, so it has no slice.")
     ordered = [chosen[option] for option in wanted if option in chosen]
-    return [a._replace(label=a.variable) if a.variable in sums else a for a in ordered]
-
-
-def slice_of(model: Any, x: Any, y: Any, at: Any, space: str, state: Any, posterior: Any) -> Slice:
-    physical = options.choice("space", space, ("physical", "normal")) == "physical"
-    model = model_of(model)
-    problem = problem_of(model, state, prior=updating.is_prior(model, posterior))
-    t = options.instant_of(problem.layout, at, "Give at= for the instant of the slice.")
-    with running():
-        diagnostics = list(updating.update(problem, model, posterior).diagnostics)
-    with costly.standing_in(problem, t, t) as rough, running():
-        diagnostics += rough
-        guards.check_model(problem, t, t)
-        find_design_points = instant_design_points(problem, t)
-        with guards.blaming_nan(problem, [t], find_design_points.points):
-            points = approximate(problem, t, find_design_points, None).points
-        axes, lead = _chosen(problem, points, {"x": x, "y": y}), points[0]
-        columns, centres = [a.column for a in axes], np.array([p.u for p in points])
-
-        def placed(u: Array, on: Array) -> Array:
-            if not physical:
-                return u[:, columns]
-            values = problem.values(u, t, on)
-            return np.column_stack([_physical(values, a) for a in axes])
-
-        def in_slice(own: Array) -> Array:
-            u = np.tile(lead.u, (len(own), 1))
-            u[:, columns] = own
-            return u
-
-        reach = np.vstack([centres[:, columns], np.zeros(len(axes))])
-        lines = np.linspace(reach.min(axis=0) - _MARGIN, reach.max(axis=0) + _MARGIN / 2, _NODES)
-        mesh = np.array(np.meshgrid(*lines.T))
-        flat = mesh.reshape(len(axes), -1).T
-        g, grid = np.empty(len(flat)), np.empty(flat.shape)
-        for rows in chunks(len(flat), 2**21 // problem.size):
-            u = in_slice(flat[rows])
-            g[rows], grid[rows] = problem.g(u, t, lead.on), placed(u, lead.on)
-        if not np.isfinite(grid).all():
-            raise OptionError(
-                "The variables are not finite all over the slice. Use space='normal'."
-            )
-        gaps = np.abs(in_slice(centres[:, columns]) - centres).max(axis=1)
-        corners = problem.values(in_slice(flat[[0, len(flat) // 3, -1]]), t, lead.on)
-        plotted = {a.variable for a in axes}
-        carried = [
-            v.name
-            for v in problem.layout.variables
-            if v.name not in plotted
-            and not np.allclose(corners[v.name], corners[v.name][0], 1e-6, 0)
-        ]
-        if np.isnan(g).any():
-            diagnostics.append(
-                Diagnostic(
-                    Code.G_UNDEFINED, "g is NaN in a part of the slice, which counts as failure."
-                )
-            )
-        return Slice(
-            labels=[a.label for a in axes],
-            u=mesh,
-            grid=grid.T.reshape(mesh.shape),
-            g=g.reshape(mesh.shape[1:]),
-            median=placed(in_slice(np.zeros((1, len(axes)))), lead.on)[0],
-            points=placed(centres, np.array([p.on for p in points])),
-            betas=[p.beta + 0.0 for p in points],
-            within=[
-                bool(d < 0.05 and (p.on == lead.on).all())
-                for d, p in zip(gaps, points, strict=True)
-            ],
-            held=problem.size > len(axes),
-            carried=carried,
-            loads=problem.layout.combination(lead.on) if problem.layout.switches else None,
-            diagnostics=diagnostics,
-        )
+    return [
+        axis._replace(label=axis.variable) if axis.variable in summed else axis for axis in ordered
+    ]

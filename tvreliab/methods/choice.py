@@ -1,4 +1,9 @@
-"""Choose and run a method for a failure probability."""
+"""Choose and run a method for a failure probability.
+
+A `Question` says what is asked of a problem. It searches for the design points once, hands them to
+the method, and adds the diagnostics that apply to any method. With a service history, the method
+finds the probability of surviving and then failing, which is divided by that of surviving.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,17 +11,16 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from tvreliab.checks import guards, options
+from tvreliab.checks import options
 from tvreliab.checks.premises import formula_diagnostics, lagging_diagnostics, rule_diagnostics
+from tvreliab.checks.pulse_slots import overflow_diagnostics
+from tvreliab.checks.undefined_g import blaming_nan, nan_diagnostics
 from tvreliab.classical import counting
 from tvreliab.classical.borges import rackwitz_fiessler
 from tvreliab.classical.nested_form import nested_form
 from tvreliab.crossing.laplace import laplace
 from tvreliab.crossing.nested import outcrossing, upper_bound
-from tvreliab.diagnostics import (
-    Code,
-    Diagnostic,
-)
+from tvreliab.diagnostics import Code, Diagnostic
 from tvreliab.errors import OptionError
 from tvreliab.graph.problem import Problem
 from tvreliab.instant import samplers
@@ -25,7 +29,12 @@ from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.instant.exploration import instant_design_points
 from tvreliab.instant.search import DesignPointSet, find_design_points
 from tvreliab.methods import stepwise
-from tvreliab.methods.survival import given_survival, unlikely_survival
+from tvreliab.methods.survival import (
+    MANY_FAIL,
+    SURVIVAL_RTOL_DIVISOR,
+    given_survival,
+    unlikely_survival,
+)
 from tvreliab.methods.updating import tail_diagnostics
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.mixture import Component
@@ -35,19 +44,40 @@ from tvreliab.paths.early import with_early_times, with_least_errors
 from tvreliab.paths.plain import is_common
 from tvreliab.period.search import SearchedPeriod, Window, search_period
 
+# The usual budgets, in evaluations of g. They end a hopeless run, and few others meet them. Each
+# check point of a history counts as an evaluation, so histories get more.
+BUDGET = 5e7
+HISTORY_BUDGET = 5e8
+
+_FIRST_LOOK_RTOL = 0.1  # enough to tell how closely failure in a service history must be known
+
+
+def _form(problem: Problem, t: float, design_points: DesignPointSet, run: Run) -> Estimate:
+    return approximate(problem, t, design_points).estimate
+
+
+def _sorm(problem: Problem, t: float, design_points: DesignPointSet, run: Run) -> Estimate:
+    return approximate(problem, t, design_points, "hohenbichler").estimate
+
+
+def _monte_carlo(problem: Problem, t: float, design_points: DesignPointSet, run: Run) -> Estimate:
+    return samplers.monte_carlo(problem, t, run)
+
+
+# The methods by family. A new one also needs its name in `hints.Method`.
 AT_AN_INSTANT: dict[str, Callable[[Problem, float, DesignPointSet, Run], Estimate]] = {
     "auto": samplers.automatic,
-    "form": lambda problem, t, found, run: approximate(problem, t, found).estimate,
-    "sorm": lambda problem, t, found, run: approximate(problem, t, found, "hohenbichler").estimate,
+    "form": _form,
+    "sorm": _sorm,
     "importance": samplers.importance,
     "subset": samplers.subset,
-    "monte-carlo": lambda problem, t, found, run: samplers.monte_carlo(problem, t, run),
+    "monte-carlo": _monte_carlo,
 }
-BY_HISTORIES = {
+BY_HISTORIES: dict[str, Callable[[SearchedPeriod, Run], Estimate]] = {
     "path-sampling": first_passage.path_sampling,
     "monte-carlo": first_passage.monte_carlo,
 }
-BY_OUTCROSSING = {
+BY_OUTCROSSING: dict[str, Callable[[SearchedPeriod, str, Run], Estimate]] = {
     "outcrossing": outcrossing,
     "laplace": laplace,
     "nested-form": nested_form,
@@ -56,7 +86,11 @@ BY_OUTCROSSING = {
 BY_RULE = (*counting.METHODS, "rackwitz-fiessler", "turkstra")  # these know of no service history
 OVER_A_PERIOD = ("auto", *BY_HISTORIES, *BY_OUTCROSSING, *BY_RULE)
 METHODS = tuple(dict.fromkeys([*AT_AN_INSTANT, *OVER_A_PERIOD]))
-SAMPLED = ("auto", "importance", "subset", *BY_HISTORIES, "outcrossing", "upper-bound", "turkstra")
+
+# The methods that have no use for `rtol`.
+NOT_SAMPLED = ("form", "sorm", *counting.METHODS, "rackwitz-fiessler")
+# Those that explore normal space for themselves, so that a rough search for design points will do.
+_EXPLORING = ("auto", "subset", "monte-carlo")
 
 
 @dataclass(frozen=True)
@@ -82,140 +116,168 @@ class Question:
 
     @cached_property
     def period(self) -> SearchedPeriod:
+        """The period with its design points. They are searched for on first use."""
         period = search_period(self.problem, self.start, self.end)
-        return replace(period, found=self._led(period.found), window=self.window, steps=self.steps)
+        design_points = self._with_leads(period.found)
+        return replace(period, found=design_points, window=self.window, steps=self.steps)
 
-    def _led(self, found: DesignPointSet) -> DesignPointSet:
-        return replace(found, explored=[*found.explored, *self.leads])
+    @cached_property
+    def found(self) -> DesignPointSet:
+        """The design points of the period or of the instant."""
+        if self.known:
+            return self.known
+        if self.lasting:
+            return self.period.found
+        if self.method in _EXPLORING:
+            design_points = find_design_points(self.problem, np.array([self.start]), rough=True)
+        else:
+            design_points = instant_design_points(self.problem, self.start)
+        return self._with_leads(design_points)
+
+    def _with_leads(self, design_points: DesignPointSet) -> DesignPointSet:
+        return replace(design_points, explored=[*design_points.explored, *self.leads])
 
     @cached_property
     def past(self) -> "Question | None":
-        """Failure during the service history."""
+        """The question of failure during the service history, if there is one."""
         if self.window is None:
             return None
         return replace(self, end=self.window.survived, window=None, steps=None, curve=False)
 
-    @cached_property
-    def found(self) -> DesignPointSet:
-        if self.lasting or self.known:
-            return self.known or self.period.found
-        if self.method in ("auto", "subset", "monte-carlo"):
-            return self._led(find_design_points(self.problem, np.array([self.start]), rough=True))
-        return self._led(instant_design_points(self.problem, self.start))
-
-    def vetted(self, solve: Callable[[], Estimate]) -> Estimate:
-        """The estimate, with the diagnostics that apply to any method."""
-        problem, times, points = self.problem, [self.start, self.end], self.found.points
-        with guards.blaming_nan(problem, times, points):
-            estimate = solve()
-        if estimate.std_error is None or estimate.method == "upper-bound":
-            estimate.diagnostics += tail_diagnostics(points)
-        pf = estimate.value
-        estimate.diagnostics += guards.nan_diagnostics(
-            problem, times, points, pf, estimate.undefined
-        )
-        estimate.diagnostics += guards.overflow_diagnostics(problem, self.start, self.end, pf)
-        return estimate
-
-    def _samples_steps(self, run: Run) -> bool:
-        if self.method == "path-sampling":
-            plan, cure = grid.first_plan(self.period, run.rtol), "Use method='outcrossing'."
-            grid.refuse_long(plan, self.period.branches[0].u, cure)
-            return True
-        return self.method == "auto" and not grid.why_not_sampled(self.period, options.RTOL)
-
     def answer(self, run: Run) -> Estimate:
-        if self.steps is not None and self._samples_steps(run):
+        """The probability of failure, given survival of any service history."""
+        if self.steps is not None and self._samples_each_step(run):
             alive = None if self.past is None else survival(self.past, run)
             return self.vetted(partial(stepwise.by_path_sampling, self.period, alive, run))
-        estimate = self.vetted(
-            partial(_over_a_period if self.lasting else _at_an_instant, self, run)
-        )
+        solve = _answer_for_a_period if self.lasting else _answer_for_an_instant
+        estimate = self.vetted(partial(solve, self, run))
         if self.past is None:
             return estimate
         return given_survival(estimate, survival(self.past, run), self.past.end)
 
+    def vetted(self, solve: Callable[[], Estimate]) -> Estimate:
+        """The estimate that `solve` gives, with the diagnostics that apply to any method."""
+        problem = self.problem
+        ends = [self.start, self.end]
+        points = self.found.points
+        with blaming_nan(problem, ends, points):
+            estimate = solve()
+        if estimate.std_error is None or estimate.method == "upper-bound":
+            estimate.diagnostics += tail_diagnostics(points)
+        pf = estimate.value
+        estimate.diagnostics += nan_diagnostics(problem, ends, points, pf, estimate.undefined)
+        estimate.diagnostics += overflow_diagnostics(problem, self.start, self.end, pf)
+        return estimate
+
+    def _samples_each_step(self, run: Run) -> bool:
+        """Whether path sampling serves the steps. By name, it refuses too long a history."""
+        if self.method == "path-sampling":
+            plan = grid.first_plan(self.period, run.rtol)
+            grid.refuse_long(plan, self.period.branches[0].u, "Use method='outcrossing'.")
+            return True
+        return self.method == "auto" and not grid.why_not_sampled(self.period, options.RTOL)
+
 
 def survival(past: Question, run: Run) -> Estimate:
-    """To a third of the target error."""
-    if (session := run.costly) is not None and session.handed_over:
-        # The first look leaves half of the remaining calls for a closer one.
-        run = replace(run, rtol=run.rtol / 3, max_evaluations=session.budget)
-        first_look = replace(run, max_evaluations=(session.calls + session.budget) / 2)
+    """The probability 1 - pf of surviving the period of `past`, to a third of `run.rtol`.
+
+    Its relative error is that of pf times pf / (1 - pf). So a first, rough look at pf is usually
+    enough, and otherwise tells how closely to look again.
+    """
+    run = replace(run, rtol=run.rtol / SURVIVAL_RTOL_DIVISOR)
+    session = run.costly
+    if session is not None and session.handed_over:
+        # The samples call a costly function. The first look leaves half of the remaining calls.
+        run = replace(run, max_evaluations=session.budget)
+        first_budget = (session.calls + session.budget) / 2
     else:
-        budget = past.problem.evaluations + (run.max_evaluations if run.costly is None else 5e8)
-        first_look = run = replace(run, rtol=run.rtol / 3, max_evaluations=budget, costly=None)
-    failed = past.answer(replace(first_look, rtol=0.1))
-    if failed.value > 0.3 and failed.method != "upper-bound":
+        # A surrogate that passed its tests is cheap, so the budget of calls does not hold for it.
+        allowance = run.max_evaluations if session is None else HISTORY_BUDGET
+        run = replace(run, max_evaluations=past.problem.evaluations + allowance, costly=None)
+        first_budget = run.max_evaluations
+
+    failed = past.answer(replace(run, rtol=_FIRST_LOOK_RTOL, max_evaluations=first_budget))
+    if failed.value > MANY_FAIL and failed.method != "upper-bound":
         return unlikely_survival(past.period, run)
-    if (failed.std_error or 0.0) > run.rtol * (1 - failed.value) > 0:
-        failed = past.answer(replace(run, rtol=run.rtol * (1 - failed.value) / failed.value))
+    allowed_error = run.rtol * (1 - failed.value)
+    if 0 < allowed_error < (failed.std_error or 0.0):
+        failed = past.answer(replace(run, rtol=allowed_error / failed.value))
     return replace(failed, value=1 - failed.value)
 
 
-def _at_an_instant(question: Question, run: Run) -> Estimate:
+def over_a_period(period: SearchedPeriod, run: Run) -> Estimate:
+    """pf by the most accurate method that applies at a sensible cost: this is `method="auto"`."""
+    obstacle = grid.why_not_sampled(period, run.rtol if period.steps is None else options.RTOL)
+    if not obstacle:
+        failure_is_common = is_common(period, grid.first_plan(period, run.rtol), run)
+        return BY_HISTORIES["monte-carlo" if failure_is_common else "path-sampling"](period, run)
+    estimate = outcrossing(period, "auto", run)
+    estimate.diagnostics += formula_diagnostics(period, estimate)
+    fallback = Diagnostic(
+        Code.FORMULA_FALLBACK,
+        f"{obstacle} This is the outcrossing formula instead, which is conservative: too high "
+        "where crossings come in clumps.",
+    )
+    return replace(estimate, diagnostics=[fallback, *estimate.diagnostics])
+
+
+def _answer_for_an_instant(question: Question, run: Run) -> Estimate:
+    # A method for periods comes here if its period has no length.
     solve = AT_AN_INSTANT.get(question.method, samplers.automatic)
     estimate = solve(question.problem, question.start, question.found, run)
     estimate.diagnostics += lagging_diagnostics(question.problem, question.start, question.end)
     return estimate
 
 
+def _answer_for_a_period(question: Question, run: Run) -> Estimate:
+    """Run the method that was asked for, with the check that suits its family."""
+    period = question.period
+    method = question.method
+    if question.steps is not None:  # the way to fail that governs a step may add little in all
+        period = period.with_points(searched(period, question.steps[0], period.end).branches)
+
+    if method == "auto":
+        estimate = over_a_period(period, run)
+        if question.curve and estimate.method in BY_HISTORIES:
+            return with_early_times(estimate, period, run)
+        return estimate
+    if method in BY_HISTORIES:
+        estimate = BY_HISTORIES[method](period, run)
+        if question.curve and method == "path-sampling":
+            return with_early_times(estimate, period, run)
+        return with_least_errors(estimate)
+
+    if method in BY_OUTCROSSING:
+        estimate = BY_OUTCROSSING[method](period, question.inner, run)
+        if question.checked:
+            estimate.diagnostics += formula_diagnostics(period, estimate)
+    elif method in counting.METHODS:
+        estimate = counting.upper_bound(period, method, run)
+        estimate.diagnostics += lagging_diagnostics(period.problem, period.start, period.end)
+    else:
+        estimate = _turkstra(question, run) if method == "turkstra" else rackwitz_fiessler(period)
+        estimate.diagnostics += rule_diagnostics(period, estimate)
+    return estimate
+
+
 def _turkstra(question: Question, run: Run) -> Estimate:
-    """The worst case of one load varying, while the others keep their values of the start."""
-    problem, cases = question.problem, {}
+    """Turkstra's rule: the worst case of one load varying, while the others stay as they start.
+
+    The processes that drive the leading load's parameters vary with it. Each case is a question of
+    its own, with an equal share of the budget.
+    """
+    problem = question.problem
     processes = problem.layout.processes
     if not processes:
         raise OptionError("method='turkstra' combines loads, and this model has no process.")
-    for i, leader in enumerate(processes):
-        own = problem.freezing([k for k in range(len(processes)) if k not in (i, *leader.drivers)])
-        budget = replace(
-            run, max_evaluations=own.evaluations + run.max_evaluations / len(processes)
-        )
-        cases[leader.name] = replace(question, problem=own, method="auto").answer(budget)
-        problem.evaluations = own.evaluations
-    worst = max(cases.values(), key=lambda case: case.value)
-    details = {f"led by {name}": case.value for name, case in cases.items()}
+    cases = {}
+    for index, leader in enumerate(processes):
+        varying = (index, *leader.drivers)
+        case = problem.freezing([k for k in range(len(processes)) if k not in varying])
+        budget = case.evaluations + run.max_evaluations / len(processes)
+        case_run = replace(run, max_evaluations=budget)
+        cases[leader.name] = replace(question, problem=case, method="auto").answer(case_run)
+        problem.evaluations = case.evaluations
+    worst = max(cases.values(), key=lambda estimate: estimate.value)
+    details = {f"led by {name}": estimate.value for name, estimate in cases.items()}
     return replace(worst, method="turkstra", details=details)
-
-
-def _over_a_period(question: Question, run: Run) -> Estimate:
-    period, method = question.period, question.method
-    if question.steps is not None:  # the way to fail that governs a step may add little in all
-        period = period.with_points(searched(period, question.steps[0], period.end).branches)
-    if method in BY_HISTORIES:
-        result = BY_HISTORIES[method](period, run)
-        if method == "path-sampling" and question.curve:
-            return with_early_times(result, period, run)
-        return with_least_errors(result)
-    if method in BY_OUTCROSSING:
-        result = BY_OUTCROSSING[method](period, question.inner, run)
-        result.diagnostics += formula_diagnostics(period, result) if question.checked else []
-        return result
-    if method in counting.METHODS:
-        result = counting.upper_bound(period, method, run)
-        result.diagnostics += lagging_diagnostics(period.problem, period.start, period.end)
-        return result
-    if method != "auto":
-        result = _turkstra(question, run) if method == "turkstra" else rackwitz_fiessler(period)
-        result.diagnostics += rule_diagnostics(period, result)
-        return result
-    result = over_a_period(period, run)
-    if question.curve and result.method in BY_HISTORIES:
-        return with_early_times(result, period, run)
-    return result
-
-
-def over_a_period(period: SearchedPeriod, run: Run) -> Estimate:
-    """By the most accurate method that applies at a sensible cost."""
-    reason = grid.why_not_sampled(period, run.rtol if period.steps is None else options.RTOL)
-    if not reason:
-        common = is_common(period, grid.first_plan(period, run.rtol), run)
-        return BY_HISTORIES["monte-carlo" if common else "path-sampling"](period, run)
-    result = outcrossing(period, "auto", run)
-    result.diagnostics += formula_diagnostics(period, result)
-    note = Diagnostic(
-        Code.FORMULA_FALLBACK,
-        f"{reason} This is the outcrossing formula instead, which is conservative: too high where "
-        "crossings come in clumps.",
-    )
-    return replace(result, diagnostics=[note, *result.diagnostics])
