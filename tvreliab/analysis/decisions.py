@@ -19,7 +19,7 @@ from tvreliab.diagnostics import announce
 from tvreliab.errors import OptionError
 from tvreliab.graph.build import model_of
 from tvreliab.graph.time_axis import axis_of
-from tvreliab.hints import Design, Expression, Model, Named, Period, Posterior, Seed
+from tvreliab.hints import Design, Expression, Model, Named, Names, Period, Posterior, Seed
 from tvreliab.methods.running import running
 from tvreliab.results.decisions import CostResult
 
@@ -31,7 +31,7 @@ def life_cycle_cost(
     model: Model | None = None,
     costs: Costs | None = None,
     *,
-    gradient: Sequence[str] = (),
+    gradient: Names = (),
     survived: Period | None = None,
     period: Period | None = None,
     rate: RateKind | None = None,
@@ -49,7 +49,7 @@ def life_cycle_cost(
     costs
         A `tv.Costs`.
     gradient
-        The names of the `pm.Data` in which the derivatives of that value are wanted.
+        The `pm.Data`, or their names, in which the derivatives of that value are wanted.
     survived
         A time, or (t1, t2): the structure stands, and has not failed up to then. Costs are
         discounted from that time, and each later structure is new. Each limit state's figures are

@@ -3,12 +3,14 @@
 A design is a point x of the unit box, whose sides are the parameters' ranges.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
+from pytensor.tensor.variable import TensorVariable
 
+from tvreliab.checks import options
 from tvreliab.decisions.design_study import (
     KINK,
     WEARS_OUT,
@@ -21,7 +23,7 @@ from tvreliab.diagnostics import Code, Diagnostic
 from tvreliab.errors import InfeasibleError, OptionError
 from tvreliab.graph.constants import present_value
 from tvreliab.graph.program import Program
-from tvreliab.hints import Model
+from tvreliab.hints import Model, Names
 from tvreliab.lifecycle.designs import Space
 from tvreliab.lifecycle.economy import objective
 from tvreliab.lifecycle.optimiser import SLACK, Optimiser
@@ -35,13 +37,14 @@ _ON_A_BOUND = 1e-6  # of a range: the optimiser does not place a design more fin
 _NEARLY_AS_GOOD = 0.05
 
 
-def ranges_about_present(model: Model, gradient: Sequence[str]) -> dict[str, tuple[Array, Array]]:
+def ranges_about_present(model: Model, gradient: Names) -> dict[str | None, tuple[Array, Array]]:
     """A range for each `pm.Data`, centred on its value and as wide as that, or 1 wide at zero.
 
     A range sets only the step of the gradient. `space_of` refuses what is no `pm.Data`.
     """
     ranges = {}
-    for name in [gradient] if isinstance(gradient, str) else gradient:
+    for variable in [gradient] if isinstance(gradient, str | TensorVariable) else gradient:
+        name = options.name_of(variable)
         data = model.named_vars.get(name)
         value = data.get_value() if isinstance(data, SharedVariable) else 1.0
         half_width = 0.5 * np.where(value, np.abs(value), 1.0)

@@ -178,6 +178,7 @@ def _variables_in(layout: Layout, columns: Array) -> list[str]:
 
 def _posterior_diagnostics(layout: Layout, posterior: Posterior) -> list[Diagnostic]:
     """Warn of data that contradict a prior, and of a posterior that its map fits poorly."""
+
     def listed(columns: Array) -> str:
         return ", ".join(map(repr, _variables_in(layout, columns)))
 
