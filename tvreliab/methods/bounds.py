@@ -104,9 +104,12 @@ def _renewal_bound(period: SearchedPeriod, run: Run) -> Estimate | None:
             f"leaves out {missed:.2g} crossings that happen when a pulse ends."
         )
         diagnostics.append(Diagnostic(Code.BOUND_INVALID, message))
-    combinations = {key: amount for key, amount in tally.sums.items() if isinstance(key, bytes)}
     return Estimate(
-        tally.mean, "sykora", tally.std_error, diagnostics=diagnostics, combinations=combinations
+        tally.mean,
+        "sykora",
+        tally.std_error,
+        diagnostics=diagnostics,
+        combinations=tally.combinations,
     )
 
 

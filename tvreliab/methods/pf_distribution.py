@@ -62,7 +62,7 @@ _SEARCH_TOLERANCE, _SEARCH_ITERATIONS = 1e-2, 40
 _LARGEST_GAP = 1
 
 # A component draws the time of its check point from about this share of the period around its own
-# time. The even share keeps the narrowest time slots from being left out.
+# time. The even share keeps the narrowest time bins from being left out.
 _TIME_REACH = 0.2
 _EVEN_SHARE = 0.1
 
@@ -254,8 +254,8 @@ def _proposals(draws: _HeldDraws, points: list[Point]) -> Proposals:
     log_pf = log_ndtr(-beta).reshape(shape) + log_chances
     shares = np.exp(log_pf - log_sum_exp(log_pf)[:, None])
     on = np.array([point.on for point in points])
-    one_time_slot = np.ones((len(points), 1))
-    return Proposals(means.reshape(*shape, -1), shares, free, on, one_time_slot)
+    one_time_bin = np.ones((len(points), 1))
+    return Proposals(means.reshape(*shape, -1), shares, free, on, one_time_bin)
 
 
 def _at_an_instant(draws: _HeldDraws, t: float, points: list[Point]) -> _Integral:
@@ -314,14 +314,14 @@ def _by_formula(
 def _by_path_sampling(
     problem: Problem, period: SearchedPeriod, points: list[Point], proposals: Proposals, run: Run
 ) -> _Integral:
-    """A sample is a check point, so each component also needs the chances of the time slots."""
+    """A sample is a check point, so each component also needs the chances of the time bins."""
     estimator = first_passage.prepared(period, run)[0].on_problem(problem)
-    slots = estimator.slots
-    span = slots.width.sum()
-    slot_sizes = slots.width / span + _EVEN_SHARE / len(slots.width)
+    bins = estimator.slots
+    span = bins.width.sum()
+    bin_sizes = bins.width / span + _EVEN_SHARE / len(bins.width)
     reach = np.inf if problem.layout.stationary else _TIME_REACH * span
-    time_apart = np.abs(slots.low - np.array([point.t for point in points])[:, None])
-    chances = slot_sizes * np.exp(-time_apart / reach)
+    time_apart = np.abs(bins.low - np.array([point.t for point in points])[:, None])
+    chances = bin_sizes * np.exp(-time_apart / reach)
     proposals.slots = chances / chances.sum(axis=1, keepdims=True)
     return _Integral(partial(estimator.integrand, rng=run.rng), proposals)
 
