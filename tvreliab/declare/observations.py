@@ -1,367 +1,379 @@
-"""Data about a model: load records, and margins that were seen to be positive."""
+"""Declare data about a model: load records, and margins that were seen to be positive.
 
-from dataclasses import dataclass
-from itertools import count
-from typing import Any
+Each function adds a `pm.Potential`, so PyMC's own samplers see the same posterior as an analysis.
+The formula of a record's likelihood belongs to the kind of process (`processes/likelihood.py`).
+What is the same for every kind is here: gaps, thresholds, and the times of the record.
+"""
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 
 from tvreliab.declare import checks
 from tvreliab.declare.limit_states import margin_of
-from tvreliab.declare.marginal import MarginalAt
-from tvreliab.declare.time import live, moves_randomly
-from tvreliab.diagnostics import (
-    Code,
-    Diagnostic,
-    announce,
-)
+from tvreliab.declare.load_record import LoadRecord, Quadrature
+from tvreliab.diagnostics import Code, Diagnostic, announce
 from tvreliab.errors import ModelError
-from tvreliab.graph import markers as mk
 from tvreliab.graph.compat import Tensor
 from tvreliab.graph.special import as_float
 from tvreliab.graph.time_axis import axis_of
+from tvreliab.hints import Expression, Name
 from tvreliab.numeric.arrays import Array
-from tvreliab.numeric.quadrature import nodes_for
-from tvreliab.processes.base import RATE, TIMING, Declaration, Regular
+from tvreliab.processes.base import Regular
 from tvreliab.processes.likelihood import HasMaxima, HasPulses, PulseRecord
 
-MAX_VALUES = 100_000
-_MOST_NODES = 200_000  # values of the process that one likelihood may look at
+# Rounded readings tie by chance. So a warning needs more repeated maxima than this number plus this
+# share of the record; lower values would catch a milder dependence, with more false alarms.
+_REPEATS_BY_CHANCE = 2
+_SHARE_REPEATED_BY_CHANCE = 0.12
+
+_NEARLY_ZERO = 1e-12  # relative to the record's largest value: far below any reading's precision
+_UNEVEN_STEPS = 1.2  # longest over shortest step of an index. Months give 1.11, and a gap 2.
+
+# The redraws of a regular process within one block
+_MANY_DRAWS = 20  # from here on they need not be a whole number, as a part of one is under 5%
+_WHOLE_NUMBER_TOLERANCE = 1e-6  # for a duration such as 1 / 12, which is rounded
+_MOST_DRAWS_FOLLOWED = 400  # each gets a node up to here, which covers the days of a year
+
+_TESTED_BLOCKS = 7  # spread over the record, to test the nodes; all of them would take long
 
 
-def evidence(name: str, margin: Any) -> Tensor:
+def evidence(name: str, margin: Expression) -> Tensor:
     """Record that `margin > 0` was seen: a proof load was carried, or no crack was found.
 
-    Every element of a vector margin was positive. If it varies in time, say when with `tv.at`.
-    """
-    margin = margin_of(checks.new_name(name, "evidence"), margin, "margin")
-    return pm.Potential(name, pt.switch(margin > 0, 0.0, -np.inf))
-
-
-@dataclass(frozen=True)
-class _Record:
-    """The `values` of a process. `now` is what they are at present, if they are a `pm.Data`."""
-
-    owner: str
-    model: Any
-    process: Tensor
-    values: Tensor
-    now: Array
-
-    @classmethod
-    def of(cls, function: str, process: Any, values: Any) -> "_Record":
-        model = checks.open_model(f"tv.{function}")
-        process = model.named_vars.get(process, process) if isinstance(process, str) else process
-        own = any(process is v for v in model.root.deterministics)
-        if not (own and mk.is_marked(mk.unnamed(process), mk.Process)):
-            raise ModelError(
-                f"tv.{function} needs a process of this model, such as tv.RectangularWave returns, "
-                f"not {process!r}. For an ordinary variable, use observed=."
-            )
-        owner = f"{function} of {process.name!r}"
-        record = cls(owner, model, process, *_vector(owner, "the record", values))
-        if process.ndim:
-            raise ModelError(f"{owner}: the process must be a scalar.")
-        if moves_randomly(record.parameters):
-            raise ModelError(
-                f"{owner}: its parameters depend on another process, or on a variable whose "
-                "distribution changes in time, so the record has no likelihood in closed form. "
-                "Write one with observed= or pm.Potential."
-            )
-        return record
-
-    @property
-    def declared(self) -> Declaration:
-        return mk.declaration_of(mk.unnamed(self.process).owner)
-
-    @property
-    def parameters(self) -> list[Tensor]:
-        """Those of its amplitude, and of its timing."""
-        timing = [value for name, value in self.declared.parameters.items() if name in TIMING]
-        return [*self.declared.amplitude.owner.inputs, *timing]
-
-    @property
-    def present_rate(self) -> float:
-        """Zero if the rate is random, or changes in time."""
-        return float(checks.present_value(self.declared.parameters[RATE]) or 0.0)
-
-    def refusal(self, what: str) -> ModelError:
-        """For a kind that has no likelihood of `what`, with the record that would serve."""
-        kind = self.declared.kind
-        if issubclass(kind, HasMaxima):
-            cure = "Use tv.observe_maxima."
-        elif issubclass(kind, HasPulses):
-            cure = "Use tv.observe_pulses."
-        else:
-            cure = "Write the likelihood with observed= or pm.Potential."
-        return ModelError(
-            f"{self.owner}: this kind of process ({kind.title}) has no {what}. {cure}"
-        )
-
-    @property
-    def changes(self) -> bool:
-        """Whether the process changes in time."""
-        return any(mk.is_marked(v, mk.Time) for v in live(self.parameters))
-
-    def nodes(
-        self, starts: Array, levels: Array | None, spans: Array, blocks: int
-    ) -> tuple[Array, Array]:
-        """Times within `spans`, and weights, that count the values above `levels` from `starts`."""
-        if not self.changes:
-            return spans.mean(axis=1)[:1], np.diff(spans).sum(axis=0)
-
-        def examples(t: Array) -> Array:
-            own = self.marginal(
-                (starts if levels is None else levels)[:, None], starts[:, None] + t
-            )
-            counts = own.parameter(RATE) * (1.0 if levels is None else own.exceedance)
-            return np.vstack(
-                [checks.typical_value(self.owner, counts, x) for x in (0, 0.5, -0.5, 1.5, -1.5)]
-            )
-
-        times, weights, enough = nodes_for(examples, spans, 100 // blocks, _MOST_NODES // blocks)
-        if not enough:
-            raise ModelError(
-                f"{self.owner}: the process changes too fast to be followed at {len(times):,} "
-                "times. Split the record, or replace a fast cycle by its effect on average."
-            )
-        return times, weights
-
-    @property
-    def filled(self) -> Tensor:
-        """The values, with a harmless one in each gap."""
-        known = self.now[~np.isnan(self.now)]
-        return pt.switch(pt.isnan(self.values), known[0] if len(known) else 1.0, self.values)
-
-    def marginal(self, x: Any, t: Any) -> MarginalAt:
-        return MarginalAt(self.model, self.declared, as_float(x), as_float(t))
-
-    def per_value(self, label: str, given: Any) -> Tensor:
-        tensor, now = _vector(self.owner, label, given)
-        if now.shape != self.now.shape or np.isnan(now).any():
-            raise ModelError(f"{self.owner}: {label} needs a number for each of the values.")
-        return tensor
-
-    def declare(self, kind: str, log_likelihood: Tensor) -> Tensor:
-        stem = f"{self.model.name_of(self.process.name)}_{kind}"
-        names = (stem if k == 1 else f"{stem}_{k}" for k in count(1))
-        name = next(n for n in names if self.model.name_for(n) not in self.model.named_vars)
-        return pm.Potential(name, log_likelihood)
-
-
-def _vector(owner: str, label: str, given: Any) -> tuple[Tensor, Array]:
-    tensor = given if isinstance(given, pt.TensorVariable) else None
-    try:
-        if np.asarray(given if tensor is None else 0).dtype.kind in "mM":
-            raise TypeError
-        plain = checks.present_value(tensor) if tensor is not None else given
-        if isinstance(plain, pd.Series):
-            plain = plain.to_numpy(float, na_value=np.nan)
-        now: Array = np.ma.filled(np.ma.asarray(plain, dtype=float), np.nan)
-    except (TypeError, ValueError):
-        now = np.array(np.inf)
-    if now.ndim != 1 or np.isinf(now).any():
-        raise ModelError(
-            f"{owner}: {label} must be one column of numbers, in the model's units, with NaN for "
-            "any that is missing."
-        )
-    if len(now) > MAX_VALUES:
-        raise ModelError(
-            f"{owner}: {label} has {len(now):,} values; the limit is {MAX_VALUES:,}. Take maxima "
-            "over longer blocks, or raise the threshold."
-        )
-    return as_float(now if tensor is None else tensor), now
-
-
-def _starts(record: _Record, values: Any, block: float, start: Any, times: Any) -> Tensor:
-    checks.one_of(record.owner, required=False, start=start, times=times)
-    if times is not None:
-        return record.per_value("times", times)
-    if record.changes and isinstance(values, pd.Series) and values.index.dtype.kind in "iufM":
-        steps = np.diff(values.index.to_numpy()).astype(float)
-        if len(steps) and not 0 < steps.max() < 1.2 * steps.min():
-            raise ModelError(
-                f"{record.owner}: the process changes in time, and the record's index does not "
-                "rise in equal steps. Give times=, the model's time at the start of each block."
-            )
-    model = pm.Model.get_context(error_if_none=False)
-    opening = 0.0 if model is None else axis_of(model).start
-    if record.changes and start is None:
-        length = block * len(record.now)
-        end = opening + length
-        announce(
-            [
-                Diagnostic(
-                    Code.RECORD_TIMES_ASSUMED,
-                    f"{record.owner}: the record is taken to run from time {opening:g} to {end:g}, so "
-                    f"the future begins at {end:g}. Give start={opening:g} to confirm that, or "
-                    f"start={opening - length:g} for a record that ends at time {opening:g}.",
-                )
-            ]
-        )
-    first = checks.parameter(
-        record.owner, "start", opening if start is None else start, scalar=True
-    )
-    return first + block * pt.arange(record.values.shape[0])
-
-
-def _block_nodes(record: _Record, block: float, starts: Tensor, x: Tensor) -> tuple[Array, Array]:
-    """Times within a block, and the width that each stands for. The blocks' maxima are `x`."""
-    draws = np.inf
-    if issubclass(record.declared.kind, Regular):
-        draws = block * record.present_rate
-        if draws < 20 and (draws < 0.5 or abs(draws - round(draws)) > 1e-6):
-            raise ModelError(
-                f"{record.owner}: a block must hold a whole number of the process's values, but "
-                f"holds {draws:.4g}."
-            )
-    if record.changes and draws < 400:
-        count = round(draws)
-        return block * (np.arange(count) + 0.5) / count, np.full(count, block / count)
-    some = np.unique(np.linspace(0, len(record.now) - 1, 7).astype(int))
-    first, levels = (checks.typical_value(record.owner, own)[some] for own in (starts, x))
-    return record.nodes(first, levels, np.array([[0.0, block]]), len(record.now))
-
-
-def observe_maxima(
-    process: Any,
-    values: Any,
-    block: float = 1,
-    *,
-    threshold: Any = None,
-    start: Any = None,
-    times: Any = None,
-) -> Tensor:
-    """Record the largest value of `process` in each of a run of blocks of time.
+    Every analysis of the model is then conditional on it.
 
     Parameters
     ----------
+    name
+        The name of this evidence in the model.
+    margin
+        An expression of the model's variables. Every element of a vector was positive. If it varies
+        in time, say when it was seen with `tv.at`.
+
+    Returns
+    -------
+    The `pm.Potential` that was added to the model.
+
+    Examples
+    --------
+    A proof load of 270 cuts off the weakest strengths. Under a load of 285, pf falls from
+    Phi(-0.5) = 0.31 to (Phi(-0.5) - Phi(-1)) / Phi(1) = 0.18.
+
+    >>> with pm.Model() as model:
+    ...     strength = tv.Normal("strength", mean=300, std=30)
+    ...     seen = tv.evidence("proof_load", strength - 270)
+    ...     g = tv.limit_state("rupture", strength - 285)
+    >>> print(f"{tv.form(model).pf:.2f}")
+    0.18
+    """
+    seen_positive = margin_of(checks.new_name(name, "evidence"), margin, "margin")
+    return pm.Potential(name, pt.switch(seen_positive > 0, 0.0, -np.inf))
+
+
+def observe_maxima(
+    process: Name,
+    values: Expression,
+    block: float = 1,
+    *,
+    threshold: Expression | None = None,
+    start: Expression | None = None,
+    times: Expression | None = None,
+) -> Tensor:
+    """Record the largest value of a process in each of a run of blocks of time, such as years.
+
+    The likelihood follows from the process's declaration, so whatever is uncertain in that is
+    learned: the amplitude's parameters, the rate, a trend. The blocks count as independent. The
+    record tells nothing about the load that is on the structure now.
+
+    Parameters
+    ----------
+    process
+        A scalar process of the open model, or its name. Its parameters may depend on time and on
+        ordinary variables, but not on another process.
     values
-        One maximum for each block. NaN marks a block with no record.
+        One maximum for each block: a list, an array, a Series or a `pm.Data`. NaN marks a block
+        with no record. For an intermittent load, zero means that it was never on.
     block
         The length of a block, in the model's unit of time.
     threshold
-        Values up to this say only that it was not exceeded. It is a number, or one for each block.
-    start, times
-        Where the process changes in time: when the first block began, or when each one did.
+        A value up to this says only that it was not exceeded. It is a number, or one for each
+        block.
+    start
+        When the first block began, on the model's clock; the others follow without a break. It
+        matters only if the process changes in time. The start of service is then assumed, with a
+        warning.
+    times
+        In place of `start`, when each block began.
+
+    Returns
+    -------
+    The `pm.Potential` that was added to the model, named "<process>_maxima".
+
+    Examples
+    --------
+    Here each year has a single value, and the prior counts as one more. So the posterior mean is
+    (4 + 5 + 6 + 4) / 4 = 4.75.
+
+    >>> with pm.Model() as model:
+    ...     mean = pm.Normal("mean", 4, 1)
+    ...     flood = tv.ErgodicSequence("flood", pm.Normal.dist(mean, 1), duration=1)
+    ...     seen = tv.observe_maxima(flood, [5, 6, np.nan, 4])
+    >>> print(f"{tv.expectation(mean, model, method='taylor').value:.2f}")
+    4.75
     """
-    record = _Record.of("observe_maxima", process, values)
-    owner, kind = record.owner, record.declared.kind
-    if isinstance(block, bool) or not (
-        isinstance(block, int | float | np.number) and 0 < block < np.inf
-    ):
-        raise ModelError(f"{owner}: block must be a positive number, not {block!r}.")
+    record = LoadRecord.of("observe_maxima", process, values)
+    kind = record.declared.kind
+    block = _block_length(record.owner, block)
     if not issubclass(kind, HasMaxima):
         raise record.refusal("formula for its maxima")
-    if np.isnan(record.now).all():
-        raise ModelError(f"{owner}: the record has no values.")
-    ties = int((np.diff(record.now[record.now > np.nanmin(record.now)]) == 0).sum())
-    if kind.can_repeat_a_maximum(record.declared) and ties > 2 + 0.12 * len(record.now):
-        announce(
-            [
-                Diagnostic(
-                    Code.MAXIMA_REPEAT,
-                    f"{owner}: {ties} maxima repeat the one before, as when one pulse spans several "
-                    "blocks. They count as independent, so the posterior is too narrow. Use longer "
-                    "blocks, or tv.observe_pulses.",
-                )
-            ]
-        )
+    if record.has_no_values:
+        raise ModelError(f"{record.owner}: the record has no values.")
+    if kind.can_repeat_a_maximum(record.declared):
+        _warn_of_repeats(record)
+
+    # A maximum above the floor has a density. Any other says only that the floor was not exceeded.
     floor = as_float(0.0 if record.declared.intermittent else -np.inf)
     if threshold is not None:
-        floor = pt.maximum(floor, _threshold(record, threshold))
+        floor = pt.maximum(floor, _block_thresholds(record, threshold))
+    levels = pt.maximum(record.filled, floor)
     # At exactly zero, the log CDF of a positive amplitude has no gradient.
-    x = pt.maximum(record.filled, floor)
-    x = pt.switch(pt.eq(x, 0), 1e-12 * (np.nanmax(np.abs(record.now)) or 1.0), x)
-    starts = _starts(record, values, float(block), start, times)
-    offsets, widths = _block_nodes(record, float(block), starts, x)
-    marginal = record.marginal(x[:, None], starts[:, None] + offsets)
-    log_cdf, log_pdf = kind.block_maximum(marginal, as_float(widths))
-    each = pt.switch(record.filled > floor, log_pdf, log_cdf)
-    return record.declare("maxima", pt.switch(pt.isnan(record.values), 0.0, each).sum())
+    nearly_zero = _NEARLY_ZERO * (np.nanmax(np.abs(record.present_values)) or 1.0)
+    levels = pt.switch(pt.eq(levels, 0), nearly_zero, levels)
+
+    checks.one_of(record.owner, required=False, start=start, times=times)
+    if times is None:
+        _refuse_uneven_index(record, values)
+        starts = _consecutive_starts(record, block, start)
+    else:
+        starts = record.per_value("times", times)
+    offsets, widths = _block_quadrature(record, block, starts, levels)
+    marginal = record.marginal(levels[:, None], starts[:, None] + offsets)
+    maximum = kind.block_maximum(marginal, as_float(widths))
+    terms = pt.switch(record.filled > floor, maximum.log_pdf, maximum.log_cdf)
+    return record.add_to_model("maxima", pt.switch(pt.isnan(record.values), 0.0, terms).sum())
 
 
-def _threshold(record: _Record, threshold: Any) -> Tensor:
-    if np.ndim(threshold) if not isinstance(threshold, pt.TensorVariable) else threshold.ndim:
+def observe_pulses(
+    process: Name,
+    amplitudes: Expression,
+    exposure: ArrayLike | None = None,
+    threshold: Expression | None = None,
+    *,
+    times: Expression | None = None,
+) -> Tensor:
+    """Record the amplitude of each renewal of a process, such as each storm or each vehicle.
+
+    The likelihood follows from the process's declaration, so whatever is uncertain in that is
+    learned. The record tells nothing about the load that is on the structure now.
+
+    Parameters
+    ----------
+    process
+        A scalar process of the open model that jumps, or its name. Its parameters may depend on
+        time and on ordinary variables, but not on another process.
+    amplitudes
+        One for each pulse: a list, an array, a Series or a `pm.Data`. NaN marks a pulse that was
+        counted but not measured. It may be empty, if no pulse came during the exposure.
+    exposure
+        When the process was watched, so that its rate is learned too: T for the times from 0 to T,
+        a pair (t1, t2), or a list of such pairs if the record has gaps. Without it, the number of
+        pulses says nothing.
+    threshold
+        Only the pulses above this were recorded.
+    times
+        When each pulse began, on the model's clock. It is needed if the process changes in time.
+
+    Returns
+    -------
+    The `pm.Potential` that was added to the model, named "<process>_pulses".
+
+    Examples
+    --------
+    Seven storms in four years turn a Gamma(2, 0.5) prior of the rate into a Gamma(9, 4.5), whose
+    mean is 2.
+
+    >>> with pm.Model() as model:
+    ...     rate = pm.Gamma("rate", 2, 0.5)
+    ...     storm = tv.RectangularWave("storm", pm.Exponential.dist(0.05), rate, duration=0.002)
+    ...     seen = tv.observe_pulses(storm, [12, 31, 17, 25, 14, 40, 13], exposure=4)
+    >>> print(f"{tv.expectation(rate, model, 'importance', rtol=0.005, seed=1).value:.1f}")
+    2.0
+    """
+    record = LoadRecord.of("observe_pulses", process, amplitudes)
+    owner = record.owner
+    kind = record.declared.kind
+    if not issubclass(kind, HasPulses):
+        raise record.refusal("pulses")
+    if times is None and record.changes_in_time and record.length:
+        raise ModelError(f"{owner}: the process changes in time, so give the times= of its pulses.")
+    if exposure is None and record.has_no_values:
+        raise ModelError(f"{owner}: there is neither an amplitude nor an exposure.")
+    t = pt.zeros_like(record.values) if times is None else record.per_value("times", times)
+
+    # A measured pulse contributes its density, and one that was only counted 1 - F(threshold).
+    level = None if threshold is None else _pulse_threshold(record, threshold)
+    log_exceedance = as_float(0.0)
+    if level is not None:
+        log_exceedance = pt.log(record.marginal(level, t).exceedance)
+    log_density = record.marginal(record.filled, t).log_pdf
+    terms = pt.switch(pt.isnan(record.values), log_exceedance, log_density)
+    if level is not None:  # a pm.Data may change after the threshold was checked
+        terms = pt.switch(record.values < level, -np.inf, terms)
+
+    if exposure is None:  # each amplitude is then conditional on having been recorded
+        return record.add_to_model("pulses", (terms - log_exceedance).sum())
+    spans = _watched_spans(owner, exposure)
+    if times is not None:
+        checks.require(owner, "times", t, lambda x: _lie_within(x, spans), "within the exposure")
+    of_times = kind.log_likelihood_of_times(_counted_pulses(record, t, level, spans))
+    return record.add_to_model("pulses", terms.sum() + of_times)
+
+
+# The steps for maxima
+
+
+def _block_length(owner: str, block: object) -> float:
+    is_number = isinstance(block, int | float | np.number) and not isinstance(block, bool)
+    if not (is_number and 0 < np.asarray(block) < np.inf):
+        raise ModelError(f"{owner}: block must be a positive number, not {block!r}.")
+    return float(np.asarray(block))
+
+
+def _warn_of_repeats(record: LoadRecord) -> None:
+    """Repeats of the lowest value do not count, since that may stand for "nothing to report"."""
+    values = record.present_values
+    above_lowest = values[values > np.nanmin(values)]
+    repeats = np.count_nonzero(np.diff(above_lowest) == 0)
+    if repeats > _REPEATS_BY_CHANCE + _SHARE_REPEATED_BY_CHANCE * record.length:
+        message = (
+            f"{record.owner}: {repeats} maxima repeat the one before, as when one pulse spans "
+            "several blocks. They count as independent, so the posterior is too narrow. Use longer "
+            "blocks, or tv.observe_pulses."
+        )
+        announce([Diagnostic(Code.MAXIMA_REPEAT, message)])
+
+
+def _block_thresholds(record: LoadRecord, threshold: Expression) -> Tensor:
+    """One threshold for all the blocks, or one for each."""
+    axes = threshold.ndim if isinstance(threshold, Tensor) else np.ndim(threshold)
+    if axes:
         return record.per_value("threshold", threshold)
     return checks.parameter(record.owner, "threshold", threshold)
 
 
-def _spans(owner: str, exposure: Any) -> Array:
-    """(spans, 2): when the process was watched."""
-    try:
-        table = np.array(exposure, dtype=float)
-    except (TypeError, ValueError):
-        table = np.array(np.nan)
-    spans = np.atleast_2d([0.0, table] if not table.ndim else table)
-    if spans.ndim == 2 and spans.shape[1] == 2 and len(spans) and np.isfinite(spans).all():
-        spans = spans[np.argsort(spans[:, 0])]
-        if (np.diff(spans.ravel()) >= 0).all() and np.diff(spans).sum() > 0:
-            return spans
-    raise ModelError(
-        f"{owner}: exposure must be a positive length of time, (t1, t2), or a list of such pairs "
-        f"that do not overlap, not {exposure!r}."
+def _refuse_uneven_index(record: LoadRecord, values: object) -> None:
+    """A Series that skips some years would put every later block at the wrong time."""
+    if not (record.changes_in_time and isinstance(values, pd.Series)):
+        return
+    if values.index.dtype.kind not in "iufM":  # it holds neither numbers nor dates
+        return
+    steps = np.diff(values.index.to_numpy()).astype(float)
+    if len(steps) and not 0 < steps.max() < _UNEVEN_STEPS * steps.min():
+        raise ModelError(
+            f"{record.owner}: the process changes in time, and the record's index does not "
+            "rise in equal steps. Give times=, the model's time at the start of each block."
+        )
+
+
+def _consecutive_starts(record: LoadRecord, block: float, start: Expression | None) -> Tensor:
+    """(blocks,): when each began, if they follow each other from `start` or that of service."""
+    if start is None:
+        start = service_start = axis_of(record.model).start
+        if record.changes_in_time:
+            _warn_of_assumed_times(record.owner, service_start, block * record.length)
+    first = checks.parameter(record.owner, "start", start, scalar=True)
+    return first + block * pt.arange(record.values.shape[0])
+
+
+def _warn_of_assumed_times(owner: str, start: float, length: float) -> None:
+    end = start + length
+    message = (
+        f"{owner}: the record is taken to run from time {start:g} to {end:g}, so the future begins "
+        f"at {end:g}. Give start={start:g} to confirm that, or start={start - length:g} for a "
+        f"record that ends at time {start:g}."
+    )
+    announce([Diagnostic(Code.RECORD_TIMES_ASSUMED, message)])
+
+
+def _block_quadrature(
+    record: LoadRecord, block: float, starts: Tensor, levels: Tensor
+) -> Quadrature:
+    """Nodes that count from a block's start. The blocks have these `starts` and `levels`."""
+    if issubclass(record.declared.kind, Regular):
+        draws = block * record.present_rate
+        count = round(draws)
+        is_whole = count >= 1 and abs(draws - count) <= _WHOLE_NUMBER_TOLERANCE
+        if draws < _MANY_DRAWS and not is_whole:
+            raise ModelError(
+                f"{record.owner}: a block must hold a whole number of the process's values, but "
+                f"holds {draws:.4g}."
+            )
+        if record.changes_in_time and draws < _MOST_DRAWS_FOLLOWED:
+            middles = block * (np.arange(count) + 0.5) / count
+            return Quadrature(middles, np.full(count, block / count))
+    tested = np.unique(np.linspace(0, record.length - 1, _TESTED_BLOCKS).astype(int))
+    return record.quadrature(
+        spans=np.array([[0.0, block]]),
+        starts=checks.typical_value(record.owner, starts)[tested],
+        levels=checks.typical_value(record.owner, levels)[tested],
+        blocks=record.length,
     )
 
 
-def observe_pulses(
-    process: Any, amplitudes: Any, exposure: Any = None, threshold: Any = None, *, times: Any = None
-) -> Tensor:
-    """Record the amplitude of each renewal of `process`.
+# The steps for pulses
 
-    Parameters
-    ----------
-    amplitudes
-        NaN marks a pulse that was counted but not measured. The list may be empty.
-    exposure
-        How long the process was watched, so that its rate is learned too: T, (t1, t2), or a list
-        of such pairs if the record has gaps. Without it, the number of pulses says nothing.
-    threshold
-        Only pulses above this were recorded.
-    times
-        When each pulse began. It is needed where the process changes in time.
-    """
-    record = _Record.of("observe_pulses", process, amplitudes)
-    owner, kind = record.owner, record.declared.kind
-    if not issubclass(kind, HasPulses):
-        raise record.refusal("pulses")
-    if times is None and record.changes and len(record.now):
-        raise ModelError(f"{owner}: the process changes in time, so give the times= of its pulses.")
-    if exposure is None and np.isnan(record.now).all():
-        raise ModelError(f"{owner}: there is neither an amplitude nor an exposure.")
-    t = pt.zeros_like(record.values) if times is None else record.per_value("times", times)
-    pulses, level, log_above = record.marginal(record.filled, t), None, as_float(0.0)
-    if threshold is not None:
-        level = checks.parameter(owner, "threshold", threshold, scalar=True)
-        wanted = f"at most the smallest amplitude, {np.nanmin(record.now, initial=np.inf):g}"
-        checks.require(owner, "threshold", level, lambda x: ~(record.now < x), wanted)
-        log_above = pt.log(record.marginal(level, t).exceedance)
-    each = pt.switch(pt.isnan(record.values), log_above, pulses.log_pdf)
-    if level is not None:  # a pm.Data may change after the check above
-        each = pt.switch(record.values < level, -np.inf, each)
-    if exposure is None:
-        return record.declare("pulses", (each - log_above).sum())
-    spans = _spans(owner, exposure)
-    if times is not None:
 
-        def watched(x: Array) -> Any:
-            return ((x[:, None] >= spans[:, 0]) & (x[:, None] <= spans[:, 1])).any(axis=1)
+def _pulse_threshold(record: LoadRecord, threshold: object) -> Tensor:
+    level = checks.parameter(record.owner, "threshold", threshold, scalar=True)
+    smallest = np.nanmin(record.present_values, initial=np.inf)
+    wanted = f"at most the smallest amplitude, {smallest:g}"
+    checks.require(record.owner, "threshold", level, lambda x: x <= smallest, wanted)
+    return level
 
-        checks.require(owner, "times", t, watched, "within the exposure")
-    levels = None if level is None else checks.typical_value(owner, level)[None]
-    nodes, widths = record.nodes(np.zeros(1), levels, spans, 1)
+
+def _watched_spans(owner: str, exposure: object) -> Array:
+    """(spans, 2): the start and the end of each time for which the process was watched."""
+    refusal = ModelError(
+        f"{owner}: exposure must be a positive length of time, (t1, t2), or a list of such pairs "
+        f"that do not overlap, not {exposure!r}."
+    )
+    try:
+        numbers = np.array(exposure, dtype=float)
+    except (TypeError, ValueError):
+        raise refusal from None
+    spans = np.atleast_2d(numbers if numbers.ndim else np.append(0.0, numbers))
+    if spans.ndim != 2 or spans.shape[1] != 2 or not np.isfinite(spans).all():
+        raise refusal
+    spans = spans[np.argsort(spans[:, 0])]
+    is_in_order = (np.diff(spans.ravel()) >= 0).all()
+    if not (is_in_order and np.diff(spans).sum() > 0):
+        raise refusal
+    return spans
+
+
+def _lie_within(times: Array, spans: Array) -> Array:
+    """(times,): whether each lies in one of the `spans`."""
+    is_inside = (times[:, None] >= spans[:, 0]) & (times[:, None] <= spans[:, 1])
+    return np.asarray(is_inside.any(axis=1))
+
+
+def _counted_pulses(
+    record: LoadRecord, t: Tensor, level: Tensor | None, spans: Array
+) -> PulseRecord:
+    """What the kind needs for the likelihood that pulses above `level` came at just the times t."""
+    levels = None if level is None else checks.typical_value(record.owner, level)[None]
+    nodes, widths = record.quadrature(spans, starts=np.zeros(1), levels=levels, blocks=1)
     counted_above = 0.0 if level is None else level
-    counted = PulseRecord(
-        owner=owner,
+    return PulseRecord(
+        owner=record.owner,
         pulse_count=t.shape[0],
-        present_count=len(record.now),
+        present_count=record.length,
         has_threshold=level is not None,
         at_pulses=record.marginal(counted_above, t),
         over_watch=record.marginal(counted_above, nodes),
         widths=widths,
         present_rate=record.present_rate,
     )
-    return record.declare("pulses", each.sum() + kind.log_likelihood_of_times(counted))

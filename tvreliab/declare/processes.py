@@ -1,11 +1,15 @@
-"""Loads and conditions that jump at regular or at random times."""
+"""Declare the loads and conditions that jump, at regular or at random times.
 
-from typing import Any
+A declaration checks its arguments, registers the process's amplitude as an ordinary PyMC variable,
+and wraps that in a marker which holds the kind of process and its parameters. How the process then
+behaves is up to its kind, in `processes/kinds/`.
+"""
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.basic import Constant
 from scipy.special import gammainc
 
 from tvreliab.declare import checks
@@ -15,16 +19,36 @@ from tvreliab.graph import markers as mk
 from tvreliab.graph.compat import Tensor
 from tvreliab.graph.special import as_float
 from tvreliab.hints import Expression
+from tvreliab.numeric.scans import scan_times
 from tvreliab.processes.base import Declaration, Process
 from tvreliab.processes.kinds import pulses, sequence, wave
 
+# Each pulse slot of a `PoissonPulses` costs a column of u and a switch, so their number trades time
+# against pulses that are lost. A result warns if its slots were too few for it.
 MAX_PULSES = 64
+_LEAST_DEFAULT_SLOTS = 3  # so that the last is seldom used even where two pulses cause the failure
+# The chances with which all the slots may be full at an instant.
+_TOLERABLE_OVERFLOW = 1e-12  # a load for which `MAX_PULSES` cannot achieve this is refused
+_NEGLIGIBLE_OVERFLOW = 1e-16  # the aim, far below any probability of failure of interest
+_OVERFLOW_AT_PEAK = 1e-9  # the aim at the largest mean count, which is itself rare or brief
+# Allowances for a mean count of pulses that is uncertain, changes in time, or is a `pm.Data`.
+_ROOM_TO_GROW = 3  # a factor on the typical count, for a sweep or `pm.set_data`
+_EXTREME_SCORE = 3.5  # how far from their medians its variables are tried, in standard deviations
+_USUAL_LIFE = 50  # the period is not known yet, so its peak is sought over a usual design life
+_PEAK_SCAN_STEPS = 4096  # some 80 to a unit of time, which finds a season of a few days in a year
+# Those allowances may take the slots up to this many, or else add so many to the fewest tolerable.
+_AFFORDABLE_SLOTS = 40
+_SPARE_SLOTS = 8
 
 
-def amplitude(owner: str, name: str, dist: Any, size: tuple[int, ...] = ()) -> Tensor:
-    """Register a copy of `dist`, so that two processes given the same one stay independent."""
+def amplitude(owner: str, name: str, dist: object, size: tuple[int, ...] = ()) -> Tensor:
+    """Register a copy of `dist`, so that two processes given the same one stay independent.
+
+    `size` gives it further leading axes. `owner` names the declaration in an error.
+    """
     fresh = change_dist_size(checks.unnamed_distribution(owner, dist), size, expand=True)
-    return checks.open_model(owner).register_rv(fresh, name + mk.AMPLITUDE)
+    # PyMC annotates the variable with the class of its op.
+    return checks.open_model(owner).register_rv(fresh, name + mk.AMPLITUDE)  # type: ignore[arg-type]
 
 
 def declare(
@@ -43,108 +67,255 @@ def declare(
     return pm.Deterministic(name, mk.Process.declare(declared))
 
 
-def ErgodicSequence(name: str, dist: Any, duration: Any) -> Tensor:
-    """A Q-variable: redrawn from `dist` at 0, `duration`, 2 `duration`, ..., like a sea state."""
+def ErgodicSequence(name: str, dist: Tensor, duration: Expression) -> Tensor:
+    """A slow condition that is redrawn at regular times, such as a sea state or a winter.
+
+    It is drawn at the start of service, and again after each `duration`, independently of its
+    earlier values. It is a Q-variable: the amplitudes and the rates of other loads may depend on
+    it.
+
+    Parameters
+    ----------
+    name
+        Its name in the model and in results.
+    dist
+        The distribution of each value, made by `.dist(...)`. Its parameters may be uncertain, and
+        may depend on time. The elements of a vector are redrawn together.
+    duration
+        How long each value lasts: a positive number, or a `pm.Data`.
+
+    Returns
+    -------
+    The value of the sequence at the model's time, for use in expressions.
+
+    Examples
+    --------
+    The largest of 30 yearly values exceeds 8 with the probability 1 - Phi(3)^30 = 0.0397.
+
+    >>> with pm.Model() as model:
+    ...     flood = tv.ErgodicSequence("flood", tv.Normal.dist(mean=5, std=1), duration=1)
+    ...     g = tv.limit_state("overtopping", 8 - flood)
+    >>> print(f"{tv.failure_probability(model, period=30, seed=1).pf:.2f}")
+    0.04
+    """
     owner = checks.new_name(name, "ErgodicSequence")
     rate = 1 / checks.positive_scalar(owner, "duration", duration)
     return declare(name, sequence.ErgodicSequence, amplitude(owner, name, dist), rate=rate)
 
 
 def RectangularWave(
-    name: str, dist: Any, rate: Any, duration: Any = None, on_fraction: Any = None
+    name: str,
+    dist: Tensor,
+    rate: Expression,
+    duration: Expression | None = None,
+    on_fraction: Expression | None = None,
 ) -> Tensor:
-    """A load that is redrawn from `dist` at Poisson times, `rate` times in a unit of time.
+    """A load that is renewed at Poisson times, and is constant between them.
 
-    It is always on, unless one of these is given; it is then zero between its pulses.
+    It is always on, unless `duration` or `on_fraction` is given. Each renewal then starts a pulse,
+    and the load is zero between its pulses. The next renewal cuts a pulse short; for pulses that
+    add up, use `PoissonPulses`. At the start of service the wave is in its stationary state.
 
-    - `duration`: the mean of the exponential pulse length. The next renewal cuts a pulse short.
-    - `on_fraction`: the share of time that it is on, rate * duration / (1 + rate * duration).
+    Parameters
+    ----------
+    name
+        Its name in the model and in results.
+    dist
+        The distribution of the amplitude, made by `.dist(...)`. Where its parameters change during
+        a pulse, the pulse keeps its quantile. The elements of a vector are renewed together.
+    rate
+        The mean number of renewals in a unit of time. Like the next two, it may depend on time, on
+        ordinary variables and on an `ErgodicSequence`.
+    duration
+        The mean of a pulse's exponential length, if no renewal cut it short.
+    on_fraction
+        In place of `duration`, the share of the time for which the load is on. That is
+        rate * duration / (1 + rate * duration).
 
-    The wave starts in its stationary state. Where the parameters of `dist` change during a pulse,
-    the pulse keeps its quantile. The elements of a vector `dist` are renewed together.
+    Returns
+    -------
+    The value of the load at the model's time, for use in expressions.
+
+    Examples
+    --------
+    Of 4 storms a year, the share Phi(-3) = 0.00135 exceeds the capacity.
+
+    >>> with pm.Model() as model:
+    ...     gust = tv.Normal.dist(mean=20, std=5)
+    ...     storm = tv.RectangularWave("storm", gust, rate=4, duration=0.002)
+    ...     g = tv.limit_state("uplift", 35 - storm)
+    >>> print(f"{tv.outcrossing_rate(model, method='form'):.4f}")
+    0.0054
     """
     owner = checks.new_name(name, "RectangularWave")
-    rate = checks.positive_scalar(owner, "rate", rate, or_zero=True)
+    renewal_rate = checks.positive_scalar(owner, "rate", rate, or_zero=True)
     checks.one_of(owner, required=False, duration=duration, on_fraction=on_fraction)
-    timing = {"rate": rate}
+    timing = {"rate": renewal_rate}
     if duration is not None:
-        release = 1 / checks.positive_scalar(owner, "duration", duration)
-        timing |= {"release": release, "on_fraction": rate / (rate + release)}
+        release_rate = 1 / checks.positive_scalar(owner, "duration", duration)
+        timing["release"] = release_rate
+        timing["on_fraction"] = renewal_rate / (renewal_rate + release_rate)
     elif on_fraction is not None:
-        share = checks.positive_scalar(owner, "on_fraction", on_fraction)
-        checks.require(owner, "on_fraction", share, lambda x: x <= 1, "at most 1")
-        timing |= {"release": rate * (1 - share) / share, "on_fraction": share}
+        chance_on = _probability(owner, "on_fraction", on_fraction, or_zero=False)
+        timing["release"] = renewal_rate * (1 - chance_on) / chance_on
+        timing["on_fraction"] = chance_on
     return declare(name, wave.RectangularWave, amplitude(owner, name, dist), **timing)
 
 
-def FerryBorges(name: str, dist: Any, interval: Any, probability: Any = 1) -> Tensor:
-    """A load that is redrawn from `dist` at 0, `interval`, 2 `interval`, and so on.
+def FerryBorges(
+    name: str, dist: Tensor, interval: Expression, probability: Expression = 1
+) -> Tensor:
+    """A load that is redrawn at regular times: the model of Ferry Borges and Castanheta.
 
-    In each interval it is present with `probability`, and otherwise zero.
+    It is drawn at the start of service, and again after each `interval`. In each interval it is
+    present with `probability`, and otherwise zero. Loads whose intervals end at the same moment are
+    redrawn together.
+
+    Parameters
+    ----------
+    name
+        Its name in the model and in results.
+    dist
+        The distribution of the load when it is present, made by `.dist(...)`.
+    interval
+        How long each value lasts: a positive number, or a `pm.Data`.
+    probability
+        The chance that the load is present in an interval. It may depend on ordinary variables.
+
+    Returns
+    -------
+    The value of the load at the model's time, for use in expressions.
+
+    Examples
+    --------
+    Five years hold 60 months, so pf is 1 - (1 - 0.5 Phi(-3))^60 = 0.0397.
+
+    >>> with pm.Model() as model:
+    ...     weight = tv.Normal.dist(mean=10, std=2)
+    ...     stock = tv.FerryBorges("stock", weight, interval=1 / 12, probability=0.5)
+    ...     g = tv.limit_state("floor", 16 - stock)
+    >>> print(f"{tv.failure_probability(model, period=5, seed=1).pf:.2f}")
+    0.04
     """
     owner = checks.new_name(name, "FerryBorges")
     rate = 1 / checks.positive_scalar(owner, "interval", interval)
-    share = checks.positive_scalar(owner, "probability", probability, or_zero=True)
-    checks.require(owner, "probability", share, lambda x: x <= 1, "at most 1")
+    presence = _probability(owner, "probability", probability, or_zero=True)
     value = amplitude(owner, name, dist)
-    if checks.is_constant(share) and share.data == 1:
+    if isinstance(presence, Constant) and presence.data == 1:  # it needs no on/off switch
         return declare(name, sequence.FerryBorges, value, rate=rate)
-    return declare(name, sequence.FerryBorges, value, rate=rate, release=0.0, on_fraction=share)
+    return declare(name, sequence.FerryBorges, value, rate=rate, release=0.0, on_fraction=presence)
 
 
-def _reached(mean: float, chance: float) -> int:
-    """The number that is reached with less than this chance; past the limit if none is."""
-    rare = gammainc(np.arange(1, MAX_PULSES + 1), mean) < chance
-    return int(np.argmax(np.append(rare, True))) + 1
+def PoissonPulses(
+    name: str,
+    dist: Tensor,
+    rate: Expression,
+    duration: Expression,
+    *,
+    max_pulses: int | None = None,
+) -> Tensor:
+    """Pulses that begin at Poisson times and add up where they overlap, like vehicles on a bridge.
+
+    The number of pulses that are on at an instant is Poisson, with the mean rate * duration. At the
+    start of service the process is in that stationary state.
+
+    Parameters
+    ----------
+    name
+        Its name in the model and in results.
+    dist
+        The scalar distribution of each pulse's amplitude, made by `.dist(...)`.
+    rate
+        The mean number of pulses that begin in a unit of time. Like `duration`, it may depend on
+        time, on ordinary variables and on an `ErgodicSequence`.
+    duration
+        The mean of a pulse's exponential length.
+    max_pulses
+        How many pulses are followed at once, from 2 to 64. An analysis takes longer with more. The
+        default is ample for the rate as it is declared, and a result warns if it is too few.
+
+    Returns
+    -------
+    The sum of the pulses that are on at the model's time, for use in expressions.
+
+    Examples
+    --------
+    On average 0.2 lorries of 40 tonnes are on the bridge, so the mean load is 8 tonnes.
+
+    >>> with pm.Model() as model:
+    ...     weight = tv.Normal.dist(mean=40, std=5)
+    ...     lorries = tv.PoissonPulses("lorries", weight, rate=100, duration=0.002)
+    >>> print(f"{tv.expectation(lorries, model, 'importance', at=0, seed=1).value:.0f}")
+    8
+    """
+    owner = checks.new_name(name, "PoissonPulses")
+    arrival_rate = checks.positive_scalar(owner, "rate", rate, or_zero=True)
+    mean_duration = checks.positive_scalar(owner, "duration", duration)
+    if checks.unnamed_distribution(owner, dist).ndim:
+        raise ModelError(
+            f"{owner}: dist must be a scalar. Multiply the process by a vector instead."
+        )
+    mean_count = arrival_rate * mean_duration
+    if max_pulses is None:
+        pulse_slots = _default_pulse_slots(owner, mean_count)
+    elif type(max_pulses) is int and 2 <= max_pulses <= MAX_PULSES:
+        pulse_slots = max_pulses
+    else:
+        raise ModelError(f"{owner}: max_pulses must be a whole number from 2 to {MAX_PULSES}.")
+    # Slot k is on when at least k pulses are, and P(N >= k) = gammainc(k, mean) for a Poisson N.
+    on_fractions = pt.gammainc(np.arange(1.0, pulse_slots + 1), mean_count)
+    amplitudes = amplitude(owner, name, dist, (pulse_slots,))
+    return declare(
+        name,
+        pulses.PoissonPulses,
+        amplitudes,
+        value=amplitudes[0],  # what PyMC's own samplers see; an analysis adds up the slots
+        rate=arrival_rate,
+        release=1 / mean_duration,
+        on_fraction=on_fractions,
+    )
 
 
-def _pulse_slots(owner: str, mean_count: Tensor, max_pulses: Any) -> int:
-    """Enough that more pulses at once are out of reach, also for a larger or uncertain mean."""
-    if max_pulses is not None:
-        if type(max_pulses) is not int or not 2 <= max_pulses <= MAX_PULSES:
-            raise ModelError(f"{owner}: max_pulses must be a whole number from 2 to {MAX_PULSES}.")
-        return max_pulses
-    typical, largest = float(checks.typical_value(owner, mean_count)), 0.0
-    if (fewest := _reached(typical, 1e-12)) > MAX_PULSES:
+def _probability(owner: str, label: str, value: object, *, or_zero: bool) -> Tensor:
+    probability = checks.positive_scalar(owner, label, value, or_zero=or_zero)
+    checks.require(owner, label, probability, lambda x: x <= 1, "at most 1")
+    return probability
+
+
+def _default_pulse_slots(owner: str, mean_count: Tensor) -> int:
+    """Enough slots that more pulses at once are out of reach, also if `mean_count` can change."""
+    typical = float(checks.typical_value(owner, mean_count))
+    fewest = _rare_count(typical, _TOLERABLE_OVERFLOW)
+    if fewest > MAX_PULSES:
         raise ModelError(
             f"{owner}: {typical:.3g} pulses overlap on average, and at most {MAX_PULSES} at once "
             "can be followed. So many add up to a nearly smooth load: use tv.HermiteProcess."
         )
     if checks.is_fixed(mean_count):
-        return int(np.clip(_reached(typical, 1e-16), 3, MAX_PULSES))
-    if not moves_randomly([mean_count]):
-        mean_count = over(mean_count, as_float(np.linspace(0, 50, 4100)), {})
-    for scatter in (0.0, 3.5, -3.5):
-        largest = max(largest, float(np.nanmax(checks.typical_value(owner, mean_count, scatter))))
-    wanted = max(_reached(3 * typical, 1e-16), _reached(largest, 1e-9), 3)
-    return min(wanted, max(fewest + 8, 40), MAX_PULSES)
-
-
-def PoissonPulses(
-    name: str, dist: Any, rate: Any, duration: Any, *, max_pulses: int | None = None
-) -> Tensor:
-    """Pulses that begin at Poisson times and add up where they overlap, like vehicles on a bridge.
-
-    Each has an amplitude from `dist`, and an exponential length with the mean `duration`. The
-    process starts in its stationary state. Up to `max_pulses` are followed at once. By default
-    that is ample for the rate as it is declared, and a result warns if it is too few.
-    """
-    owner = checks.new_name(name, "PoissonPulses")
-    rate = checks.positive_scalar(owner, "rate", rate, or_zero=True)
-    duration = checks.positive_scalar(owner, "duration", duration)
-    if checks.unnamed_distribution(owner, dist).ndim:
-        raise ModelError(
-            f"{owner}: dist must be a scalar. Multiply the process by a vector instead."
-        )
-    pulse_slots = _pulse_slots(owner, rate * duration, max_pulses)
-    shares = pt.gammainc(np.arange(1.0, pulse_slots + 1), rate * duration)
-    values = amplitude(owner, name, dist, (pulse_slots,))
-    return declare(
-        name,
-        pulses.PoissonPulses,
-        values,
-        values[0],
-        rate=rate,
-        release=1 / duration,
-        on_fraction=shares,
+        wanted = max(_rare_count(typical, _NEGLIGIBLE_OVERFLOW), _LEAST_DEFAULT_SLOTS)
+        return min(wanted, MAX_PULSES)
+    wanted = max(
+        _rare_count(_ROOM_TO_GROW * typical, _NEGLIGIBLE_OVERFLOW),
+        _rare_count(_peak_count(owner, mean_count), _OVERFLOW_AT_PEAK),
+        _LEAST_DEFAULT_SLOTS,
     )
+    affordable = max(fewest + _SPARE_SLOTS, _AFFORDABLE_SLOTS)
+    return min(wanted, affordable, MAX_PULSES)
+
+
+def _peak_count(owner: str, mean_count: Tensor) -> float:
+    """The largest `mean_count` over a usual life, with its variables at or far from the medians."""
+    if not moves_randomly([mean_count]):
+        times = scan_times(0, _USUAL_LIFE, _PEAK_SCAN_STEPS)
+        mean_count = over(mean_count, as_float(times), {})
+    peak = 0.0
+    for scatter in (0.0, _EXTREME_SCORE, -_EXTREME_SCORE):
+        peak = max(peak, float(np.nanmax(checks.typical_value(owner, mean_count, scatter))))
+    return peak
+
+
+def _rare_count(mean: float, chance: float) -> int:
+    """The least k with P(N >= k) < `chance`, for a Poisson N; at most `MAX_PULSES` + 1."""
+    counts = np.arange(1, MAX_PULSES + 1)
+    rare_counts = counts[gammainc(counts, mean) < chance]
+    return int(rare_counts.min(initial=MAX_PULSES + 1))
