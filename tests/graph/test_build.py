@@ -25,8 +25,8 @@ def test_classes_are_read_off_the_graph():
         return tv.Normal("r", 9, 1, shape=3).sum() - wave - sea
 
     layout = problem_of(model_of(margin)).layout
-    kinds = {v.name: v.kind for v in layout.variables}
-    assert kinds == {"r": "R", "rate": "R", "hs": "Q", "wave": "S", "sea": "S"}
+    classes = {v.name: v.variable_class for v in layout.variables}
+    assert classes == {"r": "R", "rate": "R", "hs": "Q", "wave": "S", "sea": "S"}
     assert (layout.size, layout.r_size, layout.unused) == (7, 4, ("idle",))
 
 

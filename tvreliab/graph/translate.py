@@ -1,157 +1,205 @@
 """Rewrite a model's graph in terms of standard normal inputs, time and on/off switches.
 
-Each random variable becomes its quantile of a standard normal, given its parents: the Rosenblatt
-map. Hierarchical models therefore need nothing special.
+Each random variable becomes its quantile of a standard normal u, given its parents:
+
+    x = F^-1(Phi(u) | parents).
+
+That is the Rosenblatt map, so hierarchical models need nothing special. The marker of time becomes
+an input, a process becomes its value at one instant, and every other operation is copied.
+
+`tv.at` lets one expression be read at several times. What gets translated is therefore a variable
+in a *context*: the time at which it is held, or `LIVE` outside every `tv.at`. A random variable has
+the same u in all its contexts, and so keeps its quantile for life.
 """
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Mapping, Sequence
+from math import prod
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable
+from pytensor.compile import SharedVariable
 from pytensor.compile.ops import ViewOp
-from pytensor.graph.basic import Constant
-from pytensor.raise_op import CheckAndRaise
-from pytensor.scalar.basic import Cast
+from pytensor.graph.basic import Apply, Constant
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape
 
 from tvreliab.errors import ModelError
+from tvreliab.graph import compat
 from tvreliab.graph import markers as mk
+from tvreliab.graph.blocks import LIVE, Block, Context, refuse_too_many_values
 from tvreliab.graph.branches import is_choice
-from tvreliab.graph.compat import Tensor, inlined
-from tvreliab.graph.moments import MOMENT_FORMS
+from tvreliab.graph.compat import Tensor, op_of
+from tvreliab.graph.draws import CompositeDraw, Draws, MultivariateNormalDraw, ScalarDraw
+from tvreliab.graph.expressions import dtype_of, is_boolean
+from tvreliab.graph.moments import MOMENT_FORMS, family_with_code
 from tvreliab.graph.program import Program
-from tvreliab.graph.recognise import family_of, is_random, quantile_transform_of, size_of
-from tvreliab.graph.restrictions import parts_of, restricted
+from tvreliab.graph.recognise import is_random
 from tvreliab.graph.special import as_float
 from tvreliab.graph.widening import is_narrow_subgraph
+from tvreliab.hints import Model
 from tvreliab.numeric.arrays import Array
-from tvreliab.processes.base import Declaration
 
-MAX_VARIABLES = 5000
-LIVE = None  # the context outside every `tv.at`
+Key: TypeAlias = tuple[Tensor, Context]  # a variable of the model, and the time at which it is read
 
-Key = tuple[Tensor, Any]  # a variable of the model, and the time at which it is held
+_SYMMETRY_TOLERANCE = 1e-6  # of a covariance, relative to its largest element; room for float32
+_MOST_TERMS_IN_A_SUM = 8  # in one node: a long sum is then a seventh as deep, and no node is wide
 
 
-@dataclass(eq=False)
-class Block:
-    """A named variable or process, with the standard normal inputs that are its own."""
+class Check(NamedTuple):
+    """A condition that holds where the parameters of the variable `name` are valid."""
 
     name: str
-    variable: Tensor
-    inputs: list[Tensor] = field(default_factory=list)
-    marker: Any = None  # the node of a process that moves in time
-    switches: list[Tensor] = field(default_factory=list)
-    contexts: set[Any] = field(default_factory=set)
+    is_valid: Tensor
 
-    @property
-    def kind(self) -> str:
-        return "R" if self.marker is None else self.declared.kind.variable_class
 
-    @property
-    def declared(self) -> Declaration:
-        return mk.declaration_of(self.marker)
+class Perturbation(NamedTuple):
+    """A shared `zero` that is added to a mean or a standard deviation, to differentiate in.
+
+    `typical_size` is the variable's standard deviation, which scales a finite difference's step.
+    """
+
+    zero: SharedVariable
+    typical_size: Array
 
 
 class Translator:
-    """Translates on demand, so `blocks` holds just what the translated expressions need.
+    """Call it with an expression of the model, to get that in terms of u, time and the switches.
 
-    `fixed` replaces variables by values. With `nudged`, each mean and standard deviation gets a
-    shared zero added to it, listed in `nudges`, to take sensitivities by. With `spiked`, every
-    wave gets a switch.
+    It translates on demand, so its attributes cover just what the expressions so far have needed.
+
+    Parameters
+    ----------
+    fixed
+        Variables to replace by these values.
+    perturbed
+        Whether to add a `Perturbation` to each mean and standard deviation, for sensitivities.
+    spiked
+        Whether each pulse is to end at once, for which every wave needs a switch.
+
+    Attributes
+    ----------
+    time
+        The input that stands for the model's time.
+    blocks
+        The block of each of the model's random variables, in the order in which they were met.
+    shown
+        For each free random variable, the variable that the user knows it as.
+    checks
+        The conditions on the variables' parameters.
+    nudges
+        The perturbations, by labels such as "strength.mean" and "strength.std".
+    shaping
+        The expressions whose values have set the shape of a variable.
     """
 
     def __init__(
-        self, model: Any, fixed: Mapping[Tensor, Tensor], nudged: bool = False, spiked: bool = False
+        self,
+        model: Model,
+        fixed: Mapping[Tensor, Tensor],
+        perturbed: bool = False,
+        spiked: bool = False,
     ) -> None:
+        self._fixed = fixed
+        self._perturbed = perturbed
+        self._spiked = spiked
+        self._draws = Draws(model)
+        self._translated: dict[Key, Tensor] = {}
+        self._sources: dict[Key, frozenset[str]] = {}
+        self._normals: dict[Tensor, Tensor] = {}  # the u of each draw
+        self._normal_count = 0  # of all their elements
         self.time = pt.dscalar("t")
         self.blocks: dict[Tensor, Block] = {}
-        self.checks: list[tuple[str, Tensor]] = []  # (name, whether its parameters are valid)
-        self.nudges: dict[str, tuple[Tensor, Array]] = {}  # label -> (zero, a typical size)
-        self.shaping: list[Tensor] = []  # expressions whose value sets a variable's shape
-        self._fixed, self._nudged, self._spiked = fixed, nudged, spiked
-        self._done: dict[Key, Tensor] = {}
-        self._sources: dict[Key, frozenset[str]] = {}
-        self._plans: dict[Any, tuple[list[Tensor], Any]] = {}
-        self._normals: dict[Tensor, Tensor] = {}
-        self._stand_ins: dict[Tensor, Tensor] = {}
-        self._count = 0
-        self._transforms = model.rvs_to_transforms
-        self._restricted: set[Tensor] = set()  # the variables whose law a transform has changed
-        self._owner = {rv: rv for rv in (*model.free_RVs, *model.observed_RVs)}
-        self.shown = {rv: rv for rv in model.free_RVs}  # the named variable that each stands for
-        for variable in reversed(model.deterministics):
-            inner = mk.unnamed(variable)
-            if mk.is_marked(inner, mk.Process) or mk.is_marked(inner, mk.Marginal):
-                self.shown[_uncast(inner.owner.inputs[1])] = variable
+        self.shown = self._draws.shown
+        self.checks: list[Check] = []
+        self.nudges: dict[str, Perturbation] = {}
+        self.shaping: list[Tensor] = []
 
     def __call__(self, variable: Tensor) -> Tensor:
+        # Depth first, with a stack: a sum of thousands of terms is too deep for recursion.
         stack: list[Key] = [(variable, LIVE)]
-        while stack:  # a loop, as a sum of thousands of terms is too deep for recursion
+        while stack:
             key = stack[-1]
-            needs = [] if key in self._done else self._needs(*key)
-            waiting = [need for need in needs if need not in self._done]
+            if key in self._translated:
+                stack.pop()
+                continue
+            needs = self._needs(*key)
+            waiting = [need for need in needs if need not in self._translated]
             if waiting:
                 stack.extend(reversed(waiting))
                 continue
-            stack.pop()
-            if key not in self._done:
-                self._sources[key] = frozenset().union(*(self._sources[need] for need in needs))
-                self._done[key] = self._build(key, [self._done[need] for need in needs])
-        return self._done[variable, LIVE]
+            self._sources[key] = frozenset().union(*(self._sources[need] for need in needs))
+            self._translated[key] = self._build(key, [self._translated[need] for need in needs])
+        return self._translated[variable, LIVE]
 
-    def variables(self) -> list[Tensor]:
-        """The model's own, and their translations."""
-        return [*self.shown.values(), *(own for own, _ in self._done), *self._done.values()]
-
-    def choices(self) -> set[Tensor]:
-        """The model's own maxima, switches and the like of random values, translated."""
-        found = set()
-        for (own, context), new in self._done.items():
-            if is_choice(new) and (is_choice(own) or type(own.owner.op).__name__ == "IfElse"):
-                deciding = own.owner.inputs[0] if new.owner.op == pt.switch else own
-                if self._sources[deciding, context] - {"t"}:
-                    found.add(new)
-        return found
+    # What can be asked of the translations so far
 
     def sources(self, variable: Tensor) -> frozenset[str]:
-        """Which of "t", "R", "Q" and "S" a translated variable depends on."""
+        """Which of "t", "R", "Q" and "S" a variable depends on. It must have been translated."""
         return self._sources[variable, LIVE]
 
-    def draws_of(self, variable: Tensor) -> list[tuple[str, list[Tensor]]]:
-        """The family and translated parameters of each draw that a translated variable owns.
+    def variables(self) -> list[Tensor]:
+        """Every variable that is held here: those of the model, and their translations."""
+        originals = (variable for variable, _ in self._translated)
+        return [*self.shown.values(), *originals, *self._translated.values()]
 
-        A multivariate normal gives its means and standard deviations.
+    def choices(self) -> set[Tensor]:
+        """The translations of the maxima, switches and the like that random values decide.
+
+        Only those that the user wrote count, and not those inside the formula of a quantile.
+        """
+        choices = set()
+        for (original, context), translation in self._translated.items():
+            if not is_choice(translation):
+                continue
+            if is_choice(original) or compat.is_if_else(op_of(original)):
+                is_switch = translation.owner.op == pt.switch  # its condition alone decides
+                deciding = original.owner.inputs[0] if is_switch else original
+                if self._sources[deciding, context] - {"t"}:
+                    choices.add(translation)
+        return choices
+
+    def draws_of(self, variable: Tensor) -> list[tuple[str, list[Tensor]]]:
+        """The family and the translated parameters of each draw that `variable` is made of.
+
+        A truncated draw gives the family under it. A multivariate normal gives its means and
+        standard deviations.
         """
         draws = []
         for rv in self._normals:
-            if self._owner[rv] is variable and (rv, LIVE) in self._done:
-                parameters = [self._done[p, LIVE] for p in self._plans[rv][0][1:]]
-                if family_of(rv) == "MvNormal":
-                    parameters[1] = pt.sqrt(pt.diagonal(parameters[1], axis1=-2, axis2=-1))
-                plain = getattr(rv.owner.op, "base_rv_op", rv.owner.op)  # under a pm.Truncated
-                draws.append((plain.name, parameters))
+            if self._draws.named[rv] is variable and (rv, LIVE) in self._translated:
+                _size, *originals = self._draws[rv].inputs
+                parameters = [self._translated[original, LIVE] for original in originals]
+                if compat.is_multivariate_normal(rv):
+                    mean, covariance = parameters
+                    parameters = [mean, pt.sqrt(pt.diagonal(covariance, axis1=-2, axis2=-1))]
+                truncated = compat.truncated_parts(rv)
+                draws.append((compat.family_key(truncated.base if truncated else rv), parameters))
         return draws
 
     def at_median(
-        self, tensors: list[Tensor], scatter: float = 0.0, time: float = 0.0
+        self, tensors: Sequence[Tensor], scatter: float = 0.0, time: float = 0.0
     ) -> list[Array]:
-        """Translated expressions at `time` with every wave on, and each u at ±`scatter`."""
-        switches = [switch for block in self.blocks.values() for switch in block.switches]
-        inputs = [self.time, *self._normals.values(), *switches]
-        values = [np.full(v.type.shape, v.dtype == "bool", v.dtype) for v in inputs]
-        values[0] += time
-        for k in range(1, len(self._normals) + 1) if scatter else ():
-            values[k] += scatter * np.random.default_rng(k).choice([-1, 1], values[k].shape)
-        return Program(inputs, tensors).bind()(*values)
+        """The values of translated expressions at `time`, with u = 0 and every load on.
 
-    def _needs(self, variable: Tensor, context: Any) -> list[Key]:
+        With a `scatter`, each element of u is plus or minus that. The signs are mixed, but fixed.
+        """
+        normals = list(self._normals.values())
+        switches = [switch for block in self.blocks.values() for switch in block.switches]
+        u = [np.zeros(normal.type.shape) for normal in normals]
+        if scatter:
+            for seed, values in enumerate(u, start=1):
+                values += scatter * np.random.default_rng(seed).choice([-1, 1], values.shape)
+        all_on = [np.array(True) for _ in switches]
+        run = Program([self.time, *normals, *switches], tensors).bind()
+        return run(np.array(time, dtype=float), *u, *all_on)
+
+    # One step of the translation
+
+    def _needs(self, variable: Tensor, context: Context) -> list[Key]:
+        """What must be translated before `variable` can be. `_build` gets those, in this order."""
         node = variable.owner
         if isinstance(variable.type, RandomType):
             raise ModelError(
@@ -162,122 +210,56 @@ class Translator:
             return []
         if isinstance(node.op, mk.Snapshot):
             value, time = node.inputs
-            held = float(time.data) if isinstance(time, Constant) else time
-            return [(value, held), (time, LIVE)]
+            # As a number, a time is the same context in each `tv.at` that has it.
+            held_at = float(time.data) if isinstance(time, Constant) else time
+            return [(value, held_at), (time, LIVE)]
         if isinstance(node.op, mk.Time):
-            return [(context, LIVE)] if isinstance(context, pt.TensorVariable) else []
-        if isinstance(node.op, mk.Marginal) and self._nudged:
-            self._nudge_marginals(context)
+            return [(context, LIVE)] if isinstance(context, Tensor) else []
+        if isinstance(node.op, mk.Marginal) and self._perturbed:
+            self._perturb_marginals(context)
         if isinstance(node.op, mk.Process):
             return [(node.op.kind.value_when_on(mk.declaration_of(node)), context)]
         if isinstance(node.op, mk.Marker):
             return [(node.inputs[0], context)]
-        if isinstance(node.op, Shape) and node.inputs[0] not in self._owner:
-            return [(self._stand_in(node.inputs[0]), context)]
-        inputs = self._plan(variable)[0] if is_random(node) else node.inputs
-        return [(v, context) for v in inputs]
-
-    def _stand_in(self, variable: Tensor) -> Tensor:
-        """Something of the same shape that draws nothing: a mixture measures its components."""
-        if variable not in self._stand_ins:
-            found = quantile_transform_of(variable) if is_random(variable.owner) else None
-            size = None if found is None else size_of(variable)
-            parts = [] if size is None else [pt.zeros(size)]
-            self._stand_ins[variable] = pt.add(0.0, *parts, *found[1]) if found else variable
-        return self._stand_ins[variable]
-
-    def _plan(self, rv: Tensor) -> tuple[list[Tensor], Any]:
-        """What a random variable is made from, and its law if it is a scalar family."""
-        if rv not in self._plans:
-            if rv not in self._owner:
-                raise ModelError(
-                    f"The model uses a {family_of(rv)} variable"
-                    + (f" {rv.name!r} of another model." if rv.name else " made by .dist().")
-                    + " Declare it, with a name, inside this model's `with` block."
-                )
-            node, found = rv.owner, quantile_transform_of(rv)
-            mapped = parts_of(rv, self._transforms.get(rv)).mapped
-            if found is not None and mapped.restricts:
-                found = restricted(*found, mapped)
-                self._restricted.add(rv)
-            plan: tuple[list[Tensor], Any] | None = None
-            if found is not None or family_of(rv) == "MvNormal":
-                law, parameters = found or (None, list(map(as_float, node.op.dist_params(node))))
-                size = size_of(rv)
-                plan = [as_float([]) if size is None else size, *parameters], law
-            elif (
-                isinstance(node.op, SymbolicRandomVariable)
-                and "Mixture" not in family_of(rv)
-                and (rv.dtype.startswith("float") or family_of(rv) == "DiracDelta")
-            ):
-                plan = [self._adopt(rv)], "composite"
-            if plan is None:
-                raise ModelError(
-                    f"{self._name(rv)!r} uses the {family_of(rv)} distribution, which has no map "
-                    "to normal space here. Use continuous scalar families with a CDF, MvNormal or "
-                    "tv.Correlated; for a discrete variable, analyse each of its values."
-                )
-            self._plans[rv] = plan
-        return self._plans[rv]
-
-    def _adopt(self, rv: Tensor) -> Tensor:
-        """The expression that defines `rv`; the unnamed variables in it become its own."""
-        expression = inlined(rv.owner)[rv.index]
-        stack, seen = [expression], set()
-        while stack:
-            v = stack.pop()
-            if v.owner and v not in seen and v not in self._owner:
-                seen.add(v)
-                if is_random(v.owner):
-                    self._owner[v] = self._owner[rv]
-                stack.extend(v.owner.inputs)
-        return expression
-
-    def _name(self, rv: Tensor) -> str:
-        owner = self._owner[rv]
-        return str(self.shown.get(owner, owner).name)
-
-    def _block(self, rv: Tensor) -> Block:
-        owner = self._owner[rv]
-        if owner not in self.blocks:
-            self.blocks[owner] = Block(self._name(rv), self.shown.get(owner, owner))
-        return self.blocks[owner]
+        if isinstance(node.op, Shape) and node.inputs[0] not in self._draws.named:
+            return [(self._draws.shape_stand_in(node.inputs[0]), context)]
+        inputs = self._draws[variable].inputs if is_random(node) else node.inputs
+        return [(x, context) for x in inputs]
 
     def _build(self, key: Key, inputs: list[Tensor]) -> Tensor:
+        """The translation of a variable, from the translations of what it `_needs`."""
         variable, context = key
         node = variable.owner
         if node is None or variable in self._fixed:
             return self._fixed.get(variable, variable)
         if isinstance(node.op, mk.Time):
             if context is LIVE:
-                self._sources[key] = frozenset("t")
+                self._sources[key] = frozenset({"t"})
                 return self.time
-            return inputs[0] if inputs else as_float(context)
+            return inputs[0] if isinstance(context, Tensor) else as_float(context)
         if isinstance(node.op, mk.Process):
             return self._process(key, inputs[0])
         if isinstance(node.op, mk.Marker | ViewOp):  # a batched ViewOp would be a Python loop
             return inputs[0]
         if is_random(node):
-            return self._random(key, inputs)
-        if type(node.op).__name__ == "IfElse":  # a batch needs both branches anyway
-            return pt.switch(inputs[0], *inputs[1 + variable.index :: len(node.outputs)])
-        if isinstance(node.op, CheckAndRaise) and hasattr(node.op, "can_be_replaced_by_ninf"):
-            valid = pt.all([pt.all(condition) for condition in inputs[1:]])
-            return pt.switch(valid, inputs[0], -np.inf)  # as PyMC's own samplers read a logp
-        if node.op == pt.add and _is_short_sum(inputs[0]):
-            # Python's sum() nests its terms, too deeply for PyTensor's recursive gradient.
-            return pt.add(*inputs[0].owner.inputs, *inputs[1:])
-        if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):
-            return variable
-        return _applied_to(node, inputs)[variable.index]
+            return self._random_variable(key, inputs)
+        return _operation(variable, inputs)
 
-    def _process(self, key: Key, value: Tensor) -> Tensor:
-        node, context = key[0].owner, key[1]
-        if not is_random(node.inputs[1].owner):  # `pm.do` has fixed the amplitude
-            raise ModelError(f"Fix the process itself with pm.do, not {node.inputs[1].name!r}.")
-        block = self._block(node.inputs[1])
+    def _block(self, rv: Tensor) -> Block:
+        named = self._draws.named[rv]
+        if named not in self.blocks:
+            shown = self._draws.shown_as(rv)
+            self.blocks[named] = Block(str(shown.name), shown)
+        return self.blocks[named]
+
+    def _process(self, key: Key, value_when_on: Tensor) -> Tensor:
+        """A process at an instant. Held by `tv.at`, it is just a variable with its distribution."""
+        variable, context = key
+        declared = mk.declaration_of(variable.owner)
+        if not is_random(declared.amplitude.owner):  # `pm.do` has fixed the amplitude
+            raise ModelError(f"Fix the process itself with pm.do, not {declared.amplitude.name!r}.")
+        block = self._block(declared.amplitude)
         block.contexts.add(context)
-        declared = mk.declaration_of(node)
         if len(block.contexts) > 1 or (declared.intermittent and context is not LIVE):
             raise ModelError(
                 f"tv.at cannot hold the process {block.name!r} here: it is intermittent, or is "
@@ -285,122 +267,170 @@ class Translator:
                 "for data, use tv.observe_pulses or survived=."
             )
         if context is not LIVE:
-            return value
-        block.marker = node
+            return value_when_on
+        block.marker = variable.owner
         self._sources[key] |= {block.kind}
-        count = declared.kind.count_switches(declared, self._spiked)
-        block.switches = [pt.scalar(dtype="bool") for _ in range(count)]
-        return declared.kind.switched_value(value, block.switches)
+        switch_count = declared.kind.count_switches(declared, self._spiked)
+        block.switches = [pt.scalar(dtype="bool") for _ in range(switch_count)]
+        return declared.kind.switched_value(value_when_on, block.switches)
 
-    def _random(self, key: Key, inputs: list[Tensor]) -> Tensor:
-        rv, block = key[0], self._block(key[0])
-        law = self._plans[rv][1]
-        drawn_once = not mk.is_marked(mk.unnamed(block.variable), mk.Process)
-        if drawn_once and self._sources[key] & {"Q", "S"}:
-            raise ModelError(
-                f"{block.name!r} is drawn once for the whole life, but its parameters depend on "
-                "a process. Declare it with tv.ErgodicSequence or tv.RectangularWave if it is "
-                "redrawn, or else write it as an expression of a separate variable."
-            )
-        if drawn_once:
-            block.contexts.add(key[1])
-        if law == "composite":
+    # Random variables
+
+    def _random_variable(self, key: Key, inputs: list[Tensor]) -> Tensor:
+        rv, context = key
+        block = self._block(rv)
+        sources_of_parameters = self._sources[key]
+        if not mk.is_marked(mk.unnamed(block.variable), mk.Process):
+            if sources_of_parameters & {"Q", "S"}:
+                raise ModelError(
+                    f"{block.name!r} is drawn once for the whole life, but its parameters depend "
+                    "on a process. Declare it with tv.ErgodicSequence or tv.RectangularWave if it "
+                    "is redrawn, or else write it as an expression of a separate variable."
+                )
+            block.contexts.add(context)
+        draw = self._draws[rv]
+        if isinstance(draw, CompositeDraw):
             return inputs[0]
+        self._sources[key] |= {"R"}  # the marker of a process adds its own class to this
         size, *parameters = inputs
-        u = self._normal(rv, size, parameters if law else [parameters[0], parameters[1][..., 0]])
-        random_parameters = bool(self._sources[key] - {"t"})
-        self._sources[key] |= {"R"}
-        if law is None:
-            root = pt.linalg.cholesky(parameters[1])
-            skew = pt.abs(parameters[1] - parameters[1].mT).max() / pt.abs(parameters[1]).max()
-            self.checks.append((block.name, ~pt.isnan(root).any() & (skew < 1e-6)))
-            return parameters[0] + (root @ u[..., None])[..., 0]
-        valid = law.valid(*parameters)
-        as_declared = rv is self._owner[rv] and rv not in self._restricted
-        if self._nudged and as_declared and not rv.name.endswith(mk.STANDARD):
-            parameters = self._nudge(block.name, rv.owner.op.name, parameters, u.type.shape)
-        value = law.quantile(u, *parameters)
-        self.checks.append((block.name, pt.all(valid & ~pt.isnan(value))))
-        return pt.switch(valid, value, np.nan) if random_parameters else value
+        if isinstance(draw, MultivariateNormalDraw):
+            return self._multivariate_normal(rv, size, *parameters)
+        has_random_parameters = bool(sources_of_parameters - {"t"})
+        return self._quantile(rv, draw, size, parameters, has_random_parameters)
+
+    def _quantile(
+        self,
+        rv: Tensor,
+        draw: ScalarDraw,
+        size: Tensor,
+        parameters: list[Tensor],
+        has_random_parameters: bool,
+    ) -> Tensor:
+        """F^-1(Phi(u) | parameters).
+
+        Parameters that are not random are checked before an analysis. Random ones may be invalid in
+        some samples only, so there the value becomes NaN.
+        """
+        name = self._block(rv).name
+        u = self._normal(rv, size, parameters)
+        is_valid = draw.transform.valid(*parameters)
+        if self._perturbed and self._is_as_declared(rv, draw):
+            parameters = self._perturb(name, compat.family_key(rv), parameters, u.type.shape)
+        value = draw.transform.quantile(u, *parameters)
+        self.checks.append(Check(name, pt.all(is_valid & ~pt.isnan(value))))
+        return pt.switch(is_valid, value, np.nan) if has_random_parameters else value
+
+    def _multivariate_normal(
+        self, rv: Tensor, size: Tensor, mean: Tensor, covariance: Tensor
+    ) -> Tensor:
+        """mean + cholesky(covariance) u. The factor is NaN for a matrix that has none."""
+        u = self._normal(rv, size, [mean, covariance[..., 0]])
+        root = pt.linalg.cholesky(covariance)
+        asymmetry = pt.abs(covariance - covariance.mT).max() / pt.abs(covariance).max()
+        is_valid = ~pt.isnan(root).any() & (asymmetry < _SYMMETRY_TOLERANCE)
+        self.checks.append(Check(self._block(rv).name, is_valid))
+        return mean + (root @ u[..., None])[..., 0]
 
     def _normal(self, rv: Tensor, size: Tensor, parameters: list[Tensor]) -> Tensor:
+        """The input u of a draw. Its shape is that of `size` and the `parameters` together."""
         if rv not in self._normals:
             shape = rv.type.shape
             if None in shape:
-                self.shaping.append(size)
-                sizes, *values = self.at_median([size, *parameters])
-                batch = (*map(int, sizes), *(1,) * rv.owner.op.ndim_supp)
-                try:
-                    shape = np.broadcast_shapes(batch, *(np.shape(v) for v in values))
-                except ValueError:
-                    fault = f"The shapes of {self._name(rv)!r} and of its parameters do not fit."
-                    raise ModelError(fault) from None
-            self._count += int(np.prod(shape))
-            refuse_past_limit(self._count)
+                shape = self._present_shape(rv, size, parameters)
+            self._normal_count += prod(shape)
+            refuse_too_many_values(self._normal_count)
             self._normals[rv] = pt.tensor(dtype="float64", shape=shape)
             self._block(rv).inputs.append(self._normals[rv])
         return self._normals[rv]
 
-    def _nudge(self, name: str, family: Any, parameters: list[Tensor], shape: Any) -> list[Tensor]:
+    def _present_shape(self, rv: Tensor, size: Tensor, parameters: list[Tensor]) -> tuple[int, ...]:
+        """The shape of a draw whose type leaves that open, as where a `pm.Data` sets it."""
+        self.shaping.append(size)
+        lengths, *values = self.at_median([size, *parameters])
+        support_axes = [1] * rv.owner.op.ndim_supp
+        try:
+            return np.broadcast_shapes((*map(int, lengths), *support_axes), *map(np.shape, values))
+        except ValueError:
+            name = self._draws.shown_as(rv).name
+            raise ModelError(f"The shapes of {name!r} and of its parameters do not fit.") from None
+
+    # Perturbations, for sensitivities
+
+    def _is_as_declared(self, rv: Tensor, draw: ScalarDraw) -> bool:
+        """Whether the mean and std of the draw's family are those of a variable of the user's."""
+        is_named = rv is self._draws.named[rv]
+        return is_named and not draw.is_restricted and not str(rv.name).endswith(mk.STANDARD)
+
+    def _perturb(
+        self, name: str, family: str, parameters: list[Tensor], shape: tuple[int, ...]
+    ) -> list[Tensor]:
+        """The parameters of the same family, with its mean and std moved by their perturbations.
+
+        A family that cannot be given by its moments keeps its parameters.
+        """
         if family not in MOMENT_FORMS:
             return parameters
         form = MOMENT_FORMS[family]
         mean, std, *bounds = form.moments(*parameters)
-        if f"{name}.mean" not in self.nudges:
-            size = self.at_median([std])[0]
-            for moment in ("mean", "std"):
+        of_mean, of_std = f"{name}.mean", f"{name}.std"
+        if of_mean not in self.nudges:
+            (typical_size,) = self.at_median([std])
+            for label in (of_mean, of_std):
                 zero = pytensor.shared(np.zeros(shape), shape=shape)
-                self.nudges[f"{name}.{moment}"] = zero, size
-        moved = mean + self.nudges[f"{name}.mean"][0], std + self.nudges[f"{name}.std"][0]
-        return list(form.parameters(*moved, *bounds))
+                self.nudges[label] = Perturbation(zero, typical_size)
+        mean = mean + self.nudges[of_mean].zero
+        std = std + self.nudges[of_std].zero
+        return list(form.parameters(mean, std, *bounds))
 
-    def _nudge_marginals(self, context: Any) -> None:
-        """Stand nudged parameters in for a correlated variable's own, for its whole group."""
+    def _perturb_marginals(self, context: Context) -> None:
+        """Translate the parameters of the correlated variables as their perturbed values."""
         for variable in self.shown.values():
             inner = mk.unnamed(variable)
             if mk.is_marked(inner, mk.Marginal) and f"{variable.name}.mean" not in self.nudges:
-                _, _, code, *own = inner.owner.inputs
-                if code.data >= 0:
-                    family = list(MOMENT_FORMS)[int(code.data)]
-                    plain = [self(p.owner.inputs[0]) for p in own]
-                    moved = self._nudge(variable.name, family, plain, ())
-                    for p, value in zip(own, moved, strict=True):
-                        self._done[p, context] = value
-                        self._sources[p, context] = self.sources(p.owner.inputs[0])
+                _value, _normal, code, *copies = inner.owner.inputs
+                family = family_with_code(int(code.data))
+                if family is not None:
+                    originals = [self(copy.owner.inputs[0]) for copy in copies]
+                    moved = self._perturb(str(variable.name), family, originals, ())
+                    for copy, value in zip(copies, moved, strict=True):
+                        self._translated[copy, context] = value
+                        self._sources[copy, context] = self.sources(copy.owner.inputs[0])
 
 
-def _applied_to(node: Any, inputs: list[Tensor]) -> list[Tensor]:
-    """The outputs of the node's operation on the translations of its inputs."""
+def _operation(variable: Tensor, inputs: list[Tensor]) -> Tensor:
+    """The ordinary operation that computes `variable`, on the translations of its inputs."""
+    node = variable.owner
+    if compat.is_if_else(node.op):  # a batch needs both branches anyway
+        return pt.switch(*compat.if_else_arguments(variable, inputs))
+    if compat.is_parameter_check(node.op):
+        # One invalid sample must not stop a batch. PyMC's own samplers read a logp in this way too.
+        log_density, *conditions = inputs
+        is_valid = pt.all([pt.all(condition) for condition in conditions])
+        return pt.switch(is_valid, log_density, -np.inf)
+    if node.op == pt.add and _is_short_sum(inputs[0]):
+        # Python's sum() nests its terms, too deeply for PyTensor's recursive gradient.
+        return pt.add(*inputs[0].owner.inputs, *inputs[1:])
+    if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):
+        return variable
+    return _with_inputs(node, inputs)[node.outputs.index(variable)]
+
+
+def _with_inputs(node: Apply, inputs: list[Tensor]) -> list[Tensor]:
+    """The outputs of a copy of `node` that has these inputs."""
     if not isinstance(node.op, Elemwise):
         # A translated variable is float64, and an op that was built for float32 may refuse that.
         # The cast only changes the label: a `Program` keeps all the digits.
         inputs = [
-            new.astype("float32") if getattr(old, "dtype", None) == "float32" else new
+            new.astype("float32") if dtype_of(old) == "float32" else new
             for new, old in zip(inputs, node.inputs, strict=True)
         ]
     copy = node.clone_with_new_inputs(inputs, strict=False)
-    return inlined(copy) if is_narrow_subgraph(copy) else list(copy.outputs)
-
-
-def _uncast(tensor: Tensor) -> Tensor:
-    """The float32 variable that a marker took in as a float64, or else `tensor` itself."""
-    scalar_op = getattr(tensor.owner and tensor.owner.op, "scalar_op", None)
-    return tensor.owner.inputs[0] if isinstance(scalar_op, Cast) else tensor
+    if is_narrow_subgraph(copy):
+        return compat.inlined(copy)
+    return cast(list[Tensor], copy.outputs)  # PyTensor annotates them with the base class
 
 
 def _is_short_sum(tensor: Tensor) -> bool:
     """A sum of conditions does not count: to PyTensor it is their "or"."""
-    is_sum = tensor.owner and tensor.owner.op == pt.add and tensor.dtype != "bool"
-    return bool(is_sum and len(tensor.owner.inputs) < 8)
-
-
-def refuse_past_limit(count: int) -> None:
-    if count > MAX_VARIABLES:
-        raise ModelError(
-            f"The limit state depends on more than {MAX_VARIABLES:,} random values, which is the "
-            "limit. Fix the unimportant ones, or reduce a random field to its leading modes."
-        )
-
-
-def processes(blocks: Iterable[Block]) -> list[Block]:
-    return [block for block in blocks if block.marker is not None]
+    is_sum = op_of(tensor) == pt.add and not is_boolean(tensor)
+    return is_sum and len(tensor.owner.inputs) < _MOST_TERMS_IN_A_SUM
