@@ -67,10 +67,13 @@ Workers: TypeAlias = Union[Executor, "Client"]
 
 
 class SampledPosterior(Protocol):
-    """What `pm.sample` returns: an `InferenceData` with ArviZ 0, and a `DataTree` after that."""
+    """What `pm.sample` returns: an `InferenceData` with ArviZ 0, and a `DataTree` after that.
+
+    Both have a `posterior`, but a type checker sees only their `groups`.
+    """
 
     @property
-    def posterior(self) -> Any: ...
+    def groups(self) -> Any: ...
 
 
 # "prior" leaves the model's data out.
