@@ -21,6 +21,7 @@ from tvreliab.checks.pulse_slots import overflow
 from tvreliab.classical import sykora
 from tvreliab.crossing.nested import unclipped_bound
 from tvreliab.diagnostics import Code, Diagnostic
+from tvreliab.graph.layout import Layout
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.methods.choice import Question
@@ -141,6 +142,12 @@ def _spike_bound(actual: Question, spiked: Problem, run: Run) -> _Spikes | None:
     return _Spikes(estimate, is_a_bound=prevented <= _MOST_PREVENTED)
 
 
+def _can_occur(layout: Layout, key: bytes) -> bool:
+    """Pulse slots fill in order. A sampler also proposes other states, and gives them no weight."""
+    on = np.frombuffer(key, dtype=bool)
+    return not (layout.chained & on & ~np.roll(on, 1)).any()
+
+
 def _by_combination(period: SearchedPeriod, estimates: dict[str, Estimate]) -> ByName:
     """Columns with a row for each combination of loads: its chance, and what it adds to each bound.
 
@@ -156,7 +163,7 @@ def _by_combination(period: SearchedPeriod, estimates: dict[str, Estimate]) -> B
             total = sum(amounts.values()) or 1
             parts[name] = {key: estimate.value * amount / total for key, amount in amounts.items()}
 
-    seen = {key for part in parts.values() for key in part}
+    seen = {key for part in parts.values() for key in part if _can_occur(layout, key)}
     keys = sorted(seen, key=lambda key: (-parts["crossings"].get(key, 0), key))
     on = np.array([np.frombuffer(key, dtype=bool) for key in keys])
     on = on.reshape(len(keys), layout.switches)
