@@ -130,8 +130,9 @@ def _above_noise(variances: Array, count: float) -> Array:
     1 +- sqrt(size / count) times the true one. That is the band of Marchenko and Pastur.
     """
     size = len(variances)
-    median = float(variances[size // 2] + variances[(size - 1) // 2]) / 2
-    bulk = median if size > _FEW_DIMENSIONS else 1.0
+    bulk = 1.0
+    if size > _FEW_DIMENSIONS:  # their median
+        bulk = float(variances[size // 2] + variances[(size - 1) // 2]) / 2
     relative_std = np.sqrt(np.maximum(variances, 0.0) / max(bulk, _LEAST_VARIANCE))
     distinct = np.abs(relative_std - 1) > _NOISE_ALLOWANCE * np.sqrt(size / count)
     most_distinct_first = np.argsort(-np.abs(np.log(relative_std + _LEAST_RELATIVE_STD)))
