@@ -1,120 +1,226 @@
-"""From inner rates at time nodes to a probability over time."""
+"""From inner results at time nodes to a failure probability over time.
+
+Let P(t) be the probability of being in a failed state, nu(t) the outcrossing rate, and t1 the start
+of the period. There are two formulas for the probability of a failure by the time t:
+
+    nested (given R):  1 - (1 - P(t1)) exp(-N(t)),    N(t) = integral of nu / (1 - P) from t1 to t
+    upper bound:       P(t1) + N(t),                  N(t) = integral of nu from t1 to t.
+
+nu / (1 - P) is the rate among the states that are safe, and stands in for the hazard. The *count*
+N(t) is the sum of three parts, each integrated in the way that suits it.
+
+1. The rises of P. Smooth motion leaves the safe set at the rate `out` and returns at the rate
+   `back`, and out - back is the dP/dt that it causes. So out = min(out, back) + max(0, dP/dt).
+   The second term is integrated as a difference of P between nodes. Quadrature would miss the
+   sudden rise where a member with little scatter in its loads degrades.
+2. The steady rate: the jumps, plus min(out, back). It is smooth in time, but can change by orders
+   of magnitude, so it is taken to be exponential between nodes.
+3. The redraws of the slowest regular sequence, such as yearly maxima. Their crossings happen at
+   known times, so they are taken out of the steady rate and make steps in N(t).
+
+Leading axes, written "...", are for the samples of R and for independent estimates of each.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import exprel, ndtr, ndtri
 
-from tvreliab.crossing.inner import Fields
+from tvreliab.crossing.inner import InnerResults
 from tvreliab.numeric.arrays import Array, ratio
 from tvreliab.period.search import Window
 
-_ALMOST = 1 - 1e-15
+# A probability is kept within these, so that its logarithm, its beta and 1 / (1 - P) are finite.
+LEAST_PROBABILITY = 1e-300
+LARGEST_PROBABILITY = 1 - 1e-15
+
+_LARGEST_GROWTH = 600  # of a log rate over one interval; exp overflows at 709
+_TIME_ROUNDING = 1e-9  # times that differ by this share of the period are the same
+# If P grows by less than this factor, the shape of its rise would be a ratio of tiny differences.
+_LEAST_SHAPED_RISE = 1.001
+# The times that are added to the nodes for discounting. They cost no inner problems.
+_DISCOUNT_TIMES = 120
 
 
 @dataclass(frozen=True)
-class History:
-    """Crossings in each interval between `times`; the arrays are (..., intervals).
+class CrossingCount:
+    """The count N(t), by its three parts in each interval between `nodes`.
 
-    With `nested`, they are divided by 1 - P, and the answer is 1 - (1 - P(t1)) exp(-their sum).
-    Otherwise it is the upper bound P(t1) + their sum.
-
-    Smooth motion out minus motion back is dP/dt. So the outcrossings are min(out, back), which is
-    smooth in time, plus each rise of P, which is taken as a difference: quadrature would miss the
-    sudden rise where a member with little load scatter degrades.
-
-    Crossings at the `redraws` of a regular sequence count from their own times, as `at_redraws`.
+    With `nested`, the parts are already divided by 1 - P.
     """
 
-    times: Array
+    nodes: Array  # (nodes,): rising times, from the start of the period to its end
     nested: bool
-    p: Array  # (..., times)
-    steady: Array
-    growth: Array  # the log of the ratio of the rates at an interval's ends
-    rises: Array
-    redraws: Array
-    at_redraws: Array  # (..., redraws + 1): the count over the first so many
+    p_failed: Array  # (..., nodes): P
+    steady: Array  # (..., intervals): the integral of the steady rate
+    growth: Array  # (..., intervals): the log of that rate at the end over that at the start
+    rises: Array  # (..., intervals): the count from the rise of P
+    redraw_times: Array  # (redraws,)
+    after_redraws: Array  # (..., redraws + 1): entry k is the count from the first k redraws
 
     @classmethod
     def of(
-        cls, fields: Fields, times: Array, nested: bool, redraws: Array | None = None
-    ) -> "History":
-        """Without `redraws`, they are spread evenly over the period."""
-        p = np.minimum(fields.failed.sum(axis=-1), _ALMOST)
-        redrawn = fields.redrawn.sum(axis=-1) * (redraws is not None)
-        rate = (fields.jumps + np.minimum(fields.out, fields.back)).sum(axis=-1)
-        rate = (rate - redrawn).clip(0)
-        chance = ratio(_ends(fields.failed, -2), _ends(fields.bare, -2))
-        rises = (chance * np.maximum(np.diff(fields.bare, axis=-2), 0.0)).sum(axis=-1)
-        if nested:
-            rate, redrawn = rate / (1 - p), redrawn / (1 - p)
-            rises = rises / _log_mean(1 - p[..., :-1], 1 - p[..., 1:])[0]
-        mean, growth = _log_mean(rate[..., :-1], rate[..., 1:])
-        at_redraws = np.zeros((*p.shape[:-1], 1))
-        if redraws is None:
-            redraws = np.zeros(0)
-        else:
-            spacing = (times[-1] - times[0]) / len(redraws)  # over which the rate spread each one
-            each = spacing * _between(redrawn, times, redraws)
-            at_redraws = np.concatenate([at_redraws, np.cumsum(each, axis=-1)], axis=-1)
-        return cls(times, nested, p, mean * np.diff(times), growth, rises, redraws, at_redraws)
+        cls, results: InnerResults, nodes: Array, nested: bool, redraw_times: Array | None = None
+    ) -> "CrossingCount":
+        """From `results` with fields of the shape (..., nodes, combinations).
 
-    def at(self, times: Array, from_zero: bool = False, window: Window | None = None) -> Array:
-        """(..., len(times)): the answer for the periods that end at these times."""
-        count, first, alive = self._count(times), self.p[..., :1] * (not from_zero), np.ones(1)
+        Without `redraw_times`, the redraws stay in the steady rate, spread evenly over the period.
+        """
+        p_failed = np.minimum(results.failed.sum(axis=-1), LARGEST_PROBABILITY)
+        p_safe = 1 - p_failed
+        rate = (results.jumps + np.minimum(results.out, results.back)).sum(axis=-1)
+
+        if redraw_times is None:
+            redraw_times = np.zeros(0)
+            after_redraws = np.zeros((*p_failed.shape[:-1], 1))
+        else:
+            redraw_rate = results.slowest_redraws.sum(axis=-1)
+            rate = rate - redraw_rate
+            if nested:
+                redraw_rate = redraw_rate / p_safe
+            after_redraws = _count_after_redraws(redraw_rate, nodes, redraw_times)
+
+        rate = rate.clip(0)  # noise or rounding can leave it just below zero
+        rises = _rises(results)
+        if nested:
+            rate = rate / p_safe
+            # With the logarithmic mean of 1 - P, this is the integral of dP / (1 - P).
+            mean_p_safe, _ = _exponential_mean(p_safe)
+            rises = rises / mean_p_safe
+        mean_rate, growth = _exponential_mean(rate)
+        steady = mean_rate * np.diff(nodes)
+        return cls(nodes, nested, p_failed, steady, growth, rises, redraw_times, after_redraws)
+
+    @property
+    def by_interval(self) -> Array:
+        """(..., intervals): the count within each, but for the redraws at known times."""
+        return self.steady + self.rises
+
+    def probability(
+        self, times: Array, from_zero: bool = False, window: Window | None = None
+    ) -> Array:
+        """(..., len(times)): the formula's value for the periods that end at these times.
+
+        `from_zero` leaves out P(t1). With a `window`, the formula starts afresh at `window.opens`.
+        The nested one is then multiplied by the probability of surviving until `window.survived`,
+        so that it is the joint probability of that survival and a later failure.
+        """
+        count = self._count_until(times)
+        initial = self.p_failed[..., :1]
+        if from_zero:
+            initial = np.zeros_like(initial)
+        survival = np.ones(1)
         if window is not None:
-            past, before = np.split(self._count(np.array(window)), 2, axis=-1)
-            count, alive = np.maximum(count - before, 0.0), (1 - first) * np.exp(-past)
-            k = int(np.abs(self.times - window.opens).argmin())
-            first = self.p[..., k : k + 1] * (window.opens > window.survived)
-        return alive * (first - (1 - first) * np.expm1(-count)) if self.nested else first + count
+            counts = self._count_until(np.array([window.survived, window.opens]))
+            in_service, before_opening = counts[..., :1], counts[..., 1:]
+            survival = (1 - initial) * np.exp(-in_service)
+            count = np.maximum(count - before_opening, 0.0)
+            if window.opens > window.survived:
+                opening = int(np.abs(self.nodes - window.opens).argmin())
+                initial = self.p_failed[..., opening : opening + 1]
+            else:  # a structure that has survived until now is not in a failed state
+                initial = np.zeros_like(initial)
+        if not self.nested:
+            return initial + count
+        return survival * (initial - (1 - initial) * np.expm1(-count))
 
     def discounted(self, discount: float, window: Window | None = None) -> Array:
-        """(..., 1): E[exp(-discount T)] over the first failures T after any service history."""
-        today = self.times[0] if window is None else window.survived
-        t = today + (self.times[-1] - today) * np.linspace(0, 1, 120) ** 2
-        t = np.union1d(self.times[self.times >= today], t)
-        failed = self.at(t, window=window)
-        factors = np.exp(-discount * (t[:-1] - today)) * exprel(-discount * np.diff(t))
+        """(..., 1): E[exp(-discount (T - today))] for the time T of the first failure.
+
+        Today is the end of any service history, and a failure after the period counts as zero. The
+        probability of each short step is multiplied by the mean discount factor over that step.
+        """
+        today = self.nodes[0] if window is None else window.survived
+        # The steps are shortest near today, where the factor is largest.
+        times = today + (self.nodes[-1] - today) * np.linspace(0, 1, _DISCOUNT_TIMES) ** 2
+        times = np.union1d(self.nodes[self.nodes >= today], times)
+        failed = self.probability(times, window=window)
+        factors = np.exp(-discount * (times[:-1] - today)) * exprel(-discount * np.diff(times))
         return np.asarray(failed[..., :1] + np.diff(failed, axis=-1) @ factors[:, None])
 
-    def _count(self, times: Array) -> Array:
-        k = np.clip(np.searchsorted(self.times, times) - 1, 0, len(self.times) - 2)
-        part = (times - self.times[k]) / (self.times[k + 1] - self.times[k])
-        whole = self.steady + self.rises
-        count = (np.cumsum(whole, axis=-1) - whole)[..., k]
+    def _count_until(self, times: Array) -> Array:
+        """(..., len(times)): N(t), also between the nodes.
+
+        By the fraction x of an interval, an exponential rate has given the share
+        (exp(x growth) - 1) / (exp(growth) - 1) of its integral. exprel(y) is (exp(y) - 1) / y.
+        """
+        k, fraction = _locate(self.nodes, times)
+        by_interval = self.by_interval
+        count = (np.cumsum(by_interval, axis=-1) - by_interval)[..., k]
         growth = self.growth[..., k]
-        count += self.steady[..., k] * part * exprel(part * growth) / exprel(growth)
+        count += self.steady[..., k] * fraction * exprel(fraction * growth) / exprel(growth)
         if self.rises.any():
-            count += self.rises[..., k] * _risen(self.p[..., k], self.p[..., k + 1], part)
+            share = _share_of_rise(self.p_failed[..., k], self.p_failed[..., k + 1], fraction)
+            count += self.rises[..., k] * share
         # A redraw at the very end of a period belongs to the next one.
-        passed = self.redraws.searchsorted(times - 1e-9 * (self.times[-1] - self.times[0]))
-        return np.asarray(count + self.at_redraws[..., passed])
+        just_before = times - _TIME_ROUNDING * (self.nodes[-1] - self.nodes[0])
+        redraws_passed = self.redraw_times.searchsorted(just_before)
+        return np.asarray(count + self.after_redraws[..., redraws_passed])
 
 
-def _between(rate: Array, nodes: Array, times: Array) -> Array:
-    """(..., times): a rate that is exponential between the nodes, or straight where one is zero."""
+def _rises(results: InnerResults) -> Array:
+    """(..., intervals): by how much smooth motion raises P.
+
+    Each combination of loads has its own rise, taken from P(failed | combination) and multiplied by
+    the combination's mean probability. A change of that probability itself is the work of jumps,
+    which are counted already.
+    """
+    joint, given_on = results.failed, results.failed_given_on
+    chance = ratio(
+        joint[..., 1:, :] + joint[..., :-1, :], given_on[..., 1:, :] + given_on[..., :-1, :]
+    )
+    return np.asarray((chance * np.maximum(np.diff(given_on, axis=-2), 0.0)).sum(axis=-1))
+
+
+def _count_after_redraws(rate: Array, nodes: Array, redraw_times: Array) -> Array:
+    """(..., redraws + 1): the running count, from a `rate` (..., nodes) that spreads them evenly.
+
+    That rate is the count of one redraw, times their number over the length of the period.
+    """
+    time_per_redraw = (nodes[-1] - nodes[0]) / len(redraw_times)
+    counts = time_per_redraw * _interpolated(rate, nodes, redraw_times)
+    before_any = np.zeros((*counts.shape[:-1], 1))
+    return np.concatenate([before_any, np.cumsum(counts, axis=-1)], axis=-1)
+
+
+def _locate(nodes: Array, times: Array) -> tuple[Array, Array]:
+    """The interval that each time lies in, and the fraction of that interval which has passed."""
     k = np.clip(np.searchsorted(nodes, times) - 1, 0, len(nodes) - 2)
-    part = (times - nodes[k]) / (nodes[k + 1] - nodes[k])
+    return k, (times - nodes[k]) / (nodes[k + 1] - nodes[k])
+
+
+def _interpolated(rate: Array, nodes: Array, times: Array) -> Array:
+    """(..., times): a rate that is exponential between the nodes, or straight where one is zero."""
+    k, fraction = _locate(nodes, times)
     before, after = rate[..., k].clip(0), rate[..., k + 1].clip(0)
-    straight = before + part * (after - before)
-    return np.where((before > 0) & (after > 0), before ** (1 - part) * after**part, straight)
+    exponential = before ** (1 - fraction) * after**fraction
+    straight = before + fraction * (after - before)
+    return np.where((before > 0) & (after > 0), exponential, straight)
 
 
-def _ends(values: Array, axis: int) -> Array:
-    return np.delete(values, 0, axis) + np.delete(values, -1, axis)
+def _exponential_mean(values: Array) -> tuple[Array, Array]:
+    """The mean and the growth in each interval, of an exponential through `values` (..., nodes).
+
+    From a to b, the growth is ln(b / a) and the mean is (b - a) / ln(b / a). If either is zero, the
+    mean is that of a straight line, and the growth is given as zero.
+    """
+    a, b = values[..., :-1], values[..., 1:]
+    both_positive = (a > 0) & (b > 0)
+    growth = np.where(both_positive, np.log(b) - np.log(a), 0.0)
+    growth = growth.clip(-_LARGEST_GROWTH, _LARGEST_GROWTH)
+    mean = np.where(both_positive, np.maximum(a, b) * exprel(-np.abs(growth)), 0.5 * (a + b))
+    return mean, growth
 
 
-def _log_mean(a: Array, b: Array) -> tuple[Array, Array]:
-    """The mean of an exponential from `a` to `b` (a straight line if one is 0), and its growth."""
-    both = (a > 0) & (b > 0)
-    growth = np.where(both, np.log(b) - np.log(a), 0.0).clip(-600, 600)
-    return np.where(both, np.maximum(a, b) * exprel(-np.abs(growth)), 0.5 * (a + b)), growth
+def _share_of_rise(p_before: Array, p_after: Array, fraction: Array) -> Array:
+    """The share of an interval's rise in -ln(1 - P) that has come by a `fraction` of its length.
 
-
-def _risen(before: Array, after: Array, part: Array) -> Array:
-    """How much of an interval's rise has happened, if beta is linear in time."""
-    low, high = ndtri(np.maximum(before, 1e-300)), ndtri(np.maximum(after, 1e-300))
-    now = ndtr(low + part * (high - low))
-    share = ratio(np.log1p(-now) - np.log1p(-before), np.log1p(-after) - np.log1p(-before))
-    return np.where((after > 1.001 * before) & (part < 1), share.clip(0, 1), part)
+    Beta is taken to be linear in time, so that most of a rise far in the tail comes late.
+    """
+    score_before = ndtri(np.maximum(p_before, LEAST_PROBABILITY))
+    score_after = ndtri(np.maximum(p_after, LEAST_PROBABILITY))
+    p_now = ndtr(score_before + fraction * (score_after - score_before))
+    log_safe_before = np.log1p(-p_before)
+    share = ratio(np.log1p(-p_now) - log_safe_before, np.log1p(-p_after) - log_safe_before)
+    has_shape = (p_after > _LEAST_SHAPED_RISE * p_before) & (fraction < 1)
+    return np.where(has_shape, share.clip(0, 1), fraction)

@@ -1,278 +1,231 @@
-"""Unbiased inner probabilities and rates, by sampling along lines through the inner space.
+"""Inner probabilities and rates by line sampling, which assumes nothing about the surface's shape.
 
-Lines run parallel to each inner design point's alpha, at random offsets. Each is scanned for the
-intervals in which it fails, whose normal mass is then exact: a plane gives no sampling error at
-all. The ends of the intervals sample the surface, for Rice's formula, and a point within each is
-the state after a jump. The design points only guide the lines, and need not have converged.
+An inner problem asks, for fixed R and one time, for the probability of being failed and for the
+outcrossing rate. Both are integrals over the other standard normal variables v. Write
+
+    v = z + s * direction,
+
+where the direction is the alpha of an inner design point, and the offset z is at right angles to
+it. Only z is sampled. Along each line, the intervals [a, b] of s that fail are found by a scan and
+a root search (line_search.py), and the integral over s needs no sampling for a probability:
+
+    P(failed)     = E_z[ sum over the intervals of Phi(b) - Phi(a) ]
+    rate of jumps = E_z[ sum over the intervals of (Phi(b) - Phi(a)) * J ]
+    smooth rate   = E_z[ sum over their finite ends s of phi(s) * (mean outward speed) / |cos| ].
+
+J is the rate of jumps that lead from a safe state to a random point of the interval, and cos is
+between the line and the surface's normal (line_rates.py). For a plane all lines are alike, so its
+probability has no sampling error. The design points only guide the lines: a poor one adds noise,
+and the estimates stay unbiased as long as the scan meets every interval.
+
+A *row* is one inner problem: a sample of R, a time and a branch, which is one of the period's
+design points. Each row has `draws` lines. The branches of one on/off combination of the loads
+share each failed point between them, so that their results add up.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from tvreliab.crossing.inner import Fields, Inner, Rows
+from tvreliab.crossing.inner import InnerProblems, InnerResults, Rows
+from tvreliab.crossing.line_rates import clocks_to_try, jump_rate, smooth_rates
+from tvreliab.crossing.line_search import Intervals, Lines
 from tvreliab.crossing.noise import Noise
-from tvreliab.graph.layout import Rates
-from tvreliab.numeric.arrays import Array, chunks, dot, failing, log_sum_exp, norm, ratio, unit
-from tvreliab.numeric.normal import FAR, between, density, hazard, positive_part, quantile_between
-from tvreliab.numeric.roots import bracketed_roots
+from tvreliab.numeric.arrays import Array, dot, failing, norm, unit
+from tvreliab.numeric.normal import FAR
 from tvreliab.period.exposure import tilts
-from tvreliab.period.velocity import Velocity
 
-_SCAN = np.array([-1.8, -0.5, 0.1, 0.8, 2.5])  # about the design point
-_CLOCKS = 3  # the most that are tried on one line
+# A guide need not be exact, and each iteration costs a gradient in every row.
+_TOLERANCE = 0.02
+_ITERATIONS = 12
+# A search that ends further from the surface than this, by its linearisation, has not reached it.
+_LARGEST_GAP = 1
+_LEAST_KINK_BETA = 1
 
+# A search that ends this near the origin, and off the surface, found no gradient to follow.
+_NEAR_ORIGIN = 0.1
+# If such a row is failed, its scan is centred here, so that it spans -6 < s < 6.
+_BETA_IF_ALWAYS_FAILED = -3.0
 
-class _Intervals(NamedTuple):
-    """Failed stretches. `near` is the end closer to the origin, `slope` that of -g there."""
-
-    line: Array
-    near: Array
-    far: Array
-    slope: Array
-
-
-@dataclass(frozen=True)
-class _Lines:
-    """Line `i` belongs to `rows[row[i]]`, and is offset + s * direction."""
-
-    rows: Rows
-    row: Array
-    offset: Array
-    direction: Array
-    centres: Array  # (rows, size)
-
-    def at(self, s: Array, line: Array) -> Array:
-        return self.offset[line] + s[:, None] * self.direction[self.row[line]]
-
-    def g(self, v: Array, line: Array, on: Array | None = None) -> Array:
-        row, rows = self.row[line], self.rows
-        return rows.inner.problem.g(
-            rows.whole(v, row), rows.t[row], rows.on[row] if on is None else on
-        )
-
-    def rates(self, v: Array, line: Array) -> Rates:
-        row = self.row[line]
-        return self.rows.inner.problem.rates(self.rows.whole(v, row), self.rows.t[row])
-
-    def ownership(self, v: Array, line: Array) -> Array:
-        """A partition of each point's weight between the branches of one combination."""
-        share = self.rows.inner.weight(v)
-        if self.rows.inner.size <= 1:
-            return share
-        row, (siblings, real) = self.row[line], self.rows.inner.siblings
-        shared = np.flatnonzero(real[self.rows.branch[row]].sum(axis=1) > 1)
-        for part in chunks(len(shared), 2**19 // (siblings.shape[1] * max(v.shape[1], 1))):
-            i = shared[part]
-            branch, own = self.rows.branch[row[i]], self.centres[row[i]] - v[i]
-            others = self.centres[(row[i] - branch)[:, None] + siblings[branch]] - v[i, None]
-            closeness = np.where(real[branch], -dot(others, others), -np.inf)
-            share[i] *= np.exp(-dot(own, own) - log_sum_exp(closeness))
-        return share
-
-    def intervals(self, beta: Array) -> _Intervals:
-        count = len(self.row)
-        reach = np.abs(beta)[:, None] + 3
-        grid = np.sort(np.hstack([beta[:, None] + _SCAN, -reach, 0 * reach, reach]), axis=1)
-        grid = grid.clip(-FAR, FAR)[self.row]
-        every = np.arange(count)
-        g = np.column_stack([self.g(self.at(s, every), every) for s in grid.T])
-        failed = ~(g > 0)
-        line, k = np.nonzero(failed[:, 1:] != failed[:, :-1])
-        ends = grid[line, k], grid[line, k + 1], g[line, k], g[line, k + 1]
-        root = bracketed_roots(lambda s, i: self.g(self.at(s, line[i]), line[i]), *ends, atol=1e-10)
-        edges, slopes = np.zeros((2, count, grid.shape[1] + 1))
-        edges[:, 0], edges[:, -1], edges[line, k + 1] = -np.inf, np.inf, root
-        slopes[line, k + 1] = np.abs((ends[3] - ends[2]) / (ends[1] - ends[0]))
-        change = np.diff(failed.astype(np.int8), prepend=0, append=0, axis=1)
-        (line, first), (_, last) = np.nonzero(change > 0), np.nonzero(change < 0)
-        swap = np.abs(edges[line, last]) < np.abs(edges[line, first])
-        first, last = np.where(swap, last, first), np.where(swap, first, last)
-        return _Intervals(line, edges[line, first], edges[line, last], slopes[line, first])
+# A surface that bends round the origin fails at offsets of the order of beta. The wide offsets add
+# this share of beta^2 to their mean square, spread over their dimensions.
+_WIDENING = 0.25
+_MOST_ADDED_VARIANCE = 4.0  # in one dimension; much wider offsets would nearly all weigh nothing
 
 
-def _depth(found: _Intervals, share: Array) -> Array:
-    """The point with `share` of an interval's mass between it and the near end."""
-    side = np.where(found.near < found.far, 1.0, -1.0)
-    return side * quantile_between(side * found.near, side * found.far, share)
+def line_results(
+    inner: InnerProblems, r: Array, times: Array, draws: int, seed: int
+) -> tuple[InnerResults, Array]:
+    """The inner results for the samples `r` (samples, fixed), from `draws` lines in each row.
+
+    Each field is (2, samples, times, combinations). The first axis holds two independent estimates,
+    each from half of the lines. Also returns (samples, times, branches, inner size): the points
+    that guided the lines.
+    """
+    layout = inner.problem.layout
+    if not inner.size and not layout.processes:
+        no_points = np.zeros((len(r), len(times), len(inner.branches), 0))
+        return _decided_by_r(inner, r, times), no_points
+
+    rows = inner.rows(r, times)
+    noise = Noise(rows, draws, seed)
+    guides = _guides(rows, noise.needed_rows)
+    row, draw = noise.lines()
+    if inner.is_one_line:  # every draw would give the same line, so it is searched only once
+        is_first = draw == 0
+        row, draw = row[is_first], draw[is_first]
+    offset, weight = _offsets(rows, noise, row, draw, guides)
+    design_points = np.maximum(guides.beta, 0.0)[:, None] * guides.direction
+    lines = Lines(rows, row, offset, guides.direction, design_points)
+    intervals = lines.failed_intervals(guides.beta)
+
+    sums = _Sums(lines, noise, draw, weight, InnerResults.zeros(2, len(rows)))
+    if layout.smooth or "t" in layout.g_sources:
+        sums.add_smooth_motion(intervals)
+    sums.add_failure_and_jumps(intervals)
+    return rows.by_combination(sums.totals), design_points.reshape(*rows.shape, inner.size)
 
 
-def _guides(rows: Rows, needed: Array) -> tuple[Array, Array]:
-    """A direction and a distance for each `needed` row, whether or not it has a design point."""
-    solved = rows.solve(tolerance=0.02, iterations=12, only=needed)
+def _decided_by_r(inner: InnerProblems, r: Array, times: Array) -> InnerResults:
+    """With no inner variable, P(failed) is 0 or 1. There is one estimate and one combination."""
+    results = InnerResults.zeros(1, len(r), len(times), 1)
+    is_failed = failing(inner.problem.histories(r, [], times[None], []))
+    results.failed_given_on[0, :, :, 0] = is_failed
+    results.failed[0, :, :, 0] = is_failed
+    return results
+
+
+class _Guides(NamedTuple):
+    """Where the lines of each row point, and the s at which they are expected to begin to fail."""
+
+    direction: Array  # (rows, inner size)
+    beta: Array  # (rows,)
+
+
+def _guides(rows: Rows, needed: Array) -> _Guides:
+    """A guide for each `needed` row, whether or not it has a design point. The others get zeros."""
+    inner = rows.inner
+    solved = rows.solve(_TOLERANCE, _ITERATIONS, only=needed)
     radial, distance = unit(solved.u)
-    usable = np.abs(solved.gap) < 1
-    beta = np.where(usable, solved.beta, np.copysign(distance, solved.gap))
-    cornered = usable & ~solved.converged & (beta > 1)
-    way = np.where(cornered[:, None], radial, solved.alpha)
-    way = np.where((norm(way) > 0)[:, None], way, unit(rows.start[needed])[0])
-    # A mode that no inner variable moves is nowhere, or everywhere.
-    idle = ~usable & (distance < 0.1)
-    active = rows.inner.problem.layout.active(rows.on[needed])[:, rows.inner.fixed :]
-    way = np.where(idle[:, None], unit(active.astype(float))[0], way)
-    beta = np.where(idle, np.where(solved.gap > 0, FAR, -3.0), beta)
-    if rows.inner.size == 1:
-        way = np.where(way < 0, -1.0, 1.0)
-    direction, distances = np.zeros(rows.start.shape), np.zeros(len(rows.t))
-    direction[needed] = way
-    distances[needed] = np.nan_to_num(np.where(cornered, distance, beta)).clip(-FAR, FAR)
-    return direction, distances
+    reached = np.abs(solved.gap) < _LARGEST_GAP
+    on_a_kink = reached & ~solved.converged & (solved.beta > _LEAST_KINK_BETA)
+    direction = np.where(on_a_kink[:, None], radial, solved.alpha)
+    beta = np.where(on_a_kink, distance, solved.beta)
+    beta = np.where(reached, beta, np.copysign(distance, solved.gap))
+
+    # Where g is flat at the end of the search, the branch's own design point gives the direction.
+    has_direction = norm(direction) > 0
+    direction = np.where(has_direction[:, None], direction, unit(rows.start[needed])[0])
+
+    # A mode that no inner variable moves fails nowhere or everywhere. Any direction serves, among
+    # the variables that act in its combination.
+    unmoved = ~reached & (distance < _NEAR_ORIGIN)
+    active = inner.problem.layout.active(rows.on[needed])[:, inner.fixed :]
+    direction = np.where(unmoved[:, None], unit(active.astype(float))[0], direction)
+    beta = np.where(unmoved, np.where(solved.gap > 0, FAR, _BETA_IF_ALWAYS_FAILED), beta)
+
+    if inner.size == 1:  # the only line must not have a direction of zero
+        direction = np.where(direction < 0, -1.0, 1.0)
+    guides = _Guides(np.zeros(rows.start.shape), np.zeros(len(rows)))
+    guides.direction[needed] = direction
+    guides.beta[needed] = np.nan_to_num(beta).clip(-FAR, FAR)
+    return guides
 
 
 def _offsets(
-    rows: Rows, noise: Noise, row: Array, draw: Array, direction: Array, beta: Array
+    rows: Rows, noise: Noise, row: Array, draw: Array, guides: _Guides
 ) -> tuple[Array, Array]:
-    """Offsets across each line, and their weights. Half are drawn wider, or at higher rates."""
-    inner = rows.inner
-    active = inner.problem.layout.active(inner.on)[rows.branch[row], inner.fixed :]
-    z = ndtri(noise.uniform(row, draw, inner.size)) * active
-    z -= dot(z, direction[row])[:, None] * direction[row]
-    dimension = np.maximum(active.sum(axis=1) - (norm(direction) > 0)[row], 0)
-    width = np.sqrt(1 + np.minimum(0.25 * beta[row] ** 2 / np.maximum(dimension, 1), 4.0))
-    width = np.where(inner.curved[rows.branch[row]], width, 1.0)
-    shift = tilts(inner.branches)[rows.branch[row], inner.fixed :] * active
-    shift -= dot(shift, direction[row])[:, None] * direction[row]
-    z = np.where(draw[:, None] % 2, width[:, None] * z + shift, z)
-    log_wide = 0.5 * (dot(z, z) - dot(z - shift, z - shift) / width**2) - dimension * np.log(width)
-    return z, 2 / (1 + np.exp(log_wide)) / inner.keep[rows.branch[row]]
+    """The offset z (lines, inner size) of each line, and its importance weight (lines,).
 
+    The even draws follow the true density phi. The odd ones follow a normal q that is wider if the
+    surface is curved, and is shifted to where random rates make the combination likeliest. All
+    have the weight of that mixture,
 
-def _clock_choices(
-    lines: _Lines, line: Array, noise: Noise, draw: Array
-) -> list[tuple[Array, Array | float]]:
-    """(a clock for each interval, its weight): each in turn, or a sample if there are many."""
-    inner, row = lines.rows.inner, lines.row[line]
-    if len(inner.clocks) <= _CLOCKS:
-        return [(np.full(len(line), k), 1.0) for k in range(len(inner.clocks))]
-    chances = inner.clock_chances[lines.rows.branch[row]]
-    levels = (np.arange(_CLOCKS) + noise.uniform(row, draw)) / _CLOCKS
-    picks = [(chances.cumsum(axis=1)[:, :-1] < level[:, None]).sum(axis=1) for level in levels.T]
-    return [(k, 1 / (_CLOCKS * chances[np.arange(len(k)), k])) for k in picks]
+        phi(z) / (phi(z) / 2 + q(z) / 2),
 
-
-def _jumps(lines: _Lines, found: _Intervals, noise: Noise, draw: Array, clock: Array) -> Array:
-    """Per mass of each interval: the rate at which its `clock` jumps into it from a safe state."""
-    rows, inner, row = lines.rows, lines.rows.inner, lines.row[found.line]
-    (place, throw), on = inner.clocks.places, rows.on[row]
-    throws = throw.max(initial=0) + 1
-    random = noise.uniform(row, draw, 1 + throws + place.max() + 1)
-    earlier = ndtri(random[:, 1 + throws :])[:, place]
-
-    def margin_before(v: Array, rates: Rates) -> Array:
-        lit = random[:, 1 + throw] < rates.on_fraction
-        v_before, on_before = inner.clocks.before(clock, v, on, earlier, lit)
-        return lines.g(v_before, found.line, on_before)
-
-    # A weak wave can only cross from just inside the surface. Half the draws go to that sliver.
-    edge = lines.at(found.near.clip(-FAR, FAR), found.line)
-    sliver = ratio(margin_before(edge, lines.rates(edge, found.line)), found.slope)
-    sliver = np.nan_to_num(3 * sliver * hazard(found.near * np.sign(found.far)))
-    sliver = np.where((sliver > 0) & (sliver < 0.5), np.maximum(sliver, 1e-12), 1.0)
-    share = np.where(random[:, 0] < 0.5, 2 * random[:, 0], (2 * random[:, 0] - 1) * sliver)
-    v = lines.at(_depth(found, share), found.line)
-    rates = lines.rates(v, found.line)
-    rate = rates.chance(on) * inner.clocks.arrivals(rates, on)[np.arange(len(clock)), clock]
-    weight = lines.ownership(v, found.line) / (0.5 + 0.5 * (share <= sliver) / sliver)
-    return weight * rate * (margin_before(v, rates) > 0)
-
-
-def _step_drift(lines: _Lines, line: Array, s: Array) -> Array:
-    """How fast a step of g recedes along each line: from when it passes a point just beside it."""
-    rows, row, gap = lines.rows, lines.row[line], 1e-4
-    drift = np.zeros(len(line))
-    for side in (gap, -gap):
-        u = rows.whole(lines.at(s + side, line), row)
-
-        def safe(wait: Array, i: Array, u: Array = u) -> Array:
-            return rows.inner.problem.g(u[i], rows.t[row[i]] + wait, rows.on[row[i]]) > 0
-
-        every = np.arange(len(line))
-        now, low, high = safe(0 * s, every), np.full(len(line), np.nan), np.full(len(line), np.nan)
-        for wait in 10.0 ** np.arange(-12, 9, 2):
-            i = every[np.isnan(high)]
-            i = i[safe(np.full(len(i), wait), i) != now[i]]
-            low[i], high[i] = wait / 100, wait
-        i = every[~np.isnan(high)]
-        for _ in range(12):
-            middle = np.sqrt(low[i] * high[i])
-            passed = safe(middle, i) != now[i]
-            low[i], high[i] = np.where(passed, low[i], middle), np.where(passed, middle, high[i])
-        drift[i] += np.where(now[i], -gap, gap) / np.sqrt(low[i] * high[i])
-    return drift
-
-
-def _smooth(lines: _Lines, line: Array, s: Array) -> Array:
-    """(3, ends): out, back and doubtful, by Rice's formula at points of the surface."""
-    rows, inner, row = lines.rows, lines.rows.inner, lines.row[line]
-    layout, v = inner.problem.layout, lines.at(s, line)
-    u = rows.whole(v, row)
-    g, du, dt = inner.problem.gradient(u, rows.t[row], rows.on[row])
-    normal, length = unit(du[:, inner.fixed :])
-    stepped = ~(np.abs(g) < 1e-5 * length)  # g jumps across zero: the line's direction must do
-    normal = np.where(stepped[:, None], lines.direction[row], normal)
-    drift = np.where(stepped, 0.0, ratio(dt, length))
-    if stepped.any() and "t" in layout.g_sources:
-        drift[stepped] = _step_drift(lines, line[stepped], s[stepped])
-    rates, velocity = inner.problem.rates(u, rows.t[row]), Velocity(inner.problem, u, rows.t[row])
-    whole = np.hstack([np.zeros((len(u), inner.fixed)), normal])
-    speed, turn = velocity.speed(whole), dot(whole, velocity.mean(u))
-    flux = density(s) * lines.ownership(v, line) * rates.chance(rows.on[row])
-    flux /= np.maximum(np.abs(dot(normal, lines.direction[row])), 1e-3)
-    # A rotation carries as much out as back, so its sampled net flow is noise, and is left out.
-    out = flux * (positive_part(-drift - turn, speed) + turn / 2)
-    back = flux * (positive_part(drift + turn, speed) - turn / 2)
-    return np.array([out, back, inner.period.span * out * stepped * (inner.size > 1)])
-
-
-def line_fields(
-    inner: Inner, r: Array, times: Array, draws: int, seed: int
-) -> tuple[Fields, Array]:
-    """Fields with a leading axis of two independent halves, each from `draws` / 2 lines.
-
-    Also (samples, times, branches, size): the points that guided the lines.
+    which is at most 2. It is also divided by the probability that the branch got lines at all.
     """
-    if not (inner.size or inner.problem.layout.processes):  # R alone decides: there are no lines
-        table = np.zeros((len(Fields._fields), 1, len(r), len(times), 1))
-        table[:2, 0, :, :, 0] = failing(inner.problem.histories(r, [], times[None], []))
-        return Fields(*table), np.zeros((len(r), len(times), len(inner.branches), 0))
-    rows, layout = inner.rows(r, times), inner.problem.layout
-    noise, count = Noise(rows, draws, seed), len(rows.t)
-    direction, beta = _guides(rows, noise.needed)
-    single = inner.size <= 1  # then one line is the whole space, and serves every draw
-    row, draw = noise.lines()
-    if single:
-        row, draw = row[draw == 0], draw[draw == 0]
-    offset, weight = _offsets(rows, noise, row, draw, direction, beta)
-    centres = np.maximum(beta, 0.0)[:, None] * direction
-    lines = _Lines(rows, row, offset, direction, centres)
-    found = lines.intervals(beta)
-    total = np.zeros((len(Fields._fields), 2 * count))
+    inner, branch, direction = rows.inner, rows.branch[row], guides.direction[row]
+    # The variables of a load that is off have no effect, and stay at zero.
+    active = inner.problem.layout.active(inner.on)[branch, inner.fixed :]
+    dimension = active.sum(axis=1) - np.where(norm(guides.direction) > 0, 1, 0)[row]
+    dimension = np.maximum(dimension, 0)
 
-    def add(fields: tuple[int, ...], values: Any, line: Array, half: Array) -> None:
-        for field, own in zip(fields, values, strict=True):
-            total[field] += np.bincount(half * count + row[line], own * weight[line], 2 * count)
+    z = ndtri(noise.uniform(row, draw, inner.size)) * active
+    z -= dot(z, direction)[:, None] * direction
 
-    if layout.smooth or "t" in layout.g_sources:
-        line, s = np.tile(found.line, 2), np.concatenate([found.near, found.far])
-        line, s = line[np.isfinite(s)], s[np.isfinite(s)]
-        values = _smooth(lines, line, s)
-        for half in [0 * line, 0 * line + 1] if single else [2 * draw[line] // draws]:
-            add((3, 4, 5), values * (1 if single else 2 / draws), line, half)
+    added_variance = _WIDENING * guides.beta[row] ** 2 / np.maximum(dimension, 1)
+    width = np.sqrt(1 + np.minimum(added_variance, _MOST_ADDED_VARIANCE))
+    width = np.where(inner.curved[branch], width, 1.0)
+    shift = tilts(inner.branches)[branch, inner.fixed :] * active
+    shift -= dot(shift, direction)[:, None] * direction
+    is_odd = draw % 2 == 1
+    z = np.where(is_odd[:, None], width[:, None] * z + shift, z)
 
-    own_draw = draw[found.line]
-    if single:
-        own_draw = np.tile(np.arange(draws), len(found.line))
-        found = _Intervals(*(np.repeat(part, draws) for part in found))
-    half, own_row = 2 * own_draw // draws, row[found.line]
-    mass = between(np.minimum(found.near, found.far), np.maximum(found.near, found.far)) * 2 / draws
-    v = lines.at(_depth(found, noise.uniform(own_row, own_draw)[:, 0]), found.line)
-    bare = mass * lines.ownership(v, found.line)
-    chance = lines.rates(v, found.line).chance(rows.on[own_row])
-    add((0, 1), (bare, bare * chance), found.line, half)
-    for clock, factor in _clock_choices(lines, found.line, noise, own_draw):
-        jumps = factor * mass * _jumps(lines, found, noise, own_draw, clock)
-        add((2, 6), [jumps, jumps * (clock == inner.clocks.slowest)], found.line, half)
-    fields = Fields(*rows.by_combination(total.reshape(-1, 2, count)))
-    return fields, centres.reshape(*rows.shape, inner.size)
+    exponent = 0.5 * (dot(z, z) - dot(z - shift, z - shift) / width**2)
+    q_over_phi = np.exp(exponent - dimension * np.log(width))
+    return z, 2 / (1 + q_over_phi) / inner.line_chances[branch]
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """The weighted means over the lines of each half and row, built up in `totals`."""
+
+    lines: Lines
+    noise: Noise
+    draw: Array  # (lines,): the number of each among the draws of its row
+    weight: Array  # (lines,)
+    totals: InnerResults  # each field is (2, rows)
+
+    def _add(self, total: Array, values: Array, line: Array, half: Array | int) -> None:
+        """Add each of `values`, times the weight of its `line`, to that line's row in a `half`."""
+        cell = half * len(self.lines.rows) + self.lines.row[line]
+        total += np.bincount(cell, values * self.weight[line], total.size).reshape(total.shape)
+
+    def add_smooth_motion(self, intervals: Intervals) -> None:
+        """Add the rates `out` and `back`, from the finite ends of the intervals."""
+        inner, totals = self.lines.rows.inner, self.totals
+        ends = np.concatenate([intervals.near, intervals.far])
+        is_finite = np.isfinite(ends)
+        line = np.tile(intervals.line, 2)[is_finite]
+        rates = smooth_rates(self.lines, line, ends[is_finite])
+        if inner.is_one_line:  # nothing is sampled, and even a step's normal is known
+            for both in (0, 1):
+                self._add(totals.out, rates.out, line, both)
+                self._add(totals.back, rates.back, line, both)
+            return
+        half = self.noise.half_of(self.draw[line])
+        per_line = 2 / self.noise.draws
+        crossings_at_steps = np.where(rates.on_a_step, inner.period.span * rates.out, 0.0)
+        self._add(totals.out, rates.out * per_line, line, half)
+        self._add(totals.back, rates.back * per_line, line, half)
+        self._add(totals.unreliable, crossings_at_steps * per_line, line, half)
+
+    def add_failure_and_jumps(self, intervals: Intervals) -> None:
+        """Add the probabilities of being failed and the rate of jumps, from the intervals."""
+        lines, noise, totals = self.lines, self.noise, self.totals
+        inner = lines.rows.inner
+        draw = self.draw[intervals.line]
+        if (
+            inner.is_one_line
+        ):  # the draws share their line, but each has points and jumps of its own
+            draw = np.tile(np.arange(noise.draws), len(intervals.line))
+            intervals = Intervals(*(np.repeat(field, noise.draws) for field in intervals))
+        line, half = intervals.line, noise.half_of(draw)
+        row = lines.row[line]
+        probability = intervals.probability * 2 / noise.draws
+
+        # The weight and the combination's chance may vary along an interval, so a point is drawn.
+        v = lines.at(intervals.quantile(noise.uniform(row, draw)[:, 0]), line)
+        failed_given_on = probability * lines.point_weight(v, line)
+        chance = lines.rates(v, line).chance(lines.rows.on[row])
+        self._add(totals.failed_given_on, failed_given_on, line, half)
+        self._add(totals.failed, failed_given_on * chance, line, half)
+
+        for clock, clock_weight in clocks_to_try(lines, line, noise, draw):
+            jumps = clock_weight * probability * jump_rate(lines, intervals, noise, draw, clock)
+            by_slowest = np.where(clock == inner.clocks.slowest, jumps, 0.0)
+            self._add(totals.jumps, jumps, line, half)
+            self._add(totals.slowest_redraws, by_slowest, line, half)
