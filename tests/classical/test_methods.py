@@ -42,8 +42,8 @@ def test_laplace_s_integration_over_time_for_jumps(threshold, beta, factor):
         loads = tv.RectangularWave("a", UNIT, 2), tv.RectangularWave("b", UNIT, 3)
         return threshold(tv.time()) - 0.6 * loads[0] - 0.8 * loads[1]
 
-    found = tv.expected_crossings(model_of(margin), 20, method="asymptotic")
-    assert found == pytest.approx(5 * norm.sf(beta) * factor, rel=1e-4)
+    count = tv.expected_crossings(model_of(margin), 20, method="asymptotic")
+    assert count == pytest.approx(5 * norm.sf(beta) * factor, rel=1e-4)
 
 
 def test_each_critical_time_of_a_cycle_counts():
@@ -62,8 +62,8 @@ def test_a_turning_plane_adds_to_the_rate():
 
     expected = np.sqrt(1 + 2**2) * np.exp(-8) / (2 * np.pi)
     for method in ("auto", "form", "sorm", "asymptotic"):
-        found = tv.outcrossing_rate(model_of(margin), 0.3, method=method)
-        assert found == pytest.approx(expected, rel=0.015 if method == "auto" else 1e-5)
+        rate = tv.outcrossing_rate(model_of(margin), 0.3, method=method)
+        assert rate == pytest.approx(expected, rel=0.015 if method == "auto" else 1e-5)
     total = tv.expected_crossings(model_of(margin), 5, method="asymptotic")
     assert total == pytest.approx(5 * expected, rel=1e-5)
 
@@ -163,28 +163,28 @@ def test_a_favourable_load_voids_the_bounds_that_assume_none():
         ballast = tv.RectangularWave("ballast", pm.Normal.dist(3, 0.1), 5, on_fraction=0.9)
         return 3 + ballast - tv.RectangularWave("uplift", UNIT, 0.5)
 
-    found = quietly(tv.bounds, model_of(margin), 10)
-    assert warned(found, "Sykora's upper bound assumes") and warned(found, "spikes assumes")
+    bounds = quietly(tv.bounds, model_of(margin), 10)
+    assert warned(bounds, "Sykora's upper bound assumes") and warned(bounds, "spikes assumes")
     true = tv.failure_probability(model_of(margin), 10, seed=1).pf
-    assert found.lower == found.instantaneous < true < found.upper
-    assert found.sykora < true
+    assert bounds.lower == bounds.instantaneous < true < bounds.upper
+    assert bounds.sykora < true
 
 
 def test_bounds_on_a_model_that_changes_in_time_or_is_smooth():
-    found = tv.bounds(LIFETIME["W10"].model(), 50, rtol=0.02)
-    assert found.sykora is None
-    assert found.instantaneous < found.lower < LIFETIME["W10"].true < found.upper
+    bounds = tv.bounds(LIFETIME["W10"].model(), 50, rtol=0.02)
+    assert bounds.sykora is None
+    assert bounds.instantaneous < bounds.lower < LIFETIME["W10"].true < bounds.upper
     model = model_of(lambda: 4 + (tv.time() - 3) ** 2 - tv.GaussianProcess("x", 0, 1, omega0=20))
-    found = tv.bounds(model, 5)
-    assert (found.spikes, found.lower) == (None, pytest.approx(norm.sf(4), rel=0.03))
-    assert json.loads(json.dumps(found.to_dict()))["spikes"] is None
-    assert list(found.summary().index) == ["instantaneous", "crossings"]
+    bounds = tv.bounds(model, 5)
+    assert (bounds.spikes, bounds.lower) == (None, pytest.approx(norm.sf(4), rel=0.03))
+    assert json.loads(json.dumps(bounds.to_dict()))["spikes"] is None
+    assert list(bounds.summary().index) == ["instantaneous", "crossings"]
 
 
 def test_the_classical_methods_use_a_posterior():
     model = cases.measured_load()
-    found = tv.bounds(model, 50)
-    assert 0.9 * cases.B1 < found.lower < 1.03 * cases.B1 < found.upper < 1.1 * cases.B1
+    bounds = tv.bounds(model, 50)
+    assert 0.9 * cases.B1 < bounds.lower < 1.03 * cases.B1 < bounds.upper < 1.1 * cases.B1
     for method in ("nested-form", "asymptotic", "max-local-rate"):
         result = quietly(tv.failure_probability, model, 50, method=method)
         assert result.pf == pytest.approx(cases.B1, rel=0.3)

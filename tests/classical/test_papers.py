@@ -81,8 +81,8 @@ def test_the_building_column(mean):
         papers.COLUMN[mean],
     )
     assert quietly(tv.form, model, 0).beta == pytest.approx(beta, abs=1e-4)
-    found = quietly(tv.outcrossing_rate, model, method="hasofer-lind")
-    assert found == pytest.approx(linearised, rel=2e-4)
+    plane_rate = quietly(tv.outcrossing_rate, model, method="hasofer-lind")
+    assert plane_rate == pytest.approx(linearised, rel=2e-4)
     assert tv.outcrossing_rate(model) == pytest.approx(rate, rel=0.015)
     assert_agrees(tv.failure_probability(model, at=0, seed=1), initial)
     for period, expected in zip((10, 50), lifetime, strict=True):
@@ -97,11 +97,11 @@ def test_the_maximum_mean_rate_degenerates_on_a_convex_failure_region():
 @pytest.mark.parametrize("name", papers.BOUNDS)
 def test_sykora_s_bounds(name):
     case, expected = LIFETIME[name], papers.BOUNDS[name]
-    found = tv.bounds(case.model(), 50)
-    each = found.instantaneous, found.spikes, found.crossings, found.sykora
-    assert each == pytest.approx(expected, rel=0.03, abs=0)
+    bounds = tv.bounds(case.model(), 50)
+    all_four = bounds.instantaneous, bounds.spikes, bounds.crossings, bounds.sykora
+    assert all_four == pytest.approx(expected, rel=0.03, abs=0)
     limits = max(expected[:2]), min(expected[2], 1)
-    assert (found.lower, found.upper) == pytest.approx(limits, rel=0.03, abs=0)
-    table = found.combinations
-    assert table["sykora"].sum() == pytest.approx(found.sykora)
-    assert table["crossings"].sum() == pytest.approx(found.crossings)
+    assert (bounds.lower, bounds.upper) == pytest.approx(limits, rel=0.03, abs=0)
+    table = bounds.combinations
+    assert table["sykora"].sum() == pytest.approx(bounds.sykora)
+    assert table["crossings"].sum() == pytest.approx(bounds.crossings)

@@ -191,7 +191,8 @@ def test_an_upper_bound_above_one_says_so():
     ],
 )
 def test_the_brick_wall(force, thickness, linearised, exact_bound, true):
-    model, period = scripts.load("models/brick_wall.py")["model"], 1
+    model = scripts.run_script("models/brick_wall.py")["model"]
+    period = 1
     for rate, expected in zip([1.0, 5.0, 10.0], linearised, strict=True):
         pm.set_data({"mean_force": force, "thickness": thickness, "moment_rate": rate}, model=model)
         result = quietly(tv.failure_probability, model, period, method="upper-bound", inner="form")
