@@ -33,7 +33,7 @@ from tvreliab.diagnostics import Code, Diagnostic
 from tvreliab.errors import ConvergenceError
 from tvreliab.instant.points import Point, new_shares
 from tvreliab.instant.solver import nearest_points, surface_of
-from tvreliab.numeric.arrays import Array, norm
+from tvreliab.numeric.arrays import TINY, Array, norm
 from tvreliab.numeric.normal import FAR, density, hazard, positive_part
 from tvreliab.numeric.roots import bracketed_roots
 from tvreliab.period.search import SearchedPeriod
@@ -72,7 +72,6 @@ _CLEAR_OF_THE_END = 2.0
 _LEAST_DECAY = 3
 # A critical time at which the formulas do not hold brings a warning if it has this share of E[N+].
 _NOTABLE_SHARE = 0.05
-_LEAST_DRIFT = 1e-300  # keeps a division by |beta'| defined
 
 
 @dataclass(frozen=True)
@@ -283,7 +282,7 @@ def _at_a_sloping_end(period: SearchedPeriod, minimum: _Minimum) -> Contribution
         jumps:   rate (1 - exp(-psi |beta'| T)) / (psi |beta'|)    (Rackwitz 1993, 12a and 12b).
     """
     track, beta, span = minimum.track, minimum.beta, period.span
-    drift = max(abs(minimum.drift), _LEAST_DRIFT)
+    drift = max(abs(minimum.drift), TINY)
     smooth_decay = beta * drift
     by_motion = track.smooth_rate[0] / smooth_decay
     by_jumps = track.jump_rate[0] * span * exprel(-minimum.psi * drift * span)

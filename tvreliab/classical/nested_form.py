@@ -17,12 +17,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from tvreliab.classical.weights import failure_weight
-from tvreliab.crossing.hazard import LARGEST_PROBABILITY, LEAST_PROBABILITY
+from tvreliab.crossing.hazard import LARGEST_PROBABILITY
 from tvreliab.crossing.laplace import Integrand, checked, without_r
 from tvreliab.errors import ConvergenceError
 from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.instant.solver import nearest_points
-from tvreliab.numeric.arrays import Array, norm, unit
+from tvreliab.numeric.arrays import TINY, Array, norm, unit
 from tvreliab.numeric.polyhedra import union_shares
 from tvreliab.period.search import SearchedPeriod
 
@@ -66,7 +66,7 @@ def nested_form(period: SearchedPeriod, level: str, run: Run) -> Estimate:
 
 
 def _beta_of(pf: Array) -> Array:
-    return -ndtri(pf.clip(LEAST_PROBABILITY, LARGEST_PROBABILITY))
+    return -ndtri(pf.clip(TINY, LARGEST_PROBABILITY))
 
 
 def _limit_state(integrand: Integrand, x: Array, _rows: object = None) -> tuple[Array, Array]:

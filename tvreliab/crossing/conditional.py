@@ -20,7 +20,7 @@ from tvreliab.errors import ConvergenceError
 from tvreliab.instant.approximations import minima
 from tvreliab.instant.estimate import Run
 from tvreliab.instant.points import Point
-from tvreliab.numeric.arrays import Array, chunks, ratio
+from tvreliab.numeric.arrays import BATCH_VALUES, TINY, Array, chunks, ratio
 from tvreliab.period.search import SearchedPeriod
 
 # A design point may stand in for a leading point that did not converge, if its beta is at most this
@@ -40,9 +40,7 @@ _TIME_ROUNDING = 1e-9  # nodes that differ by this share of the period are the s
 _FIRST_DRAWS = 8
 _FIRST_DRAWS_ON_ONE_LINE = 2
 
-# A batch of inner problems holds about this many numbers (16 MB). That spreads Python's overhead
-# thinly, and keeps the memory small. Beside its u, a point has some scalars to store.
-_NUMBERS_AT_ONCE = 2**21
+# Beside its u, a point of a batch has about so many scalars to store, such as g, t and its rates.
 _SCALARS_PER_POINT = 16
 # The integral over time is done for at least so many samples together, however many the nodes.
 _LEAST_SAMPLES_AT_ONCE = 8
@@ -53,8 +51,6 @@ _TIME_SHARE_OF_RTOL = 0.2
 _LEAST_TIME_TOLERANCE = 2e-4
 # The refinement stops at this share of the budget, so that some is left for the samples that count.
 _TIME_SHARE_OF_BUDGET = 0.7
-
-_LEAST_DENSITY = 1e-300  # avoids 0 / 0 where all the design points of a combination are remote
 
 
 class Outcome(NamedTuple):
@@ -140,7 +136,7 @@ class Conditional:
             numbers_per_point += inner.size**2  # the Hessian
         lines = self.draws * inner.line_chances.sum() if self.is_sampled else 0
         points = 2 * len(inner.branches) + lines
-        return max(1, int(_NUMBERS_AT_ONCE / (other_axis * numbers_per_point * points)))
+        return max(1, int(BATCH_VALUES / (other_axis * numbers_per_point * points)))
 
     def fields(self, r: Array, times: Array, seed: int) -> tuple[InnerResults, Array]:
         """The inner results (halves, N, times, combinations), and the inner design points.
@@ -209,7 +205,7 @@ class Conditional:
         total = by_combination.sum(axis=(1, 2))
 
         # The branches of a combination share by the normal density at their design points.
-        density = np.exp(-0.5 * np.square(points).sum(axis=-1)) + _LEAST_DENSITY
+        density = np.exp(-0.5 * np.square(points).sum(axis=-1)) + TINY
         per_density = by_combination / inner.by_combination(density)
         by_branch = per_density[..., inner.combination_index] * density  # (N, nodes, branches)
         branch_shares = ratio(by_branch.sum(axis=1), total[:, None])

@@ -27,11 +27,10 @@ import numpy as np
 from scipy.special import exprel, ndtr, ndtri
 
 from tvreliab.crossing.inner import InnerResults
-from tvreliab.numeric.arrays import Array, ratio
+from tvreliab.numeric.arrays import TINY, Array, ratio
 from tvreliab.period.search import Window
 
-# A probability is kept within these, so that its logarithm, its beta and 1 / (1 - P) are finite.
-LEAST_PROBABILITY = 1e-300
+# A probability is kept below this, so that its beta and 1 / (1 - P) are finite.
 LARGEST_PROBABILITY = 1 - 1e-15
 
 _LARGEST_GROWTH = 600  # of a log rate over one interval; exp overflows at 709
@@ -217,8 +216,8 @@ def _share_of_rise(p_before: Array, p_after: Array, fraction: Array) -> Array:
 
     Beta is taken to be linear in time, so that most of a rise far in the tail comes late.
     """
-    score_before = ndtri(np.maximum(p_before, LEAST_PROBABILITY))
-    score_after = ndtri(np.maximum(p_after, LEAST_PROBABILITY))
+    score_before = ndtri(np.maximum(p_before, TINY))
+    score_after = ndtri(np.maximum(p_after, TINY))
     p_now = ndtr(score_before + fraction * (score_after - score_before))
     log_safe_before = np.log1p(-p_before)
     share = ratio(np.log1p(-p_now) - log_safe_before, np.log1p(-p_after) - log_safe_before)

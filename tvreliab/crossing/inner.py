@@ -15,7 +15,8 @@ from tvreliab.crossing.clocks import Clocks
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.points import Point
 from tvreliab.instant.solver import Solution, nearest_points
-from tvreliab.numeric.arrays import Array, distinct_rows, ratio
+from tvreliab.numeric.arrays import Array, distinct_rows, ratio, unit
+from tvreliab.numeric.normal import FAR
 from tvreliab.period.exposure import activity, exposures, redraws
 from tvreliab.period.search import SearchedPeriod
 
@@ -75,6 +76,30 @@ class Siblings(NamedTuple):
 
     branches: Array
     valid: Array  # False where a combination with fewer than k branches is padded
+
+
+class TangentPlanes(NamedTuple):
+    """The plane alpha . v = beta that stands for the surface where each search ended."""
+
+    alpha: Array  # (N, inner size)
+    beta: Array  # (N,): it means nothing unless the search `reached` the surface
+    reached: Array  # (N,)
+
+    @classmethod
+    def of(cls, solved: Solution, largest_gap: float, least_kink_beta: float) -> "TangentPlanes":
+        """A search has reached the surface if its linearisation puts that within `largest_gap`.
+
+        One that reached it and did not converge has usually stalled on a kink, as where two
+        conditions must both fail. The tangent plane of either side alone would be far too near to
+        the origin. So if beta exceeds `least_kink_beta`, the plane is laid through the last point,
+        at right angles to the ray from the origin.
+        """
+        radial, distance = unit(solved.u)
+        reached = np.abs(solved.gap) < largest_gap
+        on_a_kink = reached & ~solved.converged & (solved.beta > least_kink_beta)
+        alpha = np.where(on_a_kink[:, None], radial, solved.alpha)
+        beta = np.where(on_a_kink, distance, solved.beta.clip(-FAR, FAR))
+        return cls(alpha, beta, reached)
 
 
 @dataclass(frozen=True)
@@ -158,7 +183,7 @@ class InnerProblems:
     def clock_chances(self) -> Array:
         """(branches, clocks): a guess at each clock's share of the crossings. None is zero."""
         processes = [clock.process for clock in self.clocks.each]
-        crossings = activity(self.branches)[1][:, processes]
+        crossings = activity(self.branches).crossings[:, processes]
         shares = ratio(crossings, crossings.sum(axis=1, keepdims=True))
         shares = shares + _EVEN_CLOCK_WEIGHT / len(processes)
         return shares / shares.sum(axis=1, keepdims=True)

@@ -29,7 +29,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from tvreliab.crossing.inner import InnerProblems, InnerResults, Rows
+from tvreliab.crossing.inner import InnerProblems, InnerResults, Rows, TangentPlanes
 from tvreliab.crossing.line_rates import clocks_to_try, jump_rate, smooth_rates
 from tvreliab.crossing.line_search import Intervals, Lines
 from tvreliab.crossing.noise import Noise
@@ -40,7 +40,9 @@ from tvreliab.period.exposure import tilts
 # A guide need not be exact, and each iteration costs a gradient in every row.
 _TOLERANCE = 0.02
 _ITERATIONS = 12
-# A search that ends further from the surface than this, by its linearisation, has not reached it.
+# When such a search has reached the surface, and from which beta on a stall means a kink. Both are
+# stricter than in planes.py. So short a search often ends early on a smooth surface, and its ray
+# is a poor guide near the origin. A row that fails these tests still gets its lines.
 _LARGEST_GAP = 1
 _LEAST_KINK_BETA = 1
 
@@ -108,11 +110,9 @@ def _guides(rows: Rows, needed: Array) -> _Guides:
     """A guide for each `needed` row, whether or not it has a design point. The others get zeros."""
     inner = rows.inner
     solved = rows.solve(_TOLERANCE, _ITERATIONS, only=needed)
-    radial, distance = unit(solved.u)
-    reached = np.abs(solved.gap) < _LARGEST_GAP
-    on_a_kink = reached & ~solved.converged & (solved.beta > _LEAST_KINK_BETA)
-    direction = np.where(on_a_kink[:, None], radial, solved.alpha)
-    beta = np.where(on_a_kink, distance, solved.beta)
+    direction, beta, reached = TangentPlanes.of(solved, _LARGEST_GAP, _LEAST_KINK_BETA)
+    # If the surface was not reached, the scan is centred as far out as the search went.
+    _, distance = unit(solved.u)
     beta = np.where(reached, beta, np.copysign(distance, solved.gap))
 
     # Where g is flat at the end of the search, the branch's own design point gives the direction.

@@ -156,8 +156,9 @@ def _record(tally: Tally, r: Array, weights: Array, outcome: Outcome) -> None:
 
     inner_first = np.einsum("nb,nbi->i", by_branch, outcome.design_points)
     inner_second = np.einsum("nb,nbi->i", by_branch, outcome.design_points**2) + values.sum()
-    tally.note("first", np.concatenate([values @ r, inner_first]))
-    tally.note("second", np.concatenate([values @ r**2, inner_second]))
+    first = np.concatenate([values @ r, inner_first])
+    second = np.concatenate([values @ r**2, inner_second])
+    tally.note_moments(first, second)
 
 
 def _described(tally: Tally, conditional: Conditional, method: str, run: Run) -> Estimate:

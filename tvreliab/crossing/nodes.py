@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvreliab.crossing.hazard import LEAST_PROBABILITY, CrossingCount
+from tvreliab.crossing.hazard import CrossingCount
 from tvreliab.crossing.inner import InnerResults
-from tvreliab.numeric.arrays import Array, subdivided
+from tvreliab.numeric.arrays import TINY, Array, subdivided
 
 _MOST_NODES = 6000  # bounds the work and the memory for one sample; beyond it, the result warns
 # No interval under this share of the period is split. At a step in time, splitting would never end.
@@ -120,7 +120,7 @@ class Refiner:
             old = -surviving * np.expm1(-old)
             new = -surviving * np.expm1(-new)
         so_far = weights @ fine.probability(nodes[intervals + 1])
-        negligible = max(_NEGLIGIBLE * so_far.max(), LEAST_PROBABILITY)
+        negligible = max(_NEGLIGIBLE * so_far.max(), TINY)
         scale = weights @ new + (so_far + negligible) / len(nodes)
         changes_integral = self._exceeds(new - old, self.tolerance * scale)
 

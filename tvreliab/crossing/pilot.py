@@ -13,6 +13,7 @@ from tvreliab.crossing.conditional import Conditional
 from tvreliab.diagnostics import Diagnostic
 from tvreliab.instant.adaptive import adapt, defended
 from tvreliab.instant.estimate import Run
+from tvreliab.instant.stages import SEEDS
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.mixture import Component, Mixture, States, broad, scaled
 from tvreliab.period.exposure import Exposure, exposures
@@ -86,7 +87,7 @@ class Sampler:
 
 def noise_seed(rng: np.random.Generator) -> int:
     """A seed for the inner lines of one batch."""
-    return int(rng.integers(2**62))
+    return int(rng.integers(SEEDS))
 
 
 def prepared(

@@ -23,15 +23,17 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from tvreliab.crossing.curved import LEAST_STIFFNESS, Surface
-from tvreliab.crossing.inner import InnerProblems, InnerResults, Rows
-from tvreliab.numeric.arrays import Array, dot, norm, ratio, unit
+from tvreliab.crossing.inner import InnerProblems, InnerResults, Rows, TangentPlanes
+from tvreliab.numeric.arrays import Array, dot, norm, ratio
 from tvreliab.numeric.normal import FAR, both_exceed, density, hazard, positive_part
 from tvreliab.period.exposure import renewal_crossing
 
 # Laplace's method and nested FORM take differences of the result, so it must be smooth in R.
 _TOLERANCE = 1e-5
 _ITERATIONS = 60
-# A search that ends further from the surface than this, by its linearisation, has not reached it.
+# When a search has reached the surface, and from which beta on a stall means a kink. Both are wider
+# than in lines.py, because here the plane is the answer. A row that has not reached the surface is
+# taken as certain, whereas a stalled one keeps its plane and counts towards a warning.
 _LARGEST_GAP = 3
 _LEAST_KINK_BETA = 0
 
@@ -123,11 +125,7 @@ def _design_points(rows: Rows) -> tuple[Surface, Array, Array]:
     """
     inner = rows.inner
     solved = rows.solve(_TOLERANCE, _ITERATIONS)
-    radial, distance = unit(solved.u)
-    reached = np.abs(solved.gap) < _LARGEST_GAP
-    on_a_kink = reached & ~solved.converged & (solved.beta > _LEAST_KINK_BETA)
-    alpha = np.where(on_a_kink[:, None], radial, solved.alpha)
-    beta = np.where(on_a_kink, distance, solved.beta.clip(-FAR, FAR))
+    alpha, beta, reached = TangentPlanes.of(solved, _LARGEST_GAP, _LEAST_KINK_BETA)
     beta = np.where(reached, beta, np.copysign(FAR, solved.gap))
     stalled = reached & ~solved.converged & (np.abs(beta) < FAR)
     u = rows.full_u(solved.u)
