@@ -68,7 +68,7 @@ def test_early_failures_behind_a_random_initiation(seed):
 
 
 def test_early_failures_that_no_sample_reaches_are_pointed_out(monkeypatch):
-    monkeypatch.setattr("tvreliab.lifecycle.refinement._MOST_CENTRES", 0)
+    monkeypatch.setattr("tvreliab.lifecycle.formula_refinement._MOST_CENTRES", 0)
     with pytest.warns(tv.ReliabilityWarning, match="miss the early failures"):
         tv.lifetime(wearing(0.05, 0.1), method="outcrossing", rtol=0.1)
 

@@ -1,34 +1,52 @@
-"""The search for the cheapest design within limits, and the checks of what it finds."""
+"""The search for the cheapest design within limits, and the checks of what it finds.
+
+A `DesignStudy` adds the user's limits to a `Valuation`. It gives the optimiser what that asks for
+(`evaluate`, `search`, `verify` and `settled`), and makes the result for one design.
+"""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from tvreliab.checks import options
+from tvreliab.decisions.cost_diagnostics import damage_diagnostics, history_diagnostics
+from tvreliab.decisions.fatigue import FatigueRate
+from tvreliab.decisions.measure import Measure
+from tvreliab.decisions.measure_kinds import AsymptoticRate, LargestRate
 from tvreliab.decisions.targets import Target, rate_of
-from tvreliab.decisions.valuation import Valuation
-from tvreliab.diagnostics import (
-    Code,
-    Diagnostic,
-)
+from tvreliab.decisions.valuation import ALL_ULTIMATE, Valuation
+from tvreliab.diagnostics import Code, Diagnostic
 from tvreliab.errors import ConvergenceError, OptionError
 from tvreliab.graph.program import Program
+from tvreliab.hints import Period
 from tvreliab.instant.estimate import Run
 from tvreliab.lifecycle.designs import Space
+from tvreliab.lifecycle.distributions import TINY
 from tvreliab.lifecycle.economy import objective
-from tvreliab.lifecycle.measures import Measure
-from tvreliab.lifecycle.optimiser import Value
+from tvreliab.lifecycle.optimiser import Evaluation
 from tvreliab.numeric.arrays import Array, norm, unit
 from tvreliab.results.decisions import CostResult
 from tvreliab.results.display import diagnostic_fields
 from tvreliab.results.mappings import ByName
 
-_RTOL, _BUDGET = 0.01, 2e8
-_STILL_RIGHT = 0.25  # the change in the log of a measure, over which its calibration holds
-_VERIFIED = 0.05  # the same for a rate at its limit, whose slope is known to first order only
-_LARGE_START = 2.5  # years' worth of the allowed failures, at the very start, that warn
+_RTOL = 0.01  # of each measure, by default: the objective is flat, so noise moves its optimum far
+_BUDGET = 2e8  # evaluations for the calibration of one measure
+
+# When a calibration still holds, by the change in the log of its measure.
+_STILL_RIGHT = 0.25  # its first-order shape is then off by only a small part of that change
+_VERIFIED = 0.05  # for a largest rate at its limit, whose slope is known to first order only
+_NEGLIGIBLE_LOG = -30  # a measure of 1e-13 moves no cost, however much it changes
+
+# The scales for the optimiser, which works best where all its figures change by about one.
+_LOSS_SCALE = 0.1  # of the cost of construction: good designs differ by a small part of that
+_RATE_SCALE = 0.1  # of the log of a rate, which changes by some tens across a usual box
+
+# Warnings.
+_LARGE_START = 2.5  # years' worth of the allowed failures, at the very start
 _HELD_BACK = 0.2  # of the cost of failure: a net gain from more safety that is not noise
+_NEAR_ZERO = 1e-3  # a parameter whose step, a share of its value, may be tiny in its natural unit
+
 WEARS_OUT = (
     " The structure wears out, and the limit holds at every time, however late. For a limit within "
     "a service life, give period=."
@@ -36,47 +54,124 @@ WEARS_OUT = (
 KINK = "A leading design point lies on a kink of the limit state, as in a parallel system"
 
 
+class _Scales(NamedTuple):
+    """They are fixed at the first design, so that the optimiser sees one and the same function."""
+
+    most_benefit: float  # of a structure that never fails
+    cost: float
+    constraints: Array  # about how far each of the user's changes across the box
+
+
+class _RateReport(NamedTuple):
+    """The fields of a result that tell of the failure rate of the ultimate limit states."""
+
+    value: float = 0.0
+    name: str | None = None
+    error: float | None = None
+    largest: float | None = None
+    worst_time: float | None = None
+
+
 def design_text(space: Space, x: Array) -> str:
     return ", ".join(f"{name} = {np.round(value, 6)}" for name, value in space.values(x).items())
 
 
+def _limits_by_group(valuation: Valuation, given: object) -> dict[str, object]:
+    """`max_failure_rate` as the user gave it: nothing, one limit, or limits by name."""
+    if given is None:
+        return {}
+    if isinstance(given, Mapping):
+        names = [group for group in valuation.rates if group != ALL_ULTIMATE]
+        return {
+            options.choice("max_failure_rate", getattr(state, "name", state), names): limit
+            for state, limit in given.items()
+        }
+    if valuation.ultimate_group is None:
+        raise OptionError("There is no ultimate limit state. Give max_failure_rate by name.")
+    return {valuation.ultimate_group: given}
+
+
 class DesignStudy:
-    """A valuation with its limits, and the settings of its sampling."""
+    """A valuation with its limits, and the settings of its sampling.
+
+    Attributes
+    ----------
+    sampled
+        Whether the measures are corrected by sampling, or stay first-order.
+    limits
+        The largest failure rate that each group may have, in the model's unit of time.
+    yearly
+        Whether any of those came from a `tv.target`.
+    constraints
+        The labels of the user's constraints, and a program that gives their margins as one vector.
+    """
 
     def __init__(self, valuation: Valuation, method: str, rtol: float | None, seed: int) -> None:
         if options.choice("method", method, ("auto", "form")) == "form":
             options.unused(method, rtol=rtol)
-        self.valuation, self.space, self.seed = valuation, valuation.space, seed
-        self.sampled, self.rtol = method == "auto", options.rtol_of(rtol, _RTOL)
-        self.limits: dict[str, float] = {}  # by the key of a measure
-        self.yearly = False  # whether any of them is a tv.target
+        self.valuation = valuation
+        self.space = valuation.space
+        self.seed = seed
+        self.sampled = method == "auto"
+        self.rtol = options.rtol_of(rtol, _RTOL)
+        self.limits: dict[str, float] = {}
+        self.yearly = False
         self.constraints: tuple[list[str], Program | None] = [], None
-        self._scales: tuple[float, float, Array] | None = None
+        self._scales: _Scales | None = None
+
+    def choose_rates(self, rate: str | None, period: Period | None, limits: object) -> None:
+        """Set the limits, and which rate each limit state has, from the user's three arguments."""
+        valuation, axis = self.valuation, self.valuation.axis
+        given = _limits_by_group(valuation, limits)
+        self.limits = {
+            group: rate_of("max_failure_rate", limit, axis) for group, limit in given.items()
+        }
+        self.yearly = any(isinstance(limit, Target) for limit in given.values())
+        if not all(limit > 0 for limit in self.limits.values()):
+            raise OptionError("max_failure_rate must be positive.")
+        ends = None if period is None else options.period_of(period, axis)
+        if ends is not None and not max(ends[0], valuation.origin + valuation.today) < ends[1]:
+            raise OptionError("period must have a length, and end after what has been survived.")
+        if rate is None:
+            rate = "largest" if given or ends or valuation.history else "asymptotic"
+        if options.choice("rate", rate, ("largest", "asymptotic")) == "largest":
+            for group in valuation.rates:
+                valuation.take_largest_rate(group, ends, isinstance(given.get(group), Target))
+        elif ends is not None:
+            raise OptionError("rate='asymptotic' is for the far future. Leave period out.")
+
+    @property
+    def labels(self) -> list[str]:
+        """The name of each margin of `evaluate`."""
+        of_constraints, _ = self.constraints
+        of_limits = [
+            "max_failure_rate"
+            if group == self.valuation.ultimate_group
+            else f"max_failure_rate[{group!r}]"
+            for group in self.limits
+        ]
+        return of_constraints + of_limits
 
     def _run(self) -> Run:
+        """Each sampling starts from the same seed, so that its noise changes little with x."""
         return Run(self.rtol, np.random.default_rng(self.seed), _BUDGET)
 
     @property
-    def _parts(self) -> list[Any]:
-        own = [*self.valuation.parts.values(), *(self.valuation.rates[key] for key in self.limits)]
-        return list({id(part): part for part in own}.values())
+    def _measures(self) -> list[Measure | FatigueRate]:
+        """Those that the objective or a limit depends on, each once: one may serve both."""
+        limited = [self.valuation.rates[group] for group in self.limits]
+        measures = [*self.valuation.parts.values(), *limited]
+        return list({id(measure): measure for measure in measures}.values())
 
-    def search(self, x: Array) -> None:
-        for part in self._parts:
-            part.search(x)
-        self._refuse_kinks(x)
+    def _log_limit(self, group: str) -> float:
+        """The log of the largest value that the group's measure in `rates` may have."""
+        return float(np.log(self.limits[group] / self.valuation.per_time(group)))
 
-    def calibrate(self, x: Array) -> None:
-        for part in self._parts:
-            part.calibrate(x, self._run(), self.sampled)
-
-    def verify(self, x: Array) -> None:
-        self.calibrate(x)
-        self._refuse_kinks(x)
+    # What the optimiser asks for
 
     @property
     def kinked(self) -> bool:
-        return any(isinstance(part, Measure) and part.kinked for part in self._parts)
+        return any(measure.kinked for measure in self._measures)
 
     def _refuse_kinks(self, x: Array) -> None:
         if self.kinked:
@@ -86,118 +181,96 @@ class DesignStudy:
                 "ranges."
             )
 
+    def search(self, x: Array) -> None:
+        """Take in the design points at the design `x`, and refuse any that lie on a kink."""
+        for measure in self._measures:
+            measure.search(x)
+        self._refuse_kinks(x)
+
+    def calibrate(self, x: Array) -> None:
+        """Make every measure right at the design `x`."""
+        for measure in self._measures:
+            measure.calibrate(x, self._run(), self.sampled)
+
+    def verify(self, x: Array) -> None:
+        """`calibrate`, for an optimiser, which cannot work at a kink."""
+        self.calibrate(x)
+        self._refuse_kinks(x)
+
     def settled(self, before: Array, after: Array) -> bool:
-        """Whether each measure that matters is still near its calibrated value."""
-        for key, limit in self.limits.items():
-            own = self.valuation.rates[key]
-            was, now = own(before)[0], own(after)[0]
-            binds = max(was, now) > np.log(limit / self.valuation.per_time(key)) - _STILL_RIGHT
-            if own.kind == "largest rate" and binds and abs(now - was) > _VERIFIED:
+        """Whether each measure that matters is, at `after`, near its value at `before`."""
+        for group in self.limits:
+            rate = self.valuation.rates[group]
+            log_before, log_after = rate(before).log, rate(after).log
+            may_bind = max(log_before, log_after) > self._log_limit(group) - _STILL_RIGHT
+            has_moved = abs(log_after - log_before) > _VERIFIED
+            if isinstance(rate, LargestRate) and may_bind and has_moved:
                 return False
         return all(
-            abs(part(after)[0] - part(before)[0]) < _STILL_RIGHT or part(after)[0] < -30
-            for part in self._parts
+            abs(measure(after).log - measure(before).log) < _STILL_RIGHT
+            or measure(after).log < _NEGLIGIBLE_LOG
+            for measure in self._measures
         )
 
-    def _margins(self, x: Array) -> Array:
-        program = self.constraints[1]
-        return np.zeros(0) if program is None else program.bind(self.space.overrides(x))()[0]
+    def _constraint_margins(self, x: Array) -> Array:
+        _, program = self.constraints
+        return np.zeros(0) if program is None else program.bind(self.space.data_values(x))()[0]
 
-    def evaluate(self, x: Array) -> Value:
-        terms, slope, _ = self.valuation(x)
-        margins, steps = self._margins(x), enumerate(self.space.steps(x, 1e-6))
-        slopes = np.array(
-            [(self._margins(a) - self._margins(b)) / (a[k] - b[k]) for k, (a, b) in steps]
-        ).T
+    def _constraint_gradients(self, x: Array) -> Array:
+        """(constraints, size), by central differences."""
+        columns = [
+            (self._constraint_margins(step.up) - self._constraint_margins(step.down)) / step.width
+            for step in self.space.steps(x)
+        ]
+        return np.array(columns).T
+
+    def evaluate(self, x: Array) -> Evaluation:
+        """The loss and the margins at the design `x`, scaled for the optimiser.
+
+        The loss is what the objective falls short of the most that could be earned. That is
+        positive, and spans orders of magnitude where failure is likely, so its arcsinh is taken.
+        The margins are the user's constraints, and then ln(limit / rate) for each limit.
+        """
+        terms, gradient, _ = self.valuation(x)
+        margins = self._constraint_margins(x)
+        margin_gradients = self._constraint_gradients(x)
         if self._scales is None:
-            earned = self.valuation.economy.amounts(self.space.overrides(x))
-            most = earned["benefit", ""] / earned["discount", ""]
-            self._scales = (
-                most,
-                0.1 * terms["construction"] or 1.0,
-                np.maximum(np.abs(slopes).sum(axis=1), 1e-300),
+            amounts = self.valuation.economy.amounts(self.space.data_values(x))
+            self._scales = _Scales(
+                most_benefit=amounts.benefit / amounts.discount,
+                cost=_LOSS_SCALE * terms["construction"] or 1.0,
+                constraints=np.maximum(np.abs(margin_gradients).sum(axis=1), TINY),
             )
-        most, size, scales = self._scales
-        margins, slopes = margins / scales, slopes / scales[:, None]
-        for key, limit in self.limits.items():
-            log, own = self.valuation.rates[key](x)
-            margins = np.append(margins, 0.1 * (np.log(limit / self.valuation.per_time(key)) - log))
-            slopes = np.vstack([slopes, -0.1 * own])
-        loss = (most - objective(terms)) / size  # it spans orders of magnitude
-        return Value(float(np.arcsinh(loss)), -slope / size / np.hypot(1, loss), margins, slopes)
+        scales = self._scales
+        margins = margins / scales.constraints
+        margin_gradients = margin_gradients / scales.constraints[:, None]
+        for group in self.limits:
+            rate = self.valuation.rates[group](x)
+            margins = np.append(margins, _RATE_SCALE * (self._log_limit(group) - rate.log))
+            margin_gradients = np.vstack([margin_gradients, -_RATE_SCALE * rate.gradient])
+        shortfall = (scales.most_benefit - objective(terms)) / scales.cost
+        loss_gradient = -gradient / scales.cost / np.hypot(1, shortfall)
+        return Evaluation(float(np.arcsinh(shortfall)), loss_gradient, margins, margin_gradients)
 
-    @property
-    def labels(self) -> list[str]:
-        rates = [
-            f"max_failure_rate[{key!r}]" if key != self.valuation.whole else "max_failure_rate"
-            for key in self.limits
-        ]
-        return self.constraints[0] + rates
-
-    def _failure_rate(self, key: str, x: Array) -> tuple[float, Measure]:
-        own = self.valuation.rates[key]
-        if own.estimate is None:
-            own.calibrate(x, self._run(), self.sampled, slopes=False)
-        return float(np.exp(own(x)[0])) * self.valuation.per_time(key), own
-
-    def _about_the_rate(self, found: tuple[float, Measure] | None) -> dict[str, Any]:
-        """The fields of a result that say what its `failure_rate` is."""
-        if found is None or found[1].estimate is None:
-            return {}
-        rate, measure, estimate = *found, found[1].estimate
-        time = estimate.details.get("time")
-        largest = (
-            rate if measure.kind in ("rate", "largest rate") else estimate.details.get("largest")
-        )
-        sampled = estimate.std_error is not None and estimate.value
-        return {
-            "rate": {"renewal rate": "asymptotic", "probability": None}.get(
-                measure.kind, "largest"
-            ),
-            "failure_rate_error": rate * (estimate.std_error or 0.0) / estimate.value
-            if sampled
-            else None,
-            "largest_failure_rate": largest,
-            "worst_time": None if time is None else self.valuation.origin + time,
-        }
-
-    def _at_the_start(self, x: Array) -> tuple[float | None, list[Diagnostic]]:
-        """The probability of failing at once, which no rate counts, and warnings if it is large."""
-        valuation, whole = self.valuation, self.valuation.whole
-        found = {
-            key: valuation.initial_pf(key, x, self._run(), self.sampled)
-            for key in dict.fromkeys([whole, *self.limits])
-            if key is not None and valuation.measures[key].kind != "probability"
-        }
-        diagnostics = [
-            Diagnostic(
-                Code.FAILURE_AT_START,
-                f"The probability of failing at the very start is {found[key]:.2g}"
-                + f" for {key!r}" * (key != whole)
-                + f", which is what the limit allows in {years:.2g} years. The limit is on the rate "
-                "after that. tv.annual_reliability counts both in the first year.",
-                key,
-            )
-            for key, limit in self.limits.items()
-            if (years := found.get(key, 0.0) / limit / valuation.axis.year) > _LARGE_START
-        ]
-        return None if whole is None else found.get(whole), diagnostics
+    # The result
 
     def weakening_diagnostics(self, x: Array) -> list[Diagnostic]:
         """For an optimum that nothing but a limit on the renewal density can be holding back.
 
         Stronger structures wear out later, but closer together, so their peak may be the higher.
+        The sign of that is a design at its limit whose objective would still gain from more safety.
         """
         valuation = self.valuation
-        terms, gains, _ = valuation(x)
-        for key, limit in self.limits.items():
-            own = valuation.rates[key]
-            if own.kind != "largest rate" or np.isfinite(own.span.end):
+        terms, gradient, _ = valuation(x)
+        for group in self.limits:
+            rate = valuation.rates[group]
+            if not rate.wears_out:
                 continue
-            log_slope = valuation.measures[key](x)[1]
-            for_safety = -float(gains @ unit(log_slope)[0] / max(norm(log_slope), 1e-300))
-            near = own(x)[0] > np.log(limit) - _STILL_RIGHT
-            if near and for_safety > _HELD_BACK * terms["failure"]:
+            # The objective's gain for each unit by which the log of the costs' measure is lowered.
+            less_safe = valuation.measures[group](x).gradient
+            gain = -float(gradient @ unit(less_safe)[0] / max(norm(less_safe), TINY))
+            is_near_limit = rate(x).log > self._log_limit(group) - _STILL_RIGHT
+            if is_near_limit and gain > _HELD_BACK * terms["failure"]:
                 return [
                     Diagnostic(
                         Code.LIMIT_WEAKENS_DESIGN,
@@ -207,102 +280,131 @@ class DesignStudy:
                 ]
         return []
 
-    def choose_rates(self, rate: str | None, period: Any, limits: Any) -> None:
-        """Set the limits, and which rate each limit state has."""
-        valuation, axis = self.valuation, self.valuation.axis
-        given = _limits(valuation, limits)
-        self.limits = {key: rate_of("max_failure_rate", own, axis) for key, own in given.items()}
-        self.yearly = any(isinstance(own, Target) for own in given.values())
-        if not all(limit > 0 for limit in self.limits.values()):
-            raise OptionError("max_failure_rate must be positive.")
-        span = None if period is None else options.period_of(period, axis)
-        if span is not None and not max(span[0], valuation.origin + valuation.today) < span[1]:
-            raise OptionError("period must have a length, and end after what has been survived.")
-        if rate is None:
-            rate = "largest" if given or span or valuation.history else "asymptotic"
-        if options.choice("rate", rate, ("largest", "asymptotic")) == "asymptotic":
-            if span is not None:
-                raise OptionError("rate='asymptotic' is for the far future. Leave period out.")
-            return
-        for key in valuation.rates:
-            valuation.take_largest_rate(key, span, isinstance(given.get(key), Target))
+    def _rate_report(self, rates: Mapping[str, float]) -> _RateReport:
+        """What is known of the ultimate limit states' rate, which is among `rates`."""
+        group = self.valuation.ultimate_group
+        if group is None:
+            return _RateReport()
+        rate, measure = rates[group], self.valuation.rates[group]
+        estimate = measure.estimate
+        error = largest = worst_time = None
+        if estimate is not None and estimate.std_error is not None and estimate.value:
+            error = rate * estimate.std_error / estimate.value
+        if isinstance(measure, AsymptoticRate):
+            largest = measure.largest
+        elif measure.time_variant:
+            largest = rate
+        if isinstance(measure, LargestRate) and measure.worst_time is not None:
+            worst_time = self.valuation.origin + measure.worst_time
+        return _RateReport(rate, measure.rate_name, error, largest, worst_time)
 
-    def result(self, x: Array, diagnostics: list[Diagnostic], **more: Any) -> CostResult:
+    def _initial_pfs(self, x: Array) -> dict[str, float]:
+        """The probability of failing at once, which no rate counts, where it is reported."""
+        valuation = self.valuation
+        return {
+            group: valuation.initial_pf(group, x, self._run(), self.sampled)
+            for group in dict.fromkeys([valuation.ultimate_group, *self.limits])
+            if group is not None and valuation.measures[group].time_variant
+        }
+
+    def _start_diagnostics(self, initial_pfs: Mapping[str, float]) -> list[Diagnostic]:
+        """Where failure at the very start is large beside what a limit allows after it."""
+        diagnostics = []
+        for group, limit in self.limits.items():
+            pf = initial_pfs.get(group, 0.0)
+            years = pf / limit / self.valuation.axis.year
+            if years > _LARGE_START:
+                which = "" if group == self.valuation.ultimate_group else f" for {group!r}"
+                message = (
+                    f"The probability of failing at the very start is {pf:.2g}{which}, which is "
+                    f"what the limit allows in {years:.2g} years. The limit is on the rate after "
+                    "that. tv.annual_reliability counts both in the first year."
+                )
+                diagnostics.append(Diagnostic(Code.FAILURE_AT_START, message, group))
+        return diagnostics
+
+    def _sampling_diagnostics(self) -> list[Diagnostic]:
+        measures = [*self._measures, *self.valuation.rates.values()]
+        estimates = [measure.estimate for measure in measures if measure.estimate is not None]
+        return [diagnostic for estimate in estimates for diagnostic in estimate.diagnostics]
+
+    def _method(self) -> str:
+        """That of the ultimate limit states' measure, or else of the first limit state's."""
+        measures, group = self.valuation.measures, self.valuation.ultimate_group
+        estimate = measures[next(iter(measures)) if group is None else group].estimate
+        return "form" if estimate is None else estimate.method
+
+    def result(
+        self,
+        x: Array,
+        diagnostics: list[Diagnostic],
+        *,
+        active: tuple[str, ...],
+        other_optima: tuple[ByName, ...],
+    ) -> CostResult:
+        """The result for the design `x`, with the caller's `diagnostics` among its own.
+
+        Rates that no limit needed, and failure at the start, are only now sampled.
+        """
         valuation, space = self.valuation, self.space
-        terms, slope, logs = valuation(x)
-        rates = {key: self._failure_rate(key, x) for key in valuation.rates}
-        estimates = [
-            part.estimate
-            for part in (*self._parts, *(own for _, own in rates.values()))
-            if part.estimate
-        ]
+        terms, gradient, logs = valuation(x)
+        rates = {
+            group: rate.value(x, self._run(), self.sampled) * valuation.per_time(group)
+            for group, rate in valuation.rates.items()
+        }
         diagnostics = [
             *valuation.diagnostics,
-            *(text for own in estimates for text in own.diagnostics),
-            *valuation.damage_diagnostics(x, logs, self._run(), self.sampled),
+            *self._sampling_diagnostics(),
+            *damage_diagnostics(valuation, x, logs, self._run(), self.sampled),
             *diagnostics,
+            *history_diagnostics(valuation),
         ]
-        diagnostics += valuation.history_diagnostics()
-        initial, more_diagnostics = self._at_the_start(x)
-        diagnostics += more_diagnostics
-        if terms["benefit"] > 0 > objective(terms) and not valuation.history:
-            diagnostics.append(
-                Diagnostic(
-                    Code.NOT_WORTH_BUILDING,
-                    "The costs exceed the benefit: this structure is not worth building.",
-                )
-            )
-        whole = valuation.whole
-        method = valuation.parts[next(iter(valuation.parts)) if whole is None else whole].estimate
+        initial_pfs = self._initial_pfs(x)
+        diagnostics += self._start_diagnostics(initial_pfs)
+        # A standing structure's objective holds a cost of construction that may be sunk.
+        if terms["benefit"] > 0 and objective(terms) < 0 and not valuation.history:
+            message = "The costs exceed the benefit: this structure is not worth building."
+            diagnostics.append(Diagnostic(Code.NOT_WORTH_BUILDING, message))
+
+        ultimate, report = valuation.ultimate_group, self._rate_report(rates)
         return CostResult(
             design=ByName(space.values(x)),
             objective=objective(terms),
             std_error=valuation.std_error(x, logs) if self.sampled else None,
             terms=ByName(terms),
-            failure_rate=0.0 if whole is None else rates[whole][0],
-            **self._about_the_rate(rates.get(whole or "") if whole is not None else None),
-            initial_pf=initial,
+            failure_rate=report.value,
+            rate=report.name,
+            failure_rate_error=report.error,
+            largest_failure_rate=report.largest,
+            worst_time=report.worst_time,
+            initial_pf=None if ultimate is None else initial_pfs.get(ultimate),
             survived=valuation.history,
             time_unit=valuation.axis.unit,
             assumes_years=self.yearly and valuation.axis.unit is None,
-            failure_rates=ByName({key: rate for key, (rate, _) in rates.items() if key}),
-            gradient=ByName(space.named(slope / (space.high - space.low))),
-            method=method.method if method else "form",
+            failure_rates=ByName({name: rates[name] for name in rates if name != ALL_ULTIMATE}),
+            gradient=ByName(space.named(gradient / (space.high - space.low))),
+            active=active,
+            other_optima=other_optima,
+            method=self._method(),
             **diagnostic_fields(diagnostics),
             n_evaluations=sum(problem.evaluations for problem in valuation.problems.values()),
             seed=self.seed,
-            **more,
         )
 
 
 def rounding_diagnostics(valuation: Valuation) -> list[Diagnostic]:
-    """A gradient's step is a share of the value, which may be all but zero."""
+    """For `life_cycle_cost`, whose box is a share of each value, which may be all but zero."""
     space, problems = valuation.space, valuation.problems.values()
-    unfelt = np.all([space.unfelt(problem) for problem in problems], axis=0)
-    lost = space.named(unfelt & (np.abs(space.low + space.high) < 2e-3))
+    without_effect = np.all([space.without_effect(problem) for problem in problems], axis=0)
+    is_near_zero = np.abs(space.low + space.high) / 2 < _NEAR_ZERO
+    is_lost = space.named(without_effect & is_near_zero)
     return [
         Diagnostic(
             Code.GRADIENT_ROUNDED,
-            f"The gradient in {name!r} may be lost in rounding: the model hardly changes over a step "
-            "as large as its value, or over 1 if that is zero. Shift it or change its units.",
+            f"The gradient in {name!r} may be lost in rounding: the model hardly changes over a "
+            "step as large as its value, or over 1 if that is zero. Shift it or change its units.",
             name,
         )
-        for name, data in space.data.items()
-        if lost[name].any() and any(data in problem.data for problem in problems)
+        for name, variable in space.data.items()
+        if is_lost[name].any() and any(variable in problem.data for problem in problems)
     ]
-
-
-def _limits(valuation: Valuation, given: Any) -> dict[str, Any]:
-    if given is None:
-        return {}
-    if not isinstance(given, Mapping):
-        if valuation.whole is None:
-            raise OptionError("There is no ultimate limit state. Give max_failure_rate by name.")
-        pairs = {valuation.whole: given}
-    else:
-        named = [key for key in valuation.rates if key]
-        pairs = {
-            options.choice("max_failure_rate", getattr(k, "name", k), named): x
-            for k, x in given.items()
-        }
-    return pairs

@@ -1,23 +1,36 @@
 """Measure by how much the outcrossing formula overcounts, at several ages.
 
-The formula counts every crossing, and a life ends at the first of a clump. For the R that is
-typical of the structures failing at some age, a short window of histories gives the true hazard,
-and the formula gives its own. Their ratio is one over the size of a clump.
+While a slow load is high, a fast one may cross the limit state many times: the crossings come in a
+clump. The formula counts every one, but a life ends at the first. So the true hazard is the
+formula's over the mean size of a clump.
+
+A whole life may be too long to sample, but a clump is not: it lasts about as long as one value of
+the slowest load, which is called that load's duration here. So at each of a few ages:
+
+1. One structure is picked from the sample of R, typical of those that fail at that age.
+2. With R held at its value, histories are path-sampled over a short window that ends at that age.
+   The first half of the window only lets the loads forget its start. A first failure in the second
+   half counts, and gives the true hazard.
+3. The formula gives its own hazard for the same structure and the same half.
+
+The ratio of the two goes to `clump_correction`, which applies it to the whole sample.
 """
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from tvreliab.crossing.conditional import Conditional
-from tvreliab.graph.problem import Problem, Update
-from tvreliab.instant.estimate import Run
+from tvreliab.graph.problem import Problem
+from tvreliab.instant.estimate import Run, Tally
 from tvreliab.lifecycle.ageing import Life
-from tvreliab.lifecycle.correction import Ratio, corrected, interval_hazards
-from tvreliab.lifecycle.distributions import RAREST
+from tvreliab.lifecycle.clump_correction import HazardRatio, corrected, interval_hazards
+from tvreliab.lifecycle.distributions import RAREST, TINY
+from tvreliab.lifecycle.horizon import PeriodCheck
 from tvreliab.lifecycle.lives import Lives
+from tvreliab.lifecycle.sampled_life import NOMINAL_RTOL
 from tvreliab.numeric.arrays import Array
 from tvreliab.paths.grid import first_plan, obstacle, points_in
 from tvreliab.paths.step_fitting import grid_density, plan_for, prepared_block
@@ -25,22 +38,80 @@ from tvreliab.paths.strata import sample_strata, strata_of
 from tvreliab.period.knots import margin_in_time
 from tvreliab.period.search import SearchedPeriod, search_period
 
-_LIVES_IN_A_WINDOW = 16  # of the slowest load: half to forget the start, and half to count in
-_FEWEST_LIVES = 5  # in a window that holds a whole clump
-_LONGEST = 12_000  # check points in a window
-_LEAST_EFFECTIVE = 30  # samples behind a ratio
-_BRIEF = 0.005  # a share of the time for which a wave is on, up to which its pulses are spikes
-_STATES = 24  # at which g is followed through time
-_AGES = 5  # at which the ratio is measured
-_WORK = 8e6  # evaluations for each
-# More ages, in lives of the slowest load. Until it is redrawn, its first value makes clumps larger.
+# The test of whether the formula is exact.
+_PROBES = 24  # random states at which g is followed through time
+_PROBE_STD = 2  # in u, so that they reach the tails, where failure lies
+_PROBE_YEARS = np.geomspace(1e-4, 1e5, 8000)  # from an hour on, in steps of a quarter percent
+_RATE_STRIDE = 100  # the share of the time that a load is on changes slowly, and needs fewer times
+_BRIEF = 0.005  # the share of the time for which a wave is on, up to which its pulses are spikes
+_ROUNDING = 1e-9  # a relative difference that may be mere rounding
+
+# The window.
+_DURATIONS_IN_A_WINDOW = 16  # after half of them, exp(-8) of the slowest load's first value is left
+_FEWEST_DURATIONS = 5  # in a shortened window that still holds a whole clump
+_MOST_POINTS = 12_000  # check points in a window, so that `_WORK` buys some hundreds of histories
+
+# One measurement.
+_WORK = 8e6  # evaluations; all the ages together then take about a tenth of a life's budget
+_LEAST_EFFECTIVE = 30  # sampled failures, with fewer of which the standard error is unreliable
+_REPEATS, _LINES = 16, 64  # of the formula's inner sampling: cheap, beside the histories
+_MOST_FAILING = 0.6  # in a window, by the formula. With more, few are left to show a hazard.
+_ITERATIONS = 4  # of the equation for the ratio; each gains a factor of about the share that fails
+_MOST_FAILING_SAMPLED = 0.9  # keeps that equation's logarithm finite
+
+# The ages.
+_AGES_BY_LOG_TIME = 4  # evenly spaced in ln t, which serves the low tail
+_BULK = 0.3  # of all failures: one more age is where so many have come, for the mean life
+_LAST = 0.9  # of all failures: those by the last age
+_BEYOND_THE_START = 1.5  # times the failure at the start: a cdf at which the loads have shown
+_FIRST_JUMPS = 2  # of the fastest load, after which they have shown in any case
+# More ages, in durations of the slowest load. Until it is redrawn, its first value makes clumps
+# larger.
 _SETTLING = np.array([1.5, 5.0])
 _APART = 1.5  # the factor from its neighbours at which such an age tells something new
+_SUDDEN = (
+    5  # a step of H over which a structure is all but sure to fail, and so has no steady hazard
+)
+
+
+def formula_is_exact(problem: Problem) -> bool:
+    """Whether crossings cannot clump: the model has one wave of brief pulses, and never recovers.
+
+    Given R, each pulse is then an independent trial, so failures are a Poisson process. That the
+    margin never rises with age is tested at some random states, and so is likely but not proved.
+    """
+    layout = problem.layout
+    if not (len(layout.processes) == 1 and layout.jumping):
+        return False
+    if not layout.processes[0].renews_independently:
+        return False
+    times = np.append(0.0, layout.axis.year * _PROBE_YEARS)
+    rate_times = times[1::_RATE_STRIDE]
+    for u in _PROBE_STD * np.random.default_rng(0).standard_normal((_PROBES, problem.size)):
+        on_fraction = problem.rates(np.tile(u, (len(rate_times), 1)), rate_times).on_fraction
+        if not (on_fraction <= _BRIEF).all():
+            return False
+        if "t" in layout.g_sources and any(
+            _may_recover(margin_in_time(problem, u, on, times)) for on in layout.combinations()
+        ):
+            return False
+    return True
+
+
+def _may_recover(margins: Array) -> bool:
+    """Whether `margins` (times, modes) rise while safe, come back from failure, or are NaN."""
+    lowest = np.minimum.accumulate(margins)
+    rises = (lowest > 0) & (margins - lowest > _ROUNDING * np.abs(lowest))
+    comes_back = (lowest <= 0) & (margins > 0)
+    return bool((np.isnan(margins) | rises | comes_back).any())
 
 
 @dataclass(frozen=True)
-class _Held:
-    """In place of a posterior: every point of R's normal space stands for the same `r`."""
+class _FixedR:
+    """Takes the place of a posterior, to map every point of R's normal space to the same `r`.
+
+    The samplers then need no special case: they draw R as usual, and it has no effect.
+    """
 
     r: Array
 
@@ -57,158 +128,191 @@ class _Held:
         return rng.standard_normal((count, len(self.r)))
 
 
-def is_exact(problem: Problem) -> bool:
-    """Whether the formula is exact: for one wave, where a state that has failed never recovers.
-
-    Each renewal is then a trial of its own, given R, and there are no clumps.
-    """
-    layout, rng = problem.layout, np.random.default_rng(0)
-    if len(layout.processes) != 1 or not (
-        layout.jumping and layout.processes[0].renews_independently
-    ):
-        return False
-    times = np.append(0.0, layout.axis.year * np.geomspace(1e-4, 1e5, 8000))
-    for u in 2 * rng.standard_normal((_STATES, problem.size)):
-        on_fraction = problem.rates(np.tile(u, (80, 1)), times[1::100]).on_fraction
-        if not (on_fraction <= _BRIEF).all():
-            return False
-        if "t" not in layout.g_sources:
-            continue
-        for on in layout.combinations():
-            margins = margin_in_time(problem, u, on, times)
-            lowest = np.minimum.accumulate(margins)
-            if (
-                np.isnan(margins).any()
-                or (margins - lowest > 1e-9 * np.abs(lowest))[lowest > 0].any()
-            ):
-                return False
-            if (margins > 0)[lowest <= 0].any():
-                return False
-    return True
+def _one_structure(problem: Problem, r: Array) -> Problem:
+    """A copy of `problem` with R held at `r`, a point of the posterior's space if it has one."""
+    held = copy(problem)
+    if not len(r):
+        held.update = None
+    elif problem.update is None:
+        held.update = _FixedR(r)
+    else:
+        held.update = _FixedR(problem.update.forward(r[None])[0])
+    return held
 
 
-def _given(problem: Problem, r: Array) -> Problem:
-    update: Update | None = problem.update
-    other = copy(problem)
-    other.update = _Held(r if update is None else update.forward(r[None])[0]) if len(r) else None
-    return other
+def _load_rates(problem: Problem, t: float) -> Array:
+    """(processes,): how often each load is renewed at `t`, at the origin of normal space."""
+    return np.asarray(problem.rates(np.zeros((1, problem.size)), t).rate[0])
 
 
-def _window(problem: Problem, age: float) -> tuple[SearchedPeriod, bool]:
-    """The design points of the time just before `age`, and whether it holds a whole clump."""
-    rates = problem.rates(np.zeros((1, problem.size)), age).rate[0]
-    life = 1 / max(rates[rates > 0].min(initial=np.inf), 1e-300)
-    length = min(max(_LIVES_IN_A_WINDOW * life, 1e-9 * age), age)
+def _slowest(rates: Array) -> float:
+    """The least positive rate; infinite if there is none."""
+    return float(rates[rates > 0].min(initial=np.inf))
+
+
+class _Window(NamedTuple):
+    period: SearchedPeriod
+    holds_a_clump: bool
+
+
+def _window(problem: Problem, age: float) -> _Window:
+    """The time just before `age`, shortened if its histories would have too many check points."""
+    duration = 1 / max(_slowest(_load_rates(problem, age)), TINY)
+    length = min(max(_DURATIONS_IN_A_WINDOW * duration, _ROUNDING * age), age)
     period = search_period(problem, age - length, age, only_crossings=True)
-    points = points_in(first_plan(period, 0.02, least=1), period.branches[0].u)
-    if points <= _LONGEST:
-        return period, True
-    length *= _LONGEST / points
-    whole = length >= _FEWEST_LIVES * life
-    return search_period(problem, age - length, age, only_crossings=True), whole
+    points = points_in(first_plan(period, NOMINAL_RTOL, least=1), period.branches[0].u)
+    if points <= _MOST_POINTS:
+        return _Window(period, holds_a_clump=True)
+    length *= _MOST_POINTS / points
+    period = search_period(problem, age - length, age, only_crossings=True)
+    return _Window(period, holds_a_clump=length >= _FEWEST_DURATIONS * duration)
 
 
-def _ratio(problem: Problem, age: float, run: Run) -> Ratio | None:
-    """For a problem whose R is held. None where it has no hazard, or fails within the window."""
-    period, whole = _window(problem, age)
-    if obstacle(first_plan(period, 0.02)):
-        return Ratio(age, 1.0, 0.0, False)
-    times = np.array([period.start + period.span / 2, age])
-    formula = replace(Conditional.of(period, "auto", nested=True, counted=False), draws=64)
-    failed = formula(np.zeros((16, problem.layout.r_size)), times, 0).curve.mean(axis=0)
-    if not 0 <= failed[0] < failed[1] < 0.6:
-        return None
-    before, within = np.diff(-np.log1p(-failed), prepend=0.0)
-    plan = plan_for(period, times, period.knots, grid_density(period, run))
+def _failed_by_formula(period: SearchedPeriod, times: Array) -> Array:
+    """(times,): the formula's probability of a failure from the window's start to each time."""
+    formula = replace(Conditional.of(period, "auto", nested=True, counted=False), draws=_LINES)
+    same_structure = np.zeros((_REPEATS, period.problem.layout.r_size))
+    return np.asarray(formula(same_structure, times, 0).curve.mean(axis=0))
+
+
+def _sampled_first_failures(period: SearchedPeriod, half: Array, run: Run) -> Tally | None:
+    """Path-sample the probability that the window's first failure falls between the times `half`.
+
+    It returns None if too few such failures are found.
+    """
+    plan = plan_for(period, half, period.knots, grid_density(period, run))
     strata = strata_of([prepared_block(period, plan, run, at_start=False)])
     if not strata:
         return None
     tally = strata[0].tally
-    run = replace(run, max_evaluations=problem.evaluations + _WORK, progress=lambda done: None)
-    sample_strata(strata, lambda: [(tally.std_error / (run.rtol * tally.mean or 1.0)) ** 2], run)
-    if tally.effective < _LEAST_EFFECTIVE:
+
+    def shortfalls() -> list[float]:
+        allowed = run.rtol * tally.mean if tally.mean else 1.0
+        return [(tally.std_error / allowed) ** 2]
+
+    budget = period.problem.evaluations + _WORK
+    sample_strata(strata, shortfalls, replace(run, max_evaluations=budget, progress=lambda _: None))
+    return tally if tally.effective >= _LEAST_EFFECTIVE else None
+
+
+def _measure(structure: Problem, age: float, run: Run) -> HazardRatio | None:
+    """The ratio for one `structure`, whose R is held, in the window that ends at `age`.
+
+    Let the formula's cumulative hazard be H1 over the first half, and H2 over the second. If the
+    true one is c times the formula's, the first failure falls in the second half with the
+    probability
+
+        p = exp(-c H1) (1 - exp(-c H2)).
+
+    p is sampled, and the equation is solved for c by iteration from c = 1. The result is None where
+    the structure has no hazard, is likely to fail within the window, or too few failures are seen.
+    """
+    period, holds_a_clump = _window(structure, age)
+    if obstacle(first_plan(period, NOMINAL_RTOL)):  # no history can be drawn, so nothing is known
+        return HazardRatio(age, value=1.0, relative_error=0.0, holds_a_clump=False)
+    second_half = np.array([period.start + period.span / 2, age])
+    failed = _failed_by_formula(period, second_half)
+    if not 0 <= failed[0] < failed[1] < _MOST_FAILING:
         return None
-    value = 1.0
-    for _ in range(4):  # the histories also had to survive the first half
-        value = float(-np.log1p(-min(tally.mean * np.exp(value * before), 0.9)) / within)
-    return Ratio(float(times.mean()), value, tally.std_error / tally.mean, whole)
+    h1, h2 = np.diff(-np.log1p(-failed), prepend=0.0)
+    tally = _sampled_first_failures(period, second_half, run)
+    if tally is None:
+        return None
+    c = 1.0
+    for _ in range(_ITERATIONS):
+        given_survival = min(tally.mean * np.exp(c * h1), _MOST_FAILING_SAMPLED)
+        c = float(-np.log1p(-given_survival) / h2)
+    return HazardRatio(float(second_half.mean()), c, tally.std_error / tally.mean, holds_a_clump)
 
 
-def _ages(life: Life, lives: Lives, since: float) -> Array:
-    """The ages at which to measure, from `since` until most of `lives` have ended."""
-    problem = life.period.problem
-    times, counts = lives.counts()
-    failed = life.cohort.weights @ -np.expm1(-counts)
-    # Before a load has jumped a few times, and beside failure at the start, little can be seen.
-    rates = problem.rates(np.zeros((1, problem.size)), 0.0).rate[0]
-    pace = rates.max()
-    some = min(
-        int(np.argmax(failed > 1.5 * failed[0])), int(times.searchsorted(2 / max(pace, 1e-100)))
+def _ages(problem: Problem, lives: Lives, weights: Array, since: float) -> Array:
+    """The rising ages at which to measure, from `since` until most of the `lives` have ended."""
+    times, cumulative = lives.cumulative_hazards()
+    cdf = weights @ -np.expm1(-cumulative)
+    rates = _load_rates(problem, 0.0)
+
+    # These are indices of `times`. Beside failure at the start, little can be seen of the loads
+    # until they have added a good part to it, or have jumped a few times.
+    loads_have_shown = min(
+        int(np.argmax(cdf > _BEYOND_THE_START * cdf[0])),
+        int(times.searchsorted(_FIRST_JUMPS / max(rates.max(), TINY))),
     )
-    first = max(
-        int(times.searchsorted(since)), int(np.argmax(failed > failed[0] + RAREST)), some, 1
-    )
+    failures_have_begun = int(np.argmax(cdf > cdf[0] + RAREST))
+    first = max(int(times.searchsorted(since)), failures_have_begun, loads_have_shown, 1)
     first = min(first, len(times) - 1)
-    last = max(int(failed.searchsorted(0.9 * failed[-1])), first)
-    # Half of the ages are even in the log of time, for the low tail, and half in the cdf.
-    places = times.searchsorted(np.geomspace(times[first], times[last], _AGES - 1) * (1 - 1e-9))
-    places = np.union1d(places, np.clip(failed.searchsorted(0.3 * failed[-1]), first, last))
-    ages = times[places]
-    settling = _SETTLING / rates[rates > 0].min(initial=np.inf)
+    last = max(int(cdf.searchsorted(_LAST * cdf[-1])), first)
+    by_log_time = np.geomspace(times[first], times[last], _AGES_BY_LOG_TIME)
+    in_the_bulk = np.clip(cdf.searchsorted(_BULK * cdf[-1]), first, last)
+    ages = times[np.union1d(times.searchsorted(by_log_time * (1 - _ROUNDING)), in_the_bulk)]
+
+    settling = _SETTLING / _slowest(rates)
     second = ages[min(1, len(ages) - 1)]
-    between = (settling > _APART * ages[0]) & (settling < second / _APART)
-    return np.union1d(ages, settling[between])
+    fills_the_gap = (settling > _APART * ages[0]) & (settling < second / _APART)
+    return np.union1d(ages, settling[fills_the_gap])
 
 
-def _typical(lives: Lives, weights: Array, age: float) -> int | None:
-    """The sample with the median hazard among those that fail just before `age`, if any do."""
-    times, counts = lives.counts()
-    k = min(int(times.searchsorted(age * (1 - 1e-9))), len(times) - 1)
-    added = counts[:, k] - counts[:, k - 1]
-    failing = weights * np.exp(-counts[:, k - 1]) * -np.expm1(-added) * (added < 5)
+def _typical_structure(lives: Lives, weights: Array, age: float) -> int | None:
+    """The row with the median hazard among those that fail just before `age`, if any do."""
+    times, cumulative = lives.cumulative_hazards()
+    k = min(int(times.searchsorted(age * (1 - _ROUNDING))), len(times) - 1)
+    steps = cumulative[:, k] - cumulative[:, k - 1]
+    failing = weights * np.exp(-cumulative[:, k - 1]) * -np.expm1(-steps)
+    failing = np.where(steps < _SUDDEN, failing, 0.0)
     if not failing.sum() > 0:
         return None
-    order = np.argsort(added)
+    order = np.argsort(steps)
     return int(order[np.cumsum(failing[order]).searchsorted(failing.sum() / 2)])
 
 
-def measured(
-    life: Life, since: float, run: Run, check: Callable[[float, float], None]
-) -> list[Ratio]:
-    """At ages from `since` until most have failed. There are none where the formula is exact.
+def _measure_at(
+    life: Life, r: Array, age: float, run: Run, check: PeriodCheck
+) -> HazardRatio | None:
+    """The ratio of the structure `r` at `age`, from an earlier window if that is just the same.
 
-    Those that fail at an age are weaker than the formula says, and so have larger clumps. Each
-    structure is therefore chosen from the lives as the earlier ratios have corrected them.
+    After the last stage, a model is taken to stay as it is. A stationary one always does, so its
+    window can begin at time zero, where the times keep their digits.
     """
     problem = life.period.problem
-    layout = problem.layout
-    if not layout.processes or is_exact(problem):
+    end = age if problem.layout.stationary else min(age, life.lives.times[-1])
+    check(0.0, end)
+    structure = _one_structure(problem, r)
+    if problem.layout.stationary:
+        end = min(end, _DURATIONS_IN_A_WINDOW / max(_load_rates(structure, 0.0).min(), TINY))
+    ratio = _measure(structure, end, run)
+    problem.evaluations = structure.evaluations  # the copy went on from the problem's count
+    return None if ratio is None else ratio._replace(age=ratio.age + age - end)
+
+
+def measure_ratios(life: Life, since: float, run: Run, check: PeriodCheck) -> list[HazardRatio]:
+    """The ratios, by rising age, from the age `since` until most structures have failed.
+
+    There are none where the formula is exact, and an age that cannot be measured is left out.
+
+    The formula ends lives too soon, so those that truly fail at an age are weaker than it says, and
+    have larger clumps. Each structure is therefore picked from the lives as the earlier ratios have
+    corrected them.
+    """
+    problem, weights = life.period.problem, life.cohort.weights
+    if not problem.layout.processes or formula_is_exact(problem):
         return []
-    middles, formula_hazards = interval_hazards(*life.lives.counts())
-    ratios: list[Ratio] = []
-    lives, ages = life.lives, _ages(life, life.lives, since)
-    while len(ages):
-        age, ages = float(ages[0]), ages[1:]
-        typical = _typical(lives, life.cohort.weights, age)
-        if typical is None:
+    uncorrected = life.lives.cumulative_hazards()
+    formula_hazards = interval_hazards(uncorrected)
+    ratios: list[HazardRatio] = []
+    lives = life.lives
+    ages = _ages(problem, lives, weights, since).tolist()
+    while ages:
+        age = ages.pop(0)
+        row = _typical_structure(lives, weights, age)
+        if row is None:
             continue
-        # Once the model has stopped changing, any later age is the same as the last one followed.
-        end = age if layout.stationary else min(age, life.lives.times[-1])
-        check(0.0, end)
-        held = _given(problem, life.cohort.r[typical])
-        if layout.stationary:
-            slowest = held.rates(np.zeros((1, held.size)), 0.0).rate.min()
-            end = min(end, _LIVES_IN_A_WINDOW / max(slowest, 1e-300))
-        found = _ratio(held, end, run)
-        problem.evaluations = held.evaluations
-        if found is None:
+        ratio = _measure_at(life, life.cohort.r[row], age, run, check)
+        if ratio is None:
             continue
-        counted_at = found.age + age - end
-        hazard = float(np.interp(counted_at, middles, formula_hazards[typical]))
-        ratios.append(found._replace(age=counted_at, hazard=hazard))
-        ratios.sort()
+        hazard = float(np.interp(ratio.age, uncorrected.middles, formula_hazards[row]))
+        ratios = sorted([*ratios, ratio._replace(formula_hazard=hazard)])
         lives = corrected(life.lives, ratios)
-        if len(ratios) == 1:  # it shows how much longer the life is than the formula's
-            ages = _ages(life, lives, since)
-            ages = ages[ages > age]
+        if len(ratios) == 1:  # it shows how much longer the life is, so the ages are placed again
+            ages = [
+                later for later in _ages(problem, lives, weights, since).tolist() if later > age
+            ]
     return ratios

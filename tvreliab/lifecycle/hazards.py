@@ -1,25 +1,43 @@
-"""A sampled life as the hazard that each short interval adds, and its tables."""
+"""A sampled life as the hazard that each short interval adds, and the distribution made of that.
 
+Stages of a life are sampled one after another, each given survival to its start. In terms of the
+cumulative hazard H their results simply add up, and so do their variances.
+
+The cdf can use every time of that table. The density cannot: over a short interval, the slope of H
+is mostly noise. So it comes from a second, coarser table, which starts with few times and gets a
+further one wherever the samples leave its curve by more than their noise explains.
+"""
+
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from tvreliab.lifecycle.distributions import RAREST, Tabulated
+from tvreliab.lifecycle.distributions import RAREST, TINY, TINY_CDF, Tabulated
 from tvreliab.numeric.arrays import Array, ratio
 
 ALL_FAILED = 40.0  # a cumulative hazard that leaves nothing, to the last digit of a cdf
-_SIGNIFICANT = 4.0  # standard errors by which the samples must leave a smooth curve to bend it
-_NOISIEST = 0.08  # the relative error up to which an interval of the slopes stands on its own
-_REFINEMENTS = 8
-_UNRESOLVED = 0.5  # the error given to a slope that the table does not follow
+UNRESOLVED = 0.5  # the error given to a slope that a table does not follow, so that it warns
+
+# Standard errors by which the samples must leave the curve to bend it. Among the thousand or so
+# times of a table, chance alone then seldom does.
+_SIGNIFICANT = 4.0
+_NOISIEST = 0.08  # the relative error of an interval's slope, safely below that at which one warns
+_REFINEMENTS = 8  # rounds, each of which may double the times of the coarse table
+_LEAST_VARIANCE = (
+    0.01  # of an interval's, beside its ends, where the expected variance goes to zero
+)
+_SUDDEN_TURN = np.log(2.5)  # of the slope from one interval to the next, which no cubic follows
+_FLATTEST = 1e-6  # a slope of ln H over ln t that counts as none, so that flat parts do not turn
 _CYCLING = 8  # knots of the model within one interval, which show that it rises and falls there
+_FEWEST_TIMES = 3  # zero, and the two that a curve needs
 
 
 class Hazards(NamedTuple):
     """(times,) each: the `steps` of the cumulative hazard up to each time, and their errors.
 
-    The first time is zero, and its step is failure at the start. `variances` are independent, and
-    `biases` are standard errors that add up, such as those of the time grid.
+    The first time is the start of the life, and its step is failure at the start. `variances` are
+    independent, and `biases` are standard errors that add up, such as those of the time grid.
     """
 
     times: Array
@@ -27,44 +45,79 @@ class Hazards(NamedTuple):
     variances: Array
     biases: Array
 
+    @classmethod
+    def empty(cls) -> "Hazards":
+        return cls(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0))
+
+    @classmethod
+    def starting(cls, time: float, step: float = 0.0) -> "Hazards":
+        """The start of a life alone, with a `step` that is known exactly."""
+        return cls(np.array([time]), np.array([step]), np.zeros(1), np.zeros(1))
+
     @property
     def total(self) -> Array:
+        """The cumulative hazard H."""
         return np.cumsum(self.steps)
 
     @property
     def errors(self) -> Array:
-        """Of the cumulative hazard."""
+        """The standard errors of H."""
         return np.hypot(np.sqrt(np.cumsum(self.variances)), np.cumsum(self.biases))
 
-    def joined(self, later: "Hazards") -> "Hazards":
-        return Hazards(*(np.append(own, more) for own, more in zip(self, later, strict=True)))
+    @property
+    def added(self) -> Array:
+        """H less its first step. It is summed afresh, since that step may dwarf the others."""
+        return np.cumsum(np.append(0.0, self.steps[1:]))
 
-    def until(self, count: int) -> "Hazards":
-        return Hazards(*(own[:count] for own in self))
+    @property
+    def added_variances(self) -> Array:
+        return np.cumsum(np.append(0.0, self.variances[1:]))
+
+    def joined(self, later: "Hazards") -> "Hazards":
+        return Hazards(*(np.append(early, late) for early, late in zip(self, later, strict=True)))
+
+    def part(self, rows: slice) -> "Hazards":
+        return Hazards(*(column[rows] for column in self))
+
+    def from_zero(self) -> "Hazards":
+        """With its times counted from its first one."""
+        return self._replace(times=self.times - self.times[0])
 
     def last_hazard(self) -> float:
-        """The mean over the time in which the last factor e of the survivors failed.
+        """The mean hazard over the time in which the last factor e of the survivors failed.
 
-        That is at most the second half of the table.
+        That is at most the second half of the table, and at least its last interval.
         """
-        total, (start, end) = np.maximum.accumulate(self.total), self.times[[0, -1]]
+        total = np.maximum.accumulate(self.total)
+        start, end = self.times[0], self.times[-1]
         since = max(np.interp(total[-1] - 1, total, self.times), (start + end) / 2)
         since = min(since, self.times[-2])
         return float((total[-1] - np.interp(since, self.times, total)) / (end - since))
 
     def mean_error(self) -> float:
-        """Of the mean life. More hazard in one interval takes that share off all later years."""
+        """The standard error of the mean life, which is the integral of exp(-H).
+
+        More hazard in one interval takes that share off all the time that is lived after it.
+        """
         alive = np.exp(-self.total)
-        years = np.diff(self.times) * (alive[1:] + alive[:-1]) / 2
-        later = np.append(np.cumsum(years[::-1])[::-1], 0.0)
-        return float(np.hypot(np.sqrt(self.variances @ later**2), self.biases @ later))
+        lived = np.diff(self.times) * (alive[1:] + alive[:-1]) / 2
+        lived_later = np.append(np.cumsum(lived[::-1])[::-1], 0.0)
+        return float(np.hypot(np.sqrt(self.variances @ lived_later**2), self.biases @ lived_later))
 
 
-class Marks(NamedTuple):
-    """Times that the slope of a life must respect.
+class SlopeTimes(NamedTuple):
+    """What is known beforehand of the times that the coarse table should have.
 
-    It needs a value at the `edges`, may jump at the `corners`, and may be bent anywhere else
-    unless that is `barred`. The `knots` are those of the model itself.
+    Attributes
+    ----------
+    edges
+        Its first candidates: the ends of the strata, between which H was sampled well.
+    corners
+        Times that it must have, at which the hazard may jump.
+    barred
+        Times that it must not have: those between the redraws of a regular load.
+    knots
+        The times at which the model itself changes.
     """
 
     edges: Array
@@ -72,89 +125,119 @@ class Marks(NamedTuple):
     barred: Array
     knots: Array
 
+    @classmethod
+    def none(cls) -> "SlopeTimes":
+        return cls(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0))
+
+
+def slope_turns(times: Array, added: Array) -> Array:
+    """(times - 2,): |ln| of the factor by which d ln(added) / d ln t turns at each inner time."""
+    slopes = np.diff(np.log(added.clip(TINY))) / np.diff(np.log(times))
+    return np.abs(np.diff(np.log(slopes.clip(_FLATTEST))))
+
+
+def intervals_beside(turns: Array) -> Array:
+    """Which intervals of a table touch one of the inner times that `turns` marks.
+
+    The first interval, from time zero, has no slope in ln t, and so is never among them.
+    """
+    before_a_turn = np.append(turns, False)
+    after_a_turn = np.append(False, turns)
+    return np.append(False, before_a_turn | after_a_turn)
+
 
 def _table(hazards: Hazards, kept: Array, corners: Array | None = None) -> Tabulated:
-    """Through the `kept` times, the first of which is zero."""
-    total, errors = np.maximum.accumulate(hazards.total.clip(0))[kept], hazards.errors[kept]
-    added = np.maximum.accumulate(np.cumsum(np.append(0.0, hazards.steps[1:])).clip(0))[kept]
-    of_steps = np.hypot(
-        np.sqrt(np.diff(np.cumsum(np.append(0.0, hazards.variances[1:]))[kept]).clip(0)),
+    """The table through the times with the indices `kept`, the first of which is zero."""
+    # A correction for the time grid can make a step negative, but a cdf must not fall.
+    total = np.maximum.accumulate(hazards.total.clip(0))[kept]
+    added = np.maximum.accumulate(hazards.added.clip(0))[kept]
+    step_errors = np.hypot(
+        np.sqrt(np.diff(hazards.added_variances[kept]).clip(0)),
         np.diff(np.cumsum(hazards.biases)[kept]),
     )
-    of_cdf = errors / np.maximum(np.expm1(total), 1e-200)
     return Tabulated(
-        hazards.times[kept[1:]],
-        float(total[0]),
-        added[1:],
-        of_cdf,
-        ratio(of_steps, np.diff(added)),
-        corners,
+        times=hazards.times[kept[1:]],
+        first=float(total[0]),
+        added=added[1:],
+        cdf_errors=hazards.errors[kept] / np.maximum(np.expm1(total), TINY_CDF),
+        step_errors=ratio(step_errors, np.diff(added)),
+        corners=corners,
     )
 
 
-def _first_choice(hazards: Hazards, marks: Marks, free: Array) -> Array:
-    """The edges, moved to the nearest free time, less those that would leave an interval noisy."""
-    times, variances = hazards.times, np.cumsum(np.append(0.0, hazards.variances[1:]))
-    added, fixed = np.cumsum(np.append(0.0, hazards.steps[1:])), np.isin(times, marks.corners)
-    nearest = np.rint(np.interp(marks.edges, times[free], np.arange(len(free)))).astype(int)
+def _first_choice(hazards: Hazards, known: SlopeTimes, allowed: Array) -> Array:
+    """The indices that the coarse table starts with.
+
+    They are the corners, and the edges moved to the nearest of the `allowed` indices, less each
+    edge that would leave the interval before it noisy.
+    """
+    times, added, variances = hazards.times, hazards.added, hazards.added_variances
+    is_corner = np.isin(times, known.corners)
+    nearest = np.rint(np.interp(known.edges, times[allowed], np.arange(len(allowed)))).astype(int)
     kept = [0]
-    for k in np.union1d(free[nearest], np.flatnonzero(fixed)).tolist():
-        step, noise = added[k] - added[kept[-1]], np.sqrt(variances[k] - variances[kept[-1]])
-        if k and (fixed[k] or noise < _NOISIEST * step or hazards.steps[0] + added[k] < RAREST):
+    for k in np.union1d(allowed[nearest], np.flatnonzero(is_corner)).tolist():
+        step = added[k] - added[kept[-1]]
+        noise = np.sqrt(variances[k] - variances[kept[-1]])
+        none_have_failed = hazards.steps[0] + added[k] < RAREST
+        if k > 0 and (is_corner[k] or noise < _NOISIEST * step or none_have_failed):
             kept.append(k)
-    return (
-        np.union1d(kept, [free[len(free) // 2], len(times) - 1])
-        if len(kept) < 3
-        else np.union1d(kept, [len(times) - 1])
-    )
+    if len(kept) < _FEWEST_TIMES:
+        kept.append(allowed[len(allowed) // 2])
+    return np.union1d(kept, [len(times) - 1])
 
 
 def _departures(hazards: Hazards, kept: Array, table: Tabulated) -> Array:
-    """(times,): by how many standard errors the samples leave the curve through the `kept` ones."""
-    times, variances = hazards.times, np.cumsum(np.append(0.0, hazards.variances[1:]))
-    added = np.cumsum(np.append(0.0, hazards.steps[1:]))
-    after = kept[np.minimum(kept.searchsorted(np.arange(len(times))), len(kept) - 1)]
-    before = kept[np.maximum(kept.searchsorted(np.arange(len(times))) - 1, 0)]
-    smooth = table.cumulative_hazard(times) - table.first
-    share = ratio(smooth - added[before], added[after] - added[before]).clip(0, 1)
-    early, late = variances - variances[before], variances[after] - variances
-    # Both ends are pinned. Where few samples fell, the curve's own share says what to expect.
-    seen = (1 - share) ** 2 * early + share**2 * late
-    expected = (share * (1 - share) + 0.01) * (early + late)
-    return np.abs(ratio(added - smooth, np.sqrt(np.maximum(seen, expected)))) * (added > RAREST)
+    """(times,): by how many standard errors the samples leave the curve through the `kept` ones.
+
+    The curve meets the samples at both ends of an interval. So at the share s of the interval's
+    rise, a departure has the variance (1 - s)^2 early + s^2 late, where `early` and `late` are the
+    variances of the steps before and after that time.
+    """
+    times, added, variances = hazards.times, hazards.added, hazards.added_variances
+    place = kept.searchsorted(np.arange(len(times)))
+    before = kept[np.maximum(place - 1, 0)]
+    after = kept[np.minimum(place, len(kept) - 1)]
+    curve = table.cumulative_hazard(times) - table.first
+    share = ratio(curve - added[before], added[after] - added[before]).clip(0, 1)
+    early = variances - variances[before]
+    late = variances[after] - variances
+    observed = (1 - share) ** 2 * early + share**2 * late
+    # Where few samples fell, that is too low. The curve's own share then says what to expect.
+    expected = (share * (1 - share) + _LEAST_VARIANCE) * (early + late)
+    departures = np.abs(ratio(added - curve, np.sqrt(np.maximum(observed, expected))))
+    return np.where(added > RAREST, departures, 0.0)
 
 
-def _unresolved(table: Tabulated, marks: Marks) -> Array:
-    """The intervals beside a sudden change of the hazard, and those in which it cycles."""
-    edges = np.append(0.0, table.times)
-    slopes = np.diff(np.log(table.added.clip(1e-300))) / np.diff(np.log(table.times))
-    turns = np.abs(np.diff(np.log(slopes.clip(1e-6)))) > np.log(2.5)
-    turns &= ~np.isin(table.times[1:-1], marks.corners)
-    sudden = np.concatenate([[False], np.append(turns, False) | np.append(False, turns)])
-    return np.asarray(sudden | (np.diff(marks.knots.searchsorted(edges)) > _CYCLING))
+def _unresolved(table: Tabulated, known: SlopeTimes) -> Array:
+    """(intervals,): those beside a sudden change of the hazard, and those in which it cycles."""
+    turns = slope_turns(table.times, table.added) > _SUDDEN_TURN
+    turns &= ~np.isin(table.times[1:-1], known.corners)
+    knots_within = np.diff(known.knots.searchsorted(np.append(0.0, table.times)))
+    return np.asarray(intervals_beside(turns) | (knots_within > _CYCLING))
 
 
-def _slopes(hazards: Hazards, marks: Marks) -> Tabulated:
+def _coarse_table(hazards: Hazards, known: SlopeTimes) -> Tabulated:
     """A table with as few times as the samples allow, so that its slope is not mostly noise."""
-    allowed = ~np.isin(hazards.times, marks.barred)
-    kept = _first_choice(hazards, marks, np.flatnonzero(allowed))
-    table = _table(hazards, kept, marks.corners)
+    is_allowed = ~np.isin(hazards.times, known.barred)
+    indices = np.arange(len(hazards.times))
+    kept = _first_choice(hazards, known, indices[is_allowed])
+    table = _table(hazards, kept, known.corners)
     for _ in range(_REFINEMENTS):
-        departures = _departures(hazards, kept, table) * allowed
-        interval = np.minimum(kept.searchsorted(np.arange(len(departures)), "right"), len(kept) - 1)
-        worst = np.maximum.reduceat(departures, kept[:-1])[interval - 1]
-        new = np.flatnonzero((departures > _SIGNIFICANT) & (departures == worst))
+        # Each interval gets the time of its largest departure, if that is significant.
+        departures = np.where(is_allowed, _departures(hazards, kept, table), 0.0)
+        interval = np.minimum(kept.searchsorted(indices, "right"), len(kept) - 1) - 1
+        largest = np.maximum.reduceat(departures, kept[:-1])[interval]
+        new = np.flatnonzero((departures > _SIGNIFICANT) & (departures == largest))
         if not len(new):
             break
         kept = np.union1d(kept, new)
-        table = _table(hazards, kept, marks.corners)
+        table = _table(hazards, kept, known.corners)
     assert table.step_errors is not None
-    errors = np.maximum(table.step_errors, _UNRESOLVED * _unresolved(table, marks))
-    return Tabulated(table.times, table.first, table.added, table.cdf_errors, errors, marks.corners)
+    least_errors = np.where(_unresolved(table, known), UNRESOLVED, 0.0)
+    return replace(table, step_errors=np.maximum(table.step_errors, least_errors))
 
 
-def tables_of(hazards: Hazards, marks: Marks) -> Tabulated:
-    """The cdf keeps every time, and so every step. Its slope comes from a coarser table."""
+def distribution_of(hazards: Hazards, known: SlopeTimes) -> Tabulated:
+    """The life whose `hazards` begin at time zero: a fine table, and a coarse one for its slope."""
     fine = _table(hazards, np.arange(len(hazards.times)))
-    own = fine.times, fine.first, fine.added, fine.cdf_errors, fine.step_errors
-    return Tabulated(*own, slopes=_slopes(hazards, marks))
+    return replace(fine, slopes=_coarse_table(hazards, known))

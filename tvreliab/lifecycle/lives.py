@@ -1,67 +1,94 @@
-"""The lives of a sample of structures."""
+"""The life of each structure in a sample of R: a table, and a constant hazard after its end."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from tvreliab.lifecycle.distributions import RAREST, cumulative_hazard_of
 from tvreliab.numeric.arrays import Array, ratio
 
+# The times after the table, over which the last hazards run their course.
+_OCTAVE_STEP = 1 / 8  # each is 9% later than the last
+_ALL_BUT_GONE = 30  # the cumulative hazard of the slowest at the last one: 1e-13 is left
+_NO_HAZARD = 1e-100  # a structure with less is taken never to fail
 
-class Lives(NamedTuple):
-    """(samples, times): each sample's probability of having failed; and its last hazard."""
+
+class CumulativeHazards(NamedTuple):
+    """The `values` (samples, times) of -ln P(T > t) for each structure."""
+
+    times: Array
+    values: Array
+
+    @property
+    def middles(self) -> Array:
+        """(intervals,): the middle of each interval between the times."""
+        return (self.times[1:] + self.times[:-1]) / 2
+
+
+class MixedLives(NamedTuple):
+    """The `failed` and the `alive` share (groups, times) of some weighted groups of structures."""
 
     times: Array
     failed: Array
     alive: Array
-    hazard: Array
 
-    def ended(self, least_hazard: float) -> "Lives":
-        return self._replace(hazard=np.maximum(self.hazard, least_hazard))
+
+class Lives(NamedTuple):
+    """Each structure's probability (samples, times) of having `failed`, and of being `alive`.
+
+    Both are kept, since each loses its digits where it is near one. The `times` begin at zero, and
+    `last_hazard` (samples,) holds after the last of them.
+    """
+
+    times: Array
+    failed: Array
+    alive: Array
+    last_hazard: Array
+
+    def with_least_hazard(self, least: float) -> "Lives":
+        return self._replace(last_hazard=np.maximum(self.last_hazard, least))
 
     def means(self, power: int) -> Array:
-        """(samples,): E[T] or E[T^2], with a constant hazard after the last time."""
-        end, rest = self.times[-1], ratio(np.ones(1), self.hazard, np.inf)
+        """(samples,): E[T] for a `power` of 1, and E[T^2] for 2."""
         middles = (self.times[1:] + self.times[:-1]) / 2
-        tail = end + rest if power == 1 else (end + rest) ** 2 + rest**2
-        tail = np.where(self.alive[:, -1] > 1e-12, self.alive[:, -1] * tail, 0.0)
+        end, survivors = self.times[-1], self.alive[:, -1]
+        # The rest of a survivor's life is exponential, so this is its mean and its std.
+        rest = ratio(np.ones(1), self.last_hazard, np.inf)
+        of_a_survivor = end + rest if power == 1 else (end + rest) ** 2 + rest**2
+        tail = np.where(survivors > RAREST, survivors * of_a_survivor, 0.0)
         return np.asarray(np.diff(self.failed, axis=1) @ middles**power + tail)
 
     def transform(self, discount: float) -> Array:
-        steps = np.diff(self.failed, axis=1) @ np.exp(
-            -discount * (self.times[1:] + self.times[:-1]) / 2
+        """(samples,): E[exp(-discount T)]."""
+        factors = np.exp(-discount * (self.times[1:] + self.times[:-1]) / 2)
+        within = np.diff(self.failed, axis=1) @ factors
+        of_the_rest = ratio(self.last_hazard, self.last_hazard + discount)
+        tail = self.alive[:, -1] * np.exp(-discount * self.times[-1]) * of_the_rest
+        return np.asarray(self.failed[:, 0] + within + tail)
+
+    def _tail(self) -> CumulativeHazards:
+        """What is added after the table's end, at times that go on until the slowest has failed."""
+        end = self.times[-1]
+        slowest = self.last_hazard[self.last_hazard > _NO_HAZARD].min(initial=1 / _NO_HAZARD)
+        octaves = np.log2(max(_ALL_BUT_GONE / slowest / end, 1))
+        times = end * 2 ** np.arange(_OCTAVE_STEP, octaves + 2 * _OCTAVE_STEP, _OCTAVE_STEP)
+        return CumulativeHazards(times, np.outer(self.last_hazard, times - end))
+
+    def cumulative_hazards(self) -> CumulativeHazards:
+        """Over the table and its tail."""
+        within = cumulative_hazard_of(self.failed, self.alive)
+        tail = self._tail()
+        return CumulativeHazards(
+            np.append(self.times, tail.times), np.hstack([within, within[:, -1:] + tail.values])
         )
-        tail = (
-            self.alive[:, -1]
-            * np.exp(-discount * self.times[-1])
-            * ratio(self.hazard, self.hazard + discount)
-        )
-        return np.asarray(self.failed[:, 0] + steps + tail)
 
-    def _later_times(self) -> Array:
-        """After the last, on until the slowest has failed too."""
-        end, slowest = self.times[-1], self.hazard[self.hazard > 1e-100].min(initial=1e100)
-        return np.asarray(
-            end * 2 ** np.arange(0.125, np.log2(max(30 / slowest / end, 1)) + 0.25, 0.125)
-        )
-
-    def counts(self) -> tuple[Array, Array]:
-        """Times as in `mixed`, and (samples, times) the cumulative hazard of each sample."""
-        early = -np.log1p(-self.failed.clip(0, 0.6))
-        counts = np.where(self.failed < 0.5, early, -np.log(self.alive.clip(1e-300)))
-        later = self._later_times()
-        after = counts[:, -1:] + np.outer(self.hazard, later - self.times[-1])
-        return np.append(self.times, later), np.hstack([counts, after])
-
-    def mixed(self, weights: Array) -> tuple[Array, Array, Array]:
-        """Times, on until the slowest has failed too; and (groups, times) the failed and the alive.
-
-        `weights` are (groups, samples).
-        """
-        end, later = self.times[-1], self._later_times()
-        counts = np.outer(self.hazard, later - end)
-        failed, last = weights @ self.failed, weights * self.alive[:, -1]
-        return (
-            np.append(self.times, later),
-            np.hstack([failed, failed[:, -1:] - last @ np.expm1(-counts)]),
-            np.hstack([weights @ self.alive, last @ np.exp(-counts)]),
+    def mixed(self, weights: Array) -> MixedLives:
+        """The means with each row of `weights` (groups, samples), over the table and its tail."""
+        tail = self._tail()
+        failed = weights @ self.failed
+        survivors = weights * self.alive[:, -1]
+        return MixedLives(
+            np.append(self.times, tail.times),
+            np.hstack([failed, failed[:, -1:] - survivors @ np.expm1(-tail.values)]),
+            np.hstack([weights @ self.alive, survivors @ np.exp(-tail.values)]),
         )

@@ -1,200 +1,204 @@
-"""Smooth, first-order measures of failure, and their derivatives through the design points.
+"""The gradient of a first-order measure of failure in the design, with no search repeated for it.
 
-A design point satisfies u + m grad g = 0 and g = 0. Differentiating those Kuhn-Tucker conditions
-tells how it moves with the design, so that no search is ever repeated for a gradient.
+A measure of `first_order` is a formula of design points, each at u = beta alpha in standard normal
+space. It is found at a design x by solving for those points once. Its gradient needs to know how
+each point moves with x, and that follows from the Kuhn-Tucker conditions that the point satisfies
+(Rackwitz 2000, equation 80):
+
+    g(u, x) = 0,    alpha = -grad g / |grad g|,    u = beta alpha.
+
+Let a small step in x change g by dg, and its gradient in u by d(grad g), both with u held still.
+Let B = Hessian of g / |grad g|, and let P = I - alpha alpha^T project on the tangent plane.
+Differentiating the three conditions gives
+
+    d beta = dg / |grad g|,
+    (I + beta P B P) d alpha = -P (d(grad g) / |grad g| + B alpha d beta).
+
+So the plane shifts by the change of g. It turns because the gradient does, both at the old point
+and on the way to the new one; and a curved surface turns it further as the point slides along. The
+turn matters since alpha says how the scatter is shared between R and the loads, which sets the
+rates.
+
+The formula itself is cheap. It is differentiated by a central difference, with each point moved by
+half of (d beta, d alpha) to either side. That also takes in whatever else x changes, such as a
+load's rate or the discount.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exprel, ndtr
 
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.points import Point, rated
 from tvreliab.instant.solver import nearest_points, surface_of
-from tvreliab.lifecycle.designs import Space
-from tvreliab.lifecycle.scope import Span
+from tvreliab.lifecycle.designs import Space, Step
 from tvreliab.numeric.arrays import Array, dot, norm, ratio, unit
-from tvreliab.numeric.normal import density
-from tvreliab.period.exposure import activity
 
-_STEP, _FAR, _BENT = 1e-6, 30.0, 150
-_Z = np.linspace(-9, 9, 451)
+LEAST_MEASURE = 1e-250  # stands for zero, so that a measure always has a logarithm
 
-# (points (branches * times), times, x) -> a measure
+_TOLERANCE = 1e-7  # in u; ten times finer than usual, since the optimiser compares close designs
+_ITERATIONS = 60  # half the usual number, since each search starts near its answer
+_OUT_OF_REACH = 30.0  # the beta of a point that cannot fail; Phi(-30) is still above LEAST_MEASURE
+_NEAR_THE_SURFACE = 0.5  # in u: an unconverged search that ends so near still gives a usable beta
+_MOST_VARIABLES_TO_TURN = 150  # with more, alpha is held: a Hessian for every point costs too much
+# Along a ridge of design points, 1 + beta * curvature is zero, and the turn has no unique answer.
+# Directions in which it is below this share of its largest value are left out.
+_RIDGE = 1e-4
+
+# (the design point of each branch at each time, those times, the design x) -> a measure
 Formula = Callable[[list[Point], Array, Array], float]
 
 
-def _probabilities(points: list[Point]) -> Array:
-    return np.array([p.chance * p.weight * ndtr(-p.beta) for p in points])
+class LogMeasure(NamedTuple):
+    """The logarithm of a measure, and the gradient (size,) of that logarithm in the design x."""
+
+    log: float
+    gradient: Array
 
 
-def probability(points: list[Point], times: Array, x: Array) -> float:
-    return float(-np.expm1(np.log1p(-_probabilities(points).clip(max=1 - 1e-12)).sum()))
+class _Solved(NamedTuple):
+    """N design points as arrays: each branch at each time, branch by branch."""
+
+    t: Array  # (N,)
+    on: Array  # (N, switches): which intermittent loads are on
+    mode: Array  # (N,): which element of g fails
+    u: Array  # (N, variables)
+    alpha: Array  # (N, variables)
+    beta: Array  # (N,)
+    converged: Array  # (N,): whether the Kuhn-Tucker conditions hold, within reach
 
 
-def rate(points: list[Point], times: Array, x: Array) -> float:
-    return float(_probabilities(points) @ activity(points)[1].sum(axis=1))
+class _Curvature(NamedTuple):
+    """The matrices of the equation for d alpha, each (N, variables, variables)."""
+
+    projection: Array  # P
+    hessian: Array  # B
+    inverse: Array  # of I + beta P B P
 
 
-def _hazards(points: list[Point], count: int) -> tuple[Array, Array]:
-    """(z, times): the cumulative hazard of being failed, and the rate of crossings, given R.
-
-    R is reduced to one standard normal z, along each point's own alpha.
-    """
-    r_size = points[0].problem.layout.r_size
-    fixed = np.array([min(float(norm(p.alpha[:r_size])), 0.999) for p in points])
-    beta, chance = np.array([(p.beta, p.chance * p.weight) for p in points]).T
-    failed = (chance * ndtr((fixed * _Z[:, None] - beta) / np.sqrt(1 - fixed**2))).clip(
-        max=1 - 1e-12
-    )
-    both = -np.log1p(-failed), failed * activity(points)[1].sum(axis=1)
-    standing, crossing = (own.reshape(len(_Z), -1, count).sum(axis=1) for own in both)
-    return np.maximum.accumulate(standing, axis=1), crossing
+def _curvature(problem: Problem, solved: _Solved, gradient_norm: Array) -> _Curvature:
+    identity = np.eye(problem.size)
+    projection = identity - solved.alpha[:, :, None] * solved.alpha[:, None, :]
+    hessian = problem.hessian(solved.u, solved.t, solved.on, solved.mode, identity)
+    hessian = np.nan_to_num(ratio(hessian, gradient_norm[:, None, None]))
+    stiffness = identity + solved.beta[:, None, None] * projection @ hessian @ projection
+    return _Curvature(projection, hessian, np.linalg.pinv(stiffness, _RIDGE))
 
 
-def _cumulative(points: list[Point], times: Array) -> tuple[Array, Array, Array]:
-    """(z, times) the cumulative hazard; (z, intervals) its steps; and (z,) the last hazard."""
-    standing, crossing = _hazards(points, len(times))
-    logs = np.log(crossing + 1e-300)
-    widths, growth = np.diff(times), np.abs(np.diff(logs, axis=1))
-    steps = np.maximum(crossing[:, 1:], crossing[:, :-1]) * exprel(-growth) * widths + np.diff(
-        standing
-    )
-    total = standing[:, :1] + np.hstack([0 * standing[:, :1], np.cumsum(steps, axis=1)])
-    last = steps[:, -1] / widths[-1] if len(widths) else crossing[:, 0]
-    return total, steps, last
+def _movement(
+    solved: _Solved,
+    gradient_norm: Array,
+    curvature: _Curvature | None,
+    up: Problem,
+    down: Problem,
+) -> tuple[Array, Array]:
+    """d beta (N,) and d alpha (N, variables), from the problem `down` to the problem `up`."""
+    above = up.gradient(solved.u, solved.t, solved.on, solved.mode)
+    below = down.gradient(solved.u, solved.t, solved.on, solved.mode)
+    d_beta = np.nan_to_num(ratio(above.g - below.g, gradient_norm))
+    d_beta = np.where(np.abs(solved.beta) < _OUT_OF_REACH, d_beta, 0.0)
+    if curvature is None:
+        return d_beta, np.zeros(solved.u.shape)
 
+    def times(matrices: Array, vectors: Array) -> Array:
+        return dot(matrices, vectors[:, None])
 
-def _survival(
-    points: list[Point], times: Array, discount: float, today: float = 0.0
-) -> tuple[float, float]:
-    """E[exp(-discount T)], and E[T], for the time T from `today`, given survival until then."""
-    total, steps, last = _cumulative(points, times)
-    weights = density(_Z)
-    if today:
-        k = min(int(times.searchsorted(today)), len(times) - 1)
-        before = total[:, k] + last * max(today - times[-1], 0.0)
-        weights = weights * np.exp(before.min() - before)
-        total, steps, times = total[:, k:] - total[:, k, None], steps[:, k:], times[k:] - times[k]
-    widths, kept = np.diff(times), np.exp(-total - discount * times)
-    within = (kept[:, :-1] * steps * exprel(-steps - discount * widths)).sum(axis=1)
-    transform = -np.expm1(-total[:, 0]) + within + kept[:, -1] * ratio(last, last + discount)
-    mean = (kept[:, :-1] * widths * exprel(-steps)).sum(axis=1)
-    mean += kept[:, -1] / np.maximum(last, 0.01 / max(times[-1], 1e-100))
-    weights = weights / weights.sum()
-    return float(weights @ transform), float(weights @ mean)
-
-
-def transform(discount: Callable[[Array], float], today: float) -> Formula:
-    return lambda points, times, x: _survival(points, times, discount(x), today)[0]
-
-
-def largest_rate(points: list[Point], times: Array, span: Span) -> float:
-    """Among the survivors; for a span with no end, of first failures or 1 / E[T], if more."""
-    total, weights = _cumulative(points, times)[0], density(_Z) / density(_Z).sum()
-    failed = weights @ -np.expm1(-total)
-    alive = np.maximum(weights @ np.exp(-total), 1e-300)
-    hazards = np.where(failed < 0.5, -np.log1p(-failed.clip(max=0.6)), -np.log(alive))
-    latest = max(min(span.end, times[-1]) - span.length, span.start)
-    t = np.union1d(times, times - span.length).clip(span.start, latest)
-    before, after = (np.interp(own, times, hazards) for own in (t, t + span.length))
-    if np.isfinite(span.end):
-        return float((after - before).max() / span.length)
-    chances = np.exp(before[0] - before) * -np.expm1(before - after)
-    return max(float(chances.max() / span.length), renewal_rate(points, times, times))
-
-
-def renewal_rate(points: list[Point], times: Array, x: Array) -> float:
-    return 1 / max(_survival(points, times, 0.0)[1], 1e-100)
+    at_the_point = np.nan_to_num(ratio(above.du - below.du, gradient_norm[:, None]))
+    on_the_way = d_beta[:, None] * times(curvature.hessian, solved.alpha)
+    d_alpha = -times(curvature.inverse, times(curvature.projection, at_the_point + on_the_way))
+    return d_beta, np.where(solved.converged[:, None], d_alpha, 0.0)
 
 
 @dataclass
-class Tangents:
-    """One `formula` of the design points of `branches` at `times`, as the design moves."""
+class FirstOrderMeasure:
+    """A `formula` of design points, as a differentiable function of the design.
+
+    The caller sets `branches`, one design point for each way to fail, and the `times` at which each
+    is solved for. Those points only start the searches; no new way to fail is looked for here. All
+    evaluations of g are counted on `problem`.
+    """
 
     problem: Problem
     space: Space
     formula: Formula
     times: Array
     branches: list[Point] = field(default_factory=list)
-    _last: Array | None = None
+    _last_u: Array | None = None  # the solutions at the last design, which is usually close by
 
-    def _solved(self, problem: Problem) -> tuple[list[Point], Array]:
-        """The points, and which of them converged."""
-        rows = [(branch, t) for branch in self.branches for t in self.times]
-        start, on, mode = (
-            np.array([getattr(b, name) for b, _ in rows]) for name in ("u", "on", "mode")
-        )
-        t = np.array([t for _, t in rows])
-        u, gap, alpha, good = (
-            start.copy(),
-            np.zeros(len(t)),
-            start.copy(),
-            np.zeros(len(t), dtype=bool),
-        )
-        warm = [self._last] if self._last is not None and self._last.shape == start.shape else []
-        for begin in (*warm, start):
-            if len(i := np.flatnonzero(~good)):
-                own = nearest_points(
-                    surface_of(problem, t[i], on[i], mode[i]),
-                    begin[i],
-                    tolerance=1e-7,
-                    iterations=60,
-                )
-                u[i], gap[i], alpha[i], good[i] = own.u, own.gap, own.alpha, own.converged
-        self._last = np.where(good[:, None], u, start)
-        side = np.where(problem.g(0 * u, t, on, mode) > 0, 1.0, -1.0)
-        beta = side * np.where(np.abs(gap) < 0.5, np.minimum(norm(u), _FAR), _FAR)
-        pairs = zip(rows, u, alpha, beta, strict=True)
-        return [
-            replace(b, problem=problem, t=t, u=x, alpha=a, beta=d) for (b, t), x, a, d in pairs
-        ], good & (norm(u) < _FAR)
+    def _solve(self, problem: Problem) -> _Solved:
+        """Find each branch's design point at each time, in the `problem` of one design."""
+        count = len(self.times)
+        t = np.tile(self.times, len(self.branches))
+        on = np.repeat([branch.on for branch in self.branches], count, axis=0)
+        mode = np.repeat([branch.mode for branch in self.branches], count)
+        branch_u = np.repeat([branch.u for branch in self.branches], count, axis=0)
 
-    def _measure(self, points: list[Point], x: Array) -> float:
-        return float(np.log(max(self.formula(rated(points), self.times, x), 1e-250)))
+        # A search that fails from the last solution is tried again from the branch's own point.
+        starts = [branch_u]
+        if self._last_u is not None and self._last_u.shape == branch_u.shape:
+            starts.insert(0, self._last_u)
+        u, alpha = np.empty_like(branch_u), np.empty_like(branch_u)
+        gap = np.zeros(len(t))  # g / |grad g|, the distance that is left to the surface
+        converged = np.zeros(len(t), dtype=bool)
+        for start in starts:
+            rows = np.flatnonzero(~converged)
+            if not len(rows):
+                break
+            surface = surface_of(problem, t[rows], on[rows], mode[rows])
+            solution = nearest_points(
+                surface, start[rows], tolerance=_TOLERANCE, iterations=_ITERATIONS
+            )
+            u[rows], alpha[rows] = solution.u, solution.alpha
+            gap[rows], converged[rows] = solution.gap, solution.converged
+        self._last_u = np.where(converged[:, None], u, branch_u)
 
-    def __call__(self, x: Array) -> tuple[float, Array]:
-        """The log of the measure, and its gradient in `x`."""
+        # Where no surface was reached, the state is surely safe or surely failed, as the origin is.
+        sign = np.where(problem.g(0 * u, t, on, mode) > 0, 1.0, -1.0)
+        reached = np.abs(gap) < _NEAR_THE_SURFACE
+        beta = sign * np.where(reached, np.minimum(norm(u), _OUT_OF_REACH), _OUT_OF_REACH)
+        return _Solved(t, on, mode, u, alpha, beta, converged & (norm(u) < _OUT_OF_REACH))
+
+    def _log_measure(self, problem: Problem, x: Array, alpha: Array, beta: Array) -> float:
+        """The log of the formula at the design `x`, with its points at u = beta alpha."""
+        cases = [(branch, t) for branch in self.branches for t in self.times]
+        points = [
+            replace(branch, problem=problem, t=t, u=distance * way, alpha=way, beta=distance)
+            for (branch, t), way, distance in zip(cases, alpha, beta, strict=True)
+        ]
+        # `rated` renews the chance of each combination of loads, which the design may change.
+        measure = self.formula(rated(points), self.times, x)
+        return float(np.log(max(measure, LEAST_MEASURE)))
+
+    def _derivative(
+        self, solved: _Solved, gradient_norm: Array, curvature: _Curvature | None, step: Step
+    ) -> float:
+        """The central difference of the log of the measure over one `step` of the design."""
+        up = self.space.problem(self.problem, step.up)
+        down = self.space.problem(self.problem, step.down)
+        d_beta, d_alpha = _movement(solved, gradient_norm, curvature, up, down)
+        alpha, beta = solved.alpha, solved.beta
+        above = self._log_measure(up, step.up, alpha + 0.5 * d_alpha, beta + 0.5 * d_beta)
+        below = self._log_measure(down, step.down, alpha - 0.5 * d_alpha, beta - 0.5 * d_beta)
+        self.problem.evaluations += up.evaluations + down.evaluations
+        return (above - below) / step.width
+
+    def __call__(self, x: Array) -> LogMeasure:
+        """The measure at the design `x`, a point of the unit box."""
         if not self.branches:
-            return float(np.log(1e-250)), np.zeros(len(x))
+            return LogMeasure(float(np.log(LEAST_MEASURE)), np.zeros(len(x)))
         problem = self.space.problem(self.problem, x)
-        points, good = self._solved(problem)
-        u, t, on, mode, alpha, beta = (
-            np.array([getattr(p, name) for p in points])
-            for name in ("u", "t", "on", "mode", "alpha", "beta")
+        solved = self._solve(problem)
+        _, gradient_norm = unit(problem.gradient(solved.u, solved.t, solved.on, solved.mode).du)
+        curvature = None
+        if problem.size <= _MOST_VARIABLES_TO_TURN:
+            curvature = _curvature(problem, solved, gradient_norm)
+        gradient = np.array(
+            [
+                self._derivative(solved, gradient_norm, curvature, step)
+                for step in self.space.steps(x)
+            ]
         )
-        length, size = unit(problem.gradient(u, t, on, mode).du)[1], problem.size
-        tangent = np.eye(size) - alpha[:, :, None] * alpha[:, None, :] if size <= _BENT else None
-        if tangent is not None:
-            bend = np.nan_to_num(
-                ratio(problem.hessian(u, t, on, mode, np.eye(size)), length[:, None, None])
-            )
-            stiffness = np.linalg.pinv(
-                np.eye(size) + beta[:, None, None] * tangent @ bend @ tangent, 1e-4
-            )
-        gradient = np.zeros(len(x))
-        for k, ends in enumerate(self.space.steps(x, _STEP)):
-            moved = [self.space.problem(self.problem, end) for end in ends]
-            (g_up, du_up, _), (g_down, du_down, _) = (own.gradient(u, t, on, mode) for own in moved)
-            d_beta = np.nan_to_num(ratio(g_up - g_down, length)) * (np.abs(beta) < _FAR)
-            d_alpha = np.zeros(u.shape)
-            if tangent is not None:
-                turn = np.nan_to_num(ratio(du_up - du_down, length[:, None])) + d_beta[
-                    :, None
-                ] * dot(bend, alpha[:, None])
-                d_alpha = -dot(stiffness, dot(tangent, turn[:, None])[:, None]) * good[:, None]
-            logs = []
-            for side, own, end in zip((0.5, -0.5), moved, ends, strict=True):
-                pairs = zip(points, beta + side * d_beta, alpha + side * d_alpha, strict=True)
-                logs.append(
-                    self._measure(
-                        [replace(p, problem=own, beta=b, alpha=a, u=b * a) for p, b, a in pairs],
-                        end,
-                    )
-                )
-            gradient[k] = (logs[0] - logs[1]) / (ends[0][k] - ends[1][k])
-            self.problem.evaluations += sum(own.evaluations for own in moved)
         self.problem.evaluations += problem.evaluations
-        return self._measure([replace(p, u=p.beta * p.alpha) for p in points], x), gradient
+        return LogMeasure(self._log_measure(problem, x, solved.alpha, solved.beta), gradient)

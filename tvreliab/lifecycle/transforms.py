@@ -1,4 +1,8 @@
-"""Laplace transforms in closed form, of distributions confined to t >= 0 (Rackwitz 2000, A.1)."""
+"""Laplace transforms E[exp(-s T)] in closed form (Rackwitz 2000, Table A.1).
+
+T is a variable of the family, given that it is not negative. Each function takes the family's
+parameters and returns its transform, or None where the closed form does not hold for them.
+"""
 
 from collections.abc import Callable
 
@@ -9,13 +13,17 @@ from tvreliab.numeric.arrays import Array
 
 Transform = Callable[[Array], Array]
 
+# Of s * scale. The two terms of the Rayleigh transform then agree to four digits, which are lost.
+_RAYLEIGH_CANCELS = 200
 
-def _beta(a: float, b: float, low: float = 0.0, high: float = 1.0) -> Transform | None:
-    return (
-        None
-        if low < 0
-        else lambda s: np.exp(-s * low) * special.hyp1f1(a, a + b, -s * (high - low))
-    )
+
+def _exponential(start: float, scale: float) -> Transform:
+    """It has no memory, so cutting it at zero only moves its start."""
+    return lambda s: np.exp(-s * max(start, 0.0)) / (1 + s * scale)
+
+
+def _unshifted_exponential(scale: float) -> Transform:
+    return _exponential(0.0, scale)
 
 
 def _uniform(low: float, high: float) -> Transform:
@@ -23,7 +31,15 @@ def _uniform(low: float, high: float) -> Transform:
     return lambda s: np.exp(-s * low) * special.exprel(-s * (high - low))
 
 
+def _beta(a: float, b: float, low: float = 0.0, high: float = 1.0) -> Transform | None:
+    if low < 0:
+        return None
+    return lambda s: np.exp(-s * low) * special.hyp1f1(a, a + b, -s * (high - low))
+
+
 def _cauchy(centre: float, scale: float) -> Transform:
+    """The table's sine and cosine integrals are the parts of one complex exponential integral."""
+
     def transform(s: Array) -> Array:
         z = -s * (centre + 1j * scale)
         return np.asarray((np.exp(z) * special.exp1(z)).imag / np.arctan2(scale, -centre))
@@ -31,45 +47,52 @@ def _cauchy(centre: float, scale: float) -> Transform:
     return transform
 
 
-def _rayleigh(shape: float, scale: float) -> Transform | None:
+def _weibull(shape: float, scale: float) -> Transform | None:
+    """Only the Rayleigh distribution, whose shape is 2, has a closed form."""
+    if shape != 2:
+        return None
+
     def transform(s: Array) -> Array:
-        x = np.where(s * scale < 200, s * scale / 2, np.nan)  # beyond that the terms cancel
+        x = np.where(s * scale < _RAYLEIGH_CANCELS, s * scale / 2, np.nan)
         return np.asarray(1 - np.sqrt(np.pi) * x * special.erfcx(x))
-
-    return transform if shape == 2 else None
-
-
-def _normal(mean: float, std: float) -> Transform:
-    def transform(s: Array) -> Array:
-        kept = special.log_ndtr(mean / std - s * std) - special.log_ndtr(mean / std)
-        return np.asarray(np.exp(0.5 * (s * std) ** 2 - s * mean + kept))
 
     return transform
 
 
-def _exponential(start: float, scale: float) -> Transform:
-    return lambda s: np.exp(-s * max(start, 0.0)) / (1 + s * scale)
+def _gamma(shape: float, scale: float) -> Transform:
+    return lambda s: (1 + s * scale) ** -shape
+
+
+def _normal(mean: float, std: float) -> Transform:
+    def transform(s: Array) -> Array:
+        log_of_cut = special.log_ndtr(mean / std - s * std) - special.log_ndtr(mean / std)
+        return np.asarray(np.exp(0.5 * (s * std) ** 2 - s * mean + log_of_cut))
+
+    return transform
 
 
 def _inverse_gaussian(mean: float, shape: float, shift: float) -> Transform | None:
+    """exp(shape / mean * (1 - root)), rearranged so that nothing cancels at a small s."""
+    if shift < 0:
+        return None
+
     def transform(s: Array) -> Array:
-        return np.asarray(
-            np.exp(-s * shift - 2 * mean * s / (1 + np.sqrt(1 + 2 * mean**2 * s / shape)))
-        )
+        root = np.sqrt(1 + 2 * mean**2 * s / shape)
+        return np.asarray(np.exp(-s * shift - 2 * mean * s / (1 + root)))
 
-    return None if shift < 0 else transform
+    return transform
 
 
-# A family -> its parameters -> its transform. Where that is None or gives NaN, quadrature serves.
+# By the name of the family's random variable. Files hold these names and the parameters' order.
 CLOSED_FORMS: dict[str, Callable[..., Transform | None]] = {
-    "exponential": lambda scale: _exponential(0.0, scale),
+    "exponential": _unshifted_exponential,
     "shifted_exponential": _exponential,
     "uniform": _uniform,
     "beta": _beta,
     "scaled_beta": _beta,
     "cauchy": _cauchy,
-    "weibull": _rayleigh,
-    "gamma": lambda shape, scale: lambda s: (1 + s * scale) ** -shape,
+    "weibull": _weibull,
+    "gamma": _gamma,
     "normal": _normal,
     "wald": _inverse_gaussian,
 }

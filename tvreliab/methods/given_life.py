@@ -1,11 +1,13 @@
 """The lifetime of a distribution that the user gives, or of a fixed time."""
 
 from numbers import Real
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
+from scipy.special import ndtr
 
 from tvreliab.checks import options
 from tvreliab.declare.checks import present_value
@@ -14,67 +16,111 @@ from tvreliab.graph.program import Program
 from tvreliab.graph.recognise import is_random, quantile_transform_of
 from tvreliab.graph.special import as_float
 from tvreliab.graph.translate import Translator
-from tvreliab.lifecycle.distributions import Family, Fixed, moments
+from tvreliab.lifecycle.distributions import Family, Fixed, Function, moments
 from tvreliab.lifecycle.lifetime import Lifetime
-from tvreliab.lifecycle.recipes import closed_form
+from tvreliab.lifecycle.recipes import ClosedForm, closed_form
+from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.normal import normal_score
 
+# The normal score of zero beyond which a distribution is refused. Only 1e-9 of it is then positive,
+# so it was surely not meant as a life.
+_ALL_BUT_NEGATIVE = 6
 
-def _from_pymc(dist: Any) -> tuple[Family | Fixed, Any]:
-    found = quantile_transform_of(dist) if not dist.ndim else None
-    values = [present_value(p) for p in found[1]] if found else [None]
-    if found is None or any(value is None for value in values):
+
+@runtime_checkable
+class _FrozenSciPy(Protocol):
+    """A continuous distribution of `scipy.stats` with its parameters, whose class is not public."""
+
+    dist: object
+
+    def ppf(self, q: Array) -> Array: ...
+
+    def isf(self, q: Array) -> Array: ...
+
+    def logcdf(self, x: Array) -> Array: ...
+
+    def logsf(self, x: Array) -> Array: ...
+
+    def logpdf(self, x: Array) -> Array: ...
+
+
+def _compiled(argument: TensorVariable, expression: TensorVariable) -> Function:
+    """`expression` as a NumPy function of the vector `argument`."""
+    translated = Translator(pm.Model(model=None), {})(expression)
+    program = Program([argument], [translated]).bind()
+    return lambda values: program(values)[0]
+
+
+def _from_pymc(dist: TensorVariable) -> tuple[Family | Fixed, ClosedForm | None]:
+    """The distribution, and its Laplace transform if that has a closed form."""
+    recognised = None if dist.ndim else quantile_transform_of(dist)
+    values = [] if recognised is None else [present_value(tensor) for tensor in recognised[1]]
+    if recognised is None or any(value is None for value in values):
         raise ModelError(
             "A lifetime needs a scalar, continuous distribution whose parameters are numbers. For "
             "random ones, declare tv.limit_state(name, life - tv.time()) and pass the model."
         )
-    law, parameters, x = found[0], [as_float(value) for value in values], pt.dvector()
-
-    def function(tensor: Any) -> Any:
-        run = Program([x], [Translator(pm.Model(model=None), {})(tensor)]).bind()
-        return lambda array: run(array)[0]
-
-    if not function(law.valid(*parameters))(np.zeros(1)):
+    transform = recognised[0]
+    parameters = [as_float(value) for value in values]
+    x = pt.dvector()
+    if not _compiled(x, transform.valid(*parameters))(np.zeros(1)):
         raise ModelError("The lifetime's distribution has invalid parameters.")
-    quantile = function(law.quantile(x, *parameters))
-    if not np.ptp(quantile(np.array([-1.0, 1.0]))):
+
+    quantile = _compiled(x, transform.quantile(x, *parameters))
+    scatter = np.ptp(quantile(np.array([-1.0, 1.0])))
+    if not scatter:
         return Fixed(float(quantile(np.zeros(1))[0])), None
     family = Family(
-        quantile, function(law.normal_score(x, *parameters)), function(pm.logp(dist, x))
+        quantile=quantile,
+        normal_score=_compiled(x, transform.normal_score(x, *parameters)),
+        log_pdf=_compiled(x, pt.as_tensor_variable(pm.logp(dist, x))),
     )
     name = getattr(dist.owner.op, "name", "")
-    return family, closed_form(name, (float(p.data) for p in parameters))
+    return family, closed_form(name, (float(value) for value in values if value is not None))
 
 
-def _from_scipy(dist: Any) -> Family:
-    from scipy.special import ndtr
-
+def _from_scipy(dist: _FrozenSciPy) -> Family:
+    """Each tail comes from its own side, since a probability near one has no digits left."""
     return Family(
-        lambda u: np.where(u < 0, dist.ppf(ndtr(u)), dist.isf(ndtr(-u))),
-        lambda t: normal_score(dist.logcdf(t), dist.logsf(t)),
-        dist.logpdf,
+        quantile=lambda u: np.where(u < 0, dist.ppf(ndtr(u)), dist.isf(ndtr(-u))),
+        normal_score=lambda t: normal_score(dist.logcdf(t), dist.logsf(t)),
+        log_pdf=dist.logpdf,
     )
 
 
-def of_distribution(dist: Any) -> Lifetime:
-    """From a PyMC or SciPy distribution, or a fixed time."""
+def _distribution_and_transform(dist: object) -> tuple[Family | Fixed, ClosedForm | None]:
+    if isinstance(dist, TensorVariable) and is_random(dist.owner):
+        return _from_pymc(dist)
+    if isinstance(dist, _FrozenSciPy):
+        return _from_scipy(dist), None
+    if isinstance(dist, Real):
+        return Fixed(options.number("A fixed lifetime", dist)), None
+    raise OptionError(
+        "A lifetime needs a model, a distribution such as tv.Gamma.dist(mean=50, std=10), "
+        f"or a number, not {dist!r}."
+    )
+
+
+def _is_negative(distribution: Family | Fixed) -> bool:
+    if isinstance(distribution, Fixed):
+        return distribution.time < 0
+    return not distribution.score_of_zero < _ALL_BUT_NEGATIVE  # NaN is refused too
+
+
+def of_distribution(dist: object) -> Lifetime:
+    """The life with a PyMC or SciPy distribution, confined to t >= 0, or with a fixed time."""
     if isinstance(dist, Lifetime):
         return dist
-    own: Family | Fixed
-    with np.errstate(all="ignore"):
-        if isinstance(dist, pt.TensorVariable) and is_random(dist.owner):
-            own, closed = _from_pymc(dist)
-        elif hasattr(dist, "logsf") and hasattr(dist, "logpdf") and hasattr(dist, "dist"):
-            own, closed = _from_scipy(dist), None
-        elif isinstance(dist, Real):
-            own, closed = Fixed(options.number("A fixed lifetime", dist)), None
-        else:
-            raise OptionError(
-                "A lifetime needs a model, a distribution such as tv.Gamma.dist(mean=50, std=10), "
-                f"or a number, not {dist!r}."
-            )
-        if own.time < 0 if isinstance(own, Fixed) else not own.least < 6:
+    with np.errstate(all="ignore"):  # the quadrature goes to the very ends of the tails
+        distribution, transform = _distribution_and_transform(dist)
+        if _is_negative(distribution):
             raise OptionError("A lifetime cannot be negative, and this one all but always is.")
-        mean, std = moments(own)
-    method = "closed form" if closed or isinstance(own, Fixed) else "quadrature"
-    return Lifetime(mean=mean, std=std, method=method, _distribution=own, _transform=closed)
+        mean, std = moments(distribution)
+    is_closed = transform is not None or isinstance(distribution, Fixed)
+    return Lifetime(
+        mean=mean,
+        std=std,
+        method="closed form" if is_closed else "quadrature",
+        _distribution=distribution,
+        _transform=transform,
+    )
