@@ -5,9 +5,8 @@ import numpy as np
 from tvreliab.decisions.valuation import ALL_ULTIMATE, Logs, Part, Valuation
 from tvreliab.diagnostics import Code, Diagnostic
 from tvreliab.instant.estimate import Run
-from tvreliab.lifecycle.distributions import TINY
 from tvreliab.lifecycle.economy import DamageLayer
-from tvreliab.numeric.arrays import Array
+from tvreliab.numeric.arrays import TINY, Array
 
 # A chance of the service history. Above it, it makes under a tenth of a difference which limit
 # states are known to have held.

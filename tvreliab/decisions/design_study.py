@@ -22,10 +22,9 @@ from tvreliab.graph.program import Program
 from tvreliab.hints import Period
 from tvreliab.instant.estimate import Run
 from tvreliab.lifecycle.designs import Space
-from tvreliab.lifecycle.distributions import TINY
 from tvreliab.lifecycle.economy import objective
 from tvreliab.lifecycle.optimiser import Evaluation
-from tvreliab.numeric.arrays import Array, norm, unit
+from tvreliab.numeric.arrays import TINY, Array, norm, unit
 from tvreliab.results.decisions import CostResult
 from tvreliab.results.display import diagnostic_fields
 from tvreliab.results.mappings import ByName

@@ -13,9 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvreliab.lifecycle.distributions import TINY
 from tvreliab.lifecycle.lives import CumulativeHazards, Lives
-from tvreliab.numeric.arrays import Array
+from tvreliab.numeric.arrays import TINY, Array
 
 SIGNIFICANT = 2.5  # standard errors, which chance alone exceeds in one measurement of eighty
 _STEEPEST = -0.5  # log ratio over log hazard; more is noise, or a change of the failure mode

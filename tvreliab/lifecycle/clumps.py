@@ -27,14 +27,14 @@ from tvreliab.graph.problem import Problem
 from tvreliab.instant.estimate import Run, Tally
 from tvreliab.lifecycle.ageing import Life
 from tvreliab.lifecycle.clump_correction import HazardRatio, corrected, interval_hazards
-from tvreliab.lifecycle.distributions import RAREST, TINY
+from tvreliab.lifecycle.distributions import RAREST
 from tvreliab.lifecycle.horizon import PeriodCheck
 from tvreliab.lifecycle.lives import Lives
 from tvreliab.lifecycle.sampled_life import NOMINAL_RTOL
-from tvreliab.numeric.arrays import Array
-from tvreliab.paths.grid import first_plan, obstacle, points_in
+from tvreliab.numeric.arrays import TINY, Array
+from tvreliab.paths.grid import first_plan, obstacle, typical_points
 from tvreliab.paths.step_fitting import grid_density, plan_for, prepared_block
-from tvreliab.paths.strata import sample_strata, strata_of
+from tvreliab.paths.strata import sample_strata, strata_of, without_progress
 from tvreliab.period.knots import margin_in_time
 from tvreliab.period.search import SearchedPeriod, search_period
 
@@ -160,7 +160,7 @@ def _window(problem: Problem, age: float) -> _Window:
     duration = 1 / max(_slowest(_load_rates(problem, age)), TINY)
     length = min(max(_DURATIONS_IN_A_WINDOW * duration, _ROUNDING * age), age)
     period = search_period(problem, age - length, age, only_crossings=True)
-    points = points_in(first_plan(period, NOMINAL_RTOL, least=1), period.branches[0].u)
+    points = typical_points(first_plan(period, NOMINAL_RTOL, least=1), period)
     if points <= _MOST_POINTS:
         return _Window(period, holds_a_clump=True)
     length *= _MOST_POINTS / points
@@ -191,7 +191,7 @@ def _sampled_first_failures(period: SearchedPeriod, half: Array, run: Run) -> Ta
         return [(tally.std_error / allowed) ** 2]
 
     budget = period.problem.evaluations + _WORK
-    sample_strata(strata, shortfalls, replace(run, max_evaluations=budget, progress=lambda _: None))
+    sample_strata(strata, shortfalls, replace(without_progress(run), max_evaluations=budget))
     return tally if tally.effective >= _LEAST_EFFECTIVE else None
 
 

@@ -15,14 +15,13 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator, PPoly
 from scipy.special import log_ndtr, ndtr
 
-from tvreliab.numeric.arrays import Array, subdivided
+from tvreliab.numeric.arrays import TINY, Array, subdivided
 from tvreliab.numeric.normal import between, density
 
 Function = Callable[[Array], Array]
 
 RAREST = 1e-12  # the least probability that a sampled table answers for, far below any target
 NEVER = 1e300  # the time of the atom that holds what does not fail
-TINY = 1e-300  # stands for zero in a logarithm or a denominator
 TINY_CDF = 1e-200  # stands for a cdf of zero, and leaves room to divide an error by it
 _HUGE = 1e300  # stands for an infinite cumulative hazard, which no spline could take
 _LARGEST_EXPONENT = 700.0  # exp overflows a little above this

@@ -14,9 +14,9 @@ import numpy as np
 from scipy.special import exprel, ndtr
 
 from tvreliab.instant.points import Point
-from tvreliab.lifecycle.distributions import TINY, cumulative_hazard_of
+from tvreliab.lifecycle.distributions import cumulative_hazard_of
 from tvreliab.lifecycle.rate_scope import RateSpan
-from tvreliab.numeric.arrays import Array, norm, ratio
+from tvreliab.numeric.arrays import TINY, Array, norm, ratio
 from tvreliab.numeric.normal import density
 from tvreliab.period.exposure import activity
 
@@ -38,8 +38,7 @@ def _probabilities(points: list[Point]) -> Array:
 
 def _crossings_when_failed(points: list[Point]) -> Array:
     """(points,): the outcrossing rate of all loads together, over the probability of failure."""
-    _, by_process, _ = activity(points)
-    return np.asarray(by_process.sum(axis=1))
+    return np.asarray(activity(points).crossings.sum(axis=1))
 
 
 def failure_probability(points: list[Point]) -> float:

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from tvreliab.errors import StorageError
-from tvreliab.lifecycle.distributions import TINY, Atoms, Family, Function
-from tvreliab.numeric.arrays import Array
+from tvreliab.lifecycle.distributions import Atoms, Family, Function
+from tvreliab.numeric.arrays import TINY, Array
 from tvreliab.numeric.pieces import Pieces, approximate
 
 _RTOL = 1e-6  # to which a loaded value agrees with the original, far finer than any model is

@@ -14,11 +14,11 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import median_filter
 
-from tvreliab.lifecycle.distributions import RAREST, TINY, Tabulated, cumulative_hazard_of
+from tvreliab.lifecycle.distributions import RAREST, Tabulated, cumulative_hazard_of
 from tvreliab.lifecycle.hazards import UNRESOLVED, Hazards, intervals_beside, slope_turns
 from tvreliab.lifecycle.lives import Lives
 from tvreliab.lifecycle.r_sample import RSample, replicate_error, replicate_weights
-from tvreliab.numeric.arrays import Array, ratio
+from tvreliab.numeric.arrays import TINY, Array, ratio
 
 _NEIGHBOURS = 5  # intervals whose median error is a floor for the middle one's
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from tvreliab.lifecycle.life_table import SPARE_WORK, TAIL, SampledLife
 from tvreliab.numeric.arrays import Array, ratio
+from tvreliab.paths.counting import LOST, grid_correction
 from tvreliab.paths.free import FreeBlock, prior_of_r
 from tvreliab.paths.strata import Stratum, sample_strata, strata_of
 from tvreliab.period.search import SearchedPeriod
@@ -127,9 +128,9 @@ def add_free_stage(life: SampledLife, pilot: Pilot, start: float, end: float) ->
         return False
     step_errors, _ = account.known_errors
     steps = account.steps[:-1] / starters
-    # By Richardson's rule, a grid misses a third of the failures that halving it would lose.
-    missed = tally.sums["lost"] / tally.count / starters / 3
-    biases = steps * ratio(np.array(missed), steps.sum())
+    # What the time grid has missed is not added to the steps, but counts as their bias.
+    missed = grid_correction(tally.sums[LOST] / tally.count / starters)
+    biases = steps * ratio(missed, steps.sum())
     life.add(block.times[:-1], steps, step_errors[:-1] / starters, biases)
     _note_slope_times(life, len(steps), tally.effective)
     return True

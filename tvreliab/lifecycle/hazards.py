@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvreliab.lifecycle.distributions import RAREST, TINY, TINY_CDF, Tabulated
-from tvreliab.numeric.arrays import Array, ratio
+from tvreliab.lifecycle.distributions import RAREST, TINY_CDF, Tabulated
+from tvreliab.numeric.arrays import TINY, Array, ratio
 
 ALL_FAILED = 40.0  # a cumulative hazard that leaves nothing, to the last digit of a cdf
 UNRESOLVED = 0.5  # the error given to a slope that a table does not follow, so that it warns

@@ -16,7 +16,7 @@ from tvreliab.errors import ModelError
 from tvreliab.graph.problem import SYSTEM, Problem
 from tvreliab.instant.points import Point
 from tvreliab.instant.search import find_design_points
-from tvreliab.lifecycle.distributions import TINY
+from tvreliab.numeric.arrays import TINY
 from tvreliab.numeric.normal import FAR
 from tvreliab.period.exposure import clump_size, exposures
 from tvreliab.period.search import search_period

@@ -11,9 +11,9 @@ from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.lifecycle.distributions import RAREST
 from tvreliab.lifecycle.hazards import ALL_FAILED, Hazards, SlopeTimes
 from tvreliab.numeric.arrays import Array
-from tvreliab.paths.histories import Plan
+from tvreliab.paths.plan import Plan
 from tvreliab.paths.step_fitting import plan_for
-from tvreliab.paths.strata import Stratum
+from tvreliab.paths.strata import Stratum, without_progress
 from tvreliab.period.search import SearchedPeriod, Window
 
 # The default relative error of the cdf. It is looser than that of a single probability, since it is
@@ -136,7 +136,7 @@ class SampledLife:
     @property
     def quiet_run(self) -> Run:
         """For one part of the sampling. The progress bar shows that of the whole life."""
-        return replace(self.run, progress=lambda done: None)
+        return without_progress(self.run)
 
     def plan(self, period: SearchedPeriod, steps: Array) -> Plan:
         """Plan histories from time zero, through the service history, to the last of `steps`."""

@@ -13,8 +13,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from tvreliab.graph.problem import Problem
-from tvreliab.lifecycle.distributions import TINY
-from tvreliab.numeric.arrays import Array, chunks, dot, unit
+from tvreliab.numeric.arrays import TINY, Array, chunks, dot, unit
 
 _ROWS_AT_ONCE = 4096  # every variable of the model is worked out for each, which takes memory
 _STEP = 1e-5  # of a central difference in u: near the cube root of the rounding error

@@ -77,8 +77,8 @@ class Forecast(NamedTuple):
 
 def _forecast_at(life: SampledLife, period: SearchedPeriod, times: Array) -> Forecast:
     plan = replace(life.plan(period, times[[0, -1]]), steps=times)
-    slots = StepSlots(plan, times, at_start=life.is_empty)
-    joint = Outlook(period, slots).chances.sum(axis=0)[:-1]  # the last slot is an empty one
+    bins = StepSlots(plan, times, at_start=life.is_empty)
+    joint = Outlook(period, bins).chances.sum(axis=0)[:-1]  # the last bin is an empty one
     return Forecast(times, joint / (life.history_survival.value * life.first_order_excess))
 
 

@@ -19,8 +19,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from tvreliab.lifecycle.distributions import TINY, Distribution, cdf_of, quantiles
-from tvreliab.numeric.arrays import Array, chunks
+from tvreliab.lifecycle.distributions import Distribution, cdf_of, quantiles
+from tvreliab.numeric.arrays import TINY, Array, chunks
 
 # The lattice. Times within a factor of 8 share one, so each lies over 8,000 steps from zero.
 _CELLS = 2**16

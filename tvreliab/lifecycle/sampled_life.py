@@ -19,7 +19,7 @@ from tvreliab.lifecycle.horizon import PeriodCheck, is_over_by
 from tvreliab.lifecycle.life_table import Ending, SampledLife
 from tvreliab.lifecycle.rare_stage import add_rare_stage, first_order_steps
 from tvreliab.lifecycle.time_scales import MOST_STAGES, WORTH_A_WARNING, TimeScales
-from tvreliab.paths.grid import first_plan, obstacle, points_in
+from tvreliab.paths.grid import first_plan, obstacle, typical_points
 from tvreliab.paths.step_fitting import grid_density
 from tvreliab.paths.strata import diagnostics_of
 from tvreliab.period.knots import SCAN
@@ -106,7 +106,7 @@ def _add_stage(life: SampledLife, period: SearchedPeriod) -> None:
 def _points_in_a_history(period: SearchedPeriod) -> float:
     """The check points from time zero to the end of the stage."""
     plan = first_plan(replace(period, start=0.0), NOMINAL_RTOL, least=1)
-    return points_in(plan, period.branches[0].u)
+    return typical_points(plan, period)
 
 
 def _ends_by(problem: Problem, t: float, check: PeriodCheck) -> bool:

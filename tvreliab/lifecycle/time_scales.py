@@ -11,7 +11,7 @@ import numpy as np
 
 from tvreliab.graph.problem import Problem
 from tvreliab.numeric.arrays import Array
-from tvreliab.period.knots import beta_in_time, rate_signals
+from tvreliab.period.knots import beta_in_time, probe_offset, rate_signals
 from tvreliab.period.scan import last_change
 from tvreliab.period.search import search_period
 
@@ -24,9 +24,6 @@ WORTH_A_WARNING = 1e-3
 # simple fraction, so that no cycle is met in the same phase every time.
 _OCTAVES = np.arange(-30, 45, 0.0617)
 _BRANCHES = 4  # the leading design points that are followed
-# A variable may matter only later, and be zero at every design point of time zero. So each point is
-# also followed with a random shift of this size in u.
-_SHIFT = 0.5
 # Changes of beta or of a log rate. At a beta of 4, the first changes pf fivefold, the second by 9%.
 _CLEAR_CHANGE, _NO_CHANGE = 0.4, 0.02
 # Where only a remote way to fail changes, the first stage ends four doublings before it has
@@ -38,7 +35,7 @@ def _largest_changes(problem: Problem) -> Array:
     """At each of `_OCTAVES`: how far beta or a log rate has ever moved since time zero."""
     branches = search_period(problem, 0.0, 0.0).branches
     times = np.append(0.0, 2**_OCTAVES)
-    shift = _SHIFT * np.random.default_rng(0).standard_normal(problem.size)
+    shift = probe_offset(problem.size)
     betas = [
         beta_in_time(branch, times, offset)
         for branch in branches[:_BRANCHES]

@@ -12,6 +12,7 @@ from scipy.special import ndtr
 from tvreliab.checks import options
 from tvreliab.declare.checks import present_value
 from tvreliab.errors import ModelError, OptionError
+from tvreliab.graph import compat
 from tvreliab.graph.program import Program
 from tvreliab.graph.recognise import is_random, quantile_transform_of
 from tvreliab.graph.special import as_float
@@ -54,13 +55,14 @@ def _compiled(argument: TensorVariable, expression: TensorVariable) -> Function:
 def _from_pymc(dist: TensorVariable) -> tuple[Family | Fixed, ClosedForm | None]:
     """The distribution, and its Laplace transform if that has a closed form."""
     recognised = None if dist.ndim else quantile_transform_of(dist)
-    values = [] if recognised is None else [present_value(tensor) for tensor in recognised[1]]
+    tensors = [] if recognised is None else recognised.parameters
+    values = [present_value(tensor) for tensor in tensors]
     if recognised is None or any(value is None for value in values):
         raise ModelError(
             "A lifetime needs a scalar, continuous distribution whose parameters are numbers. For "
             "random ones, declare tv.limit_state(name, life - tv.time()) and pass the model."
         )
-    transform = recognised[0]
+    transform = recognised.transform
     parameters = [as_float(value) for value in values]
     x = pt.dvector()
     if not _compiled(x, transform.valid(*parameters))(np.zeros(1)):
@@ -75,7 +77,7 @@ def _from_pymc(dist: TensorVariable) -> tuple[Family | Fixed, ClosedForm | None]
         normal_score=_compiled(x, transform.normal_score(x, *parameters)),
         log_pdf=_compiled(x, pt.as_tensor_variable(pm.logp(dist, x))),
     )
-    name = getattr(dist.owner.op, "name", "")
+    name = compat.family_key(dist)
     return family, closed_form(name, (float(value) for value in values if value is not None))
 
 

@@ -20,7 +20,7 @@ from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.lifecycle.ageing import Life, follow_formula
 from tvreliab.lifecycle.clump_correction import SIGNIFICANT, HazardRatio, corrected, typical_factors
 from tvreliab.lifecycle.clumps import formula_is_exact, measure_ratios
-from tvreliab.lifecycle.distributions import TINY, Atoms, Tabulated, cdf_of
+from tvreliab.lifecycle.distributions import Atoms, Tabulated, cdf_of
 from tvreliab.lifecycle.formula_refinement import refined
 from tvreliab.lifecycle.formula_table import Moments, formula_moments, later_hazards, tabulated
 from tvreliab.lifecycle.hazards import Hazards, SlopeTimes, distribution_of
@@ -30,6 +30,7 @@ from tvreliab.lifecycle.sampled_life import sample_life
 from tvreliab.lifecycle.time_scales import WORTH_A_WARNING
 from tvreliab.methods.choice import Question, survival
 from tvreliab.methods.survival import refuse_contradiction
+from tvreliab.numeric.arrays import TINY
 from tvreliab.period.exposure import activity
 from tvreliab.period.search import SearchedPeriod, search_period
 from tvreliab.results.display import diagnostic_fields
@@ -165,7 +166,7 @@ def _redraw_diagnostics(period: SearchedPeriod, since: float) -> list[Diagnostic
     """The formula smooths out the steps in the cdf of a regular load, from the time `since` on."""
     problem = period.problem
     regular = problem.layout.regular
-    _, crossings, _ = activity(period.branches[:_LEADING_BRANCHES])
+    crossings = activity(period.branches[:_LEADING_BRANCHES]).crossings
     if not (crossings[:, regular].sum(axis=1) > _MINOR * crossings.sum(axis=1)).any():
         return []
     interval = 1 / problem.rates(np.zeros((1, problem.size)), 0.0).rate[0, regular].min()
