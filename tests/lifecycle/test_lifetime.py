@@ -140,6 +140,15 @@ def test_a_stationary_life_is_exponential_given_r():
     assert life.laplace(0.05) == pytest.approx(expected, rel=0.02)
 
 
+@pytest.mark.parametrize("start", [0, 2025])
+def test_a_life_under_spikes_alone_is_exact_whenever_service_starts(start):
+    """Each spike is an independent trial, so the life is exponential."""
+    with pm.Model() as model:
+        tv.time(start=start)
+        tv.limit_state("g", 3 - tv.RectangularWave("s", pm.Normal.dist(), rate=2, duration=1e-8))
+    assert tv.lifetime(model).remaining == pytest.approx(1 / (2 * norm.sf(3)), rel=1e-6)
+
+
 def test_pure_degradation_gives_the_distribution_of_its_life():
     life = tv.lifetime(model_of(lambda: tv.LogNormal("life", 80, 30) - tv.time()))
     assert (life.mean, life.std) == pytest.approx((80, 30), rel=0.01)

@@ -333,7 +333,7 @@ def by_histories(problem: Problem, today: float, run: Run) -> Lifetime:
     check(0.0, 0.0)
     if not today and formula_is_exact(problem):  # it is then the sharper, and far the quicker
         exact, _ = by_formula(problem, 0.0, "auto", replace(run, rtol=run.rtol / 2))
-        if exact.cdf(problem.origin) < _MANY_AT_ONCE:
+        if exact.cdf(0.0) < _MANY_AT_ONCE:  # its times count from the start, not by the clock
             return exact
     history_survival = chance_of_surviving(problem, today, run)
     sampled = sample_life(problem, today, history_survival, run, check)
