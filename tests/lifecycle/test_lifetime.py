@@ -2,9 +2,11 @@ import json
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pytensor.tensor.random.op import RandomVariable
 from scipy import integrate, stats
 from scipy.stats import norm
 
@@ -59,6 +61,31 @@ def test_a_distribution_s_lifetime_matches_scipy(dist, exact):
         for s in (0, 0.3, 5)
     ]
     assert life.laplace([0, 0.3, 5]) == pytest.approx(expected, rel=1e-5)
+
+
+class ByRateRV(RandomVariable):
+    """It has the name of PyTensor's exponential, which takes the mean and not the rate."""
+
+    name, signature, dtype = "exponential", "()->()", "floatX"
+
+
+class ByRate(pm.distributions.Continuous):
+    rv_op = ByRateRV()
+
+    @classmethod
+    def dist(cls, rate, **options):
+        return super().dist([pt.as_tensor_variable(rate)], **options)
+
+    def logp(value, rate):
+        return pt.switch(value < 0, -np.inf, pt.log(rate) - rate * value)
+
+    def logcdf(value, rate):
+        return pt.switch(value <= 0, -np.inf, pt.log1mexp(-rate * value))
+
+
+def test_another_library_s_family_does_not_get_the_transform_of_its_namesake():
+    life = tv.lifetime(ByRate.dist(0.02))
+    assert life.laplace(0.03) == pytest.approx(0.02 / (0.02 + 0.03), rel=1e-5)
 
 
 def test_a_fixed_life_and_one_without_moments():

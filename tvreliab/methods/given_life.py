@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from tvreliab.checks import options
 from tvreliab.declare.checks import present_value
 from tvreliab.errors import ModelError, OptionError
-from tvreliab.graph import compat
+from tvreliab.graph import compat, quantiles
 from tvreliab.graph.program import Program
 from tvreliab.graph.recognise import is_random, quantile_transform_of
 from tvreliab.graph.special import as_float
@@ -77,7 +77,11 @@ def _from_pymc(dist: TensorVariable) -> tuple[Family | Fixed, ClosedForm | None]
         normal_score=_compiled(x, transform.normal_score(x, *parameters)),
         log_pdf=_compiled(x, pt.as_tensor_variable(pm.logp(dist, x))),
     )
+    # Another library may use a known family's name with other parameters. So the name counts only
+    # if the quantile transform was found by it too.
     name = compat.family_key(dist)
+    if transform not in (quantiles.TRANSFORMS.get(name), quantiles.PYTENSOR_TRANSFORMS.get(name)):
+        return family, None
     return family, closed_form(name, (float(value) for value in values if value is not None))
 
 
