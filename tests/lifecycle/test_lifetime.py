@@ -237,6 +237,7 @@ def test_an_unbounded_mean_and_clumped_crossings_are_pointed_out():
     life = quietly(tv.lifetime, LIFETIME["W6"].model(), method="outcrossing")
     assert warned(life, "Crossings come in clumps")
     assert warned(life, "Use method='auto'")
+    assert "clumped-crossings" in [diagnostic.code for diagnostic in life.diagnostics]
     never = quietly(
         tv.lifetime,
         model_of(lambda: pm.Normal("r", 5) - tv.RectangularWave("s", pm.Uniform.dist(0, 4), 1)),

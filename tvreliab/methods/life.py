@@ -152,10 +152,13 @@ def _uncorrected_diagnostics(problem: Problem, ratios: list[HazardRatio]) -> lis
     if not contradicting:
         return _long_clump_diagnostics(problem, ratios)
     worst = max(contradicting, key=miss)
-    cause = "Crossings come in clumps" if worst.value < 1 else "The formula is unreliable here"
+    if worst.value < 1:
+        code, cause = Code.CLUMPED_CROSSINGS, "Crossings come in clumps"
+    else:
+        code, cause = Code.APPROXIMATION_CONTRADICTED, "The formula is unreliable here"
     return [
         Diagnostic(
-            Code.APPROXIMATION_CONTRADICTED,
+            code,
             f"{cause}: about time {problem.origin + worst.age:.6g}, the outcrossing formula's "
             f"hazard is {1 / worst.value:.2g} times that of sampled histories. Use method='auto'.",
         )
@@ -195,7 +198,7 @@ def _lifetime(
         error = None
     elif error is not None and error > _ROUGH_MEAN * mean:
         message = f"The mean lifetime has a relative error of {error / mean:.0%}."
-        diagnostics.append(Diagnostic(Code.RTOL_MISSED, message))
+        diagnostics.append(Diagnostic(Code.RTOL_MISSED, message, "the mean"))
     return Lifetime(
         mean=mean,
         std=std,
