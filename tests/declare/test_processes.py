@@ -123,3 +123,12 @@ def test_a_process_at_two_times_is_refused():
 def test_bad_declarations_are_refused_by_name(declare, message):
     with pm.Model(), pytest.raises(tv.ModelError, match=message):
         declare()
+
+
+@pytest.mark.parametrize("growth", [lambda age: 1 + 0.02 * age, lambda age: np.exp(0.02 * age)])
+def test_pulse_slots_suit_the_rate_during_a_service_that_starts_in_a_calendar_year(growth):
+    with pm.Model() as model:
+        age = tv.time(start=2025) - 2025
+        tv.PoissonPulses("lorries", UNIT, rate=10 * growth(age), duration=0.01)
+    (slots,) = model["lorries_amplitude"].type.shape
+    assert stats.poisson.sf(slots - 1, 0.1 * growth(50)) < 1e-9

@@ -18,7 +18,10 @@ from tvreliab.errors import ModelError
 from tvreliab.graph import markers as mk
 from tvreliab.graph.compat import Tensor
 from tvreliab.graph.special import as_float
+from tvreliab.graph.time_axis import axis_of
+from tvreliab.graph.translate import Translator
 from tvreliab.hints import Expression
+from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.scans import scan_times
 from tvreliab.processes.base import Declaration, Process
 from tvreliab.processes.kinds import pulses, sequence, wave
@@ -284,7 +287,7 @@ def _probability(owner: str, label: str, value: object, *, or_zero: bool) -> Ten
 
 def _default_pulse_slots(owner: str, mean_count: Tensor) -> int:
     """Enough slots that more pulses at once are out of reach, also if `mean_count` can change."""
-    typical = float(checks.typical_value(owner, mean_count))
+    typical = float(_at_start_of_service(owner, mean_count))
     fewest = _rare_count(typical, _TOLERABLE_OVERFLOW)
     if fewest > MAX_PULSES:
         raise ModelError(
@@ -306,12 +309,20 @@ def _default_pulse_slots(owner: str, mean_count: Tensor) -> int:
 def _peak_count(owner: str, mean_count: Tensor) -> float:
     """The largest `mean_count` over a usual life, with its variables at or far from the medians."""
     if not moves_randomly([mean_count]):
-        times = scan_times(0, _USUAL_LIFE, _PEAK_SCAN_STEPS)
+        start = axis_of(checks.open_model(owner)).start
+        times = scan_times(start, start + _USUAL_LIFE, _PEAK_SCAN_STEPS)
         mean_count = over(mean_count, as_float(times), {})
     peak = 0.0
     for scatter in (0.0, _EXTREME_SCORE, -_EXTREME_SCORE):
-        peak = max(peak, float(np.nanmax(checks.typical_value(owner, mean_count, scatter))))
+        peak = max(peak, float(np.nanmax(_at_start_of_service(owner, mean_count, scatter))))
     return peak
+
+
+def _at_start_of_service(owner: str, tensor: Tensor, scatter: float = 0.0) -> Array:
+    """Like `checks.typical_value`, whose time zero may lie long before a rate's formula holds."""
+    model = checks.open_model(owner).root
+    translate = Translator(model, {})
+    return translate.at_median([translate(tensor)], scatter, time=axis_of(model).start)[0]
 
 
 def _rare_count(mean: float, chance: float) -> int:
