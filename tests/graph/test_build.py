@@ -209,3 +209,9 @@ def test_an_unsupported_variable_does_no_harm_where_it_is_unused():
 def test_a_model_without_a_limit_state_is_refused():
     with pm.Model(), pytest.raises(tv.ModelError, match=r"Add tv\.limit_state"):
         tv.failure_probability()
+
+
+def test_an_unnamed_expression_is_not_taken_for_all_the_limit_states():
+    model = model_of(lambda: tv.Normal("x", 3, 1))
+    with pytest.raises(tv.OptionError, match="There is no limit state"):
+        tv.form(model, limit_state=model["x"] - 1)

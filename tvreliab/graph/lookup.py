@@ -70,9 +70,9 @@ def limit_states(model: Model, choice: LimitStateChoice = None) -> dict[str, Ten
         )
     if isinstance(choice, Several):
         return {name: states[name] for name in choice}
-    name = getattr(choice, "name", choice)  # the limit state itself serves as well as its name
-    if name is None:
+    if choice is None:
         return states
+    name = getattr(choice, "name", None) or choice  # a limit state serves as well as its name
     if not (isinstance(name, str) and name in states):
         raise OptionError(f"There is no limit state {name!r}. The model has: {', '.join(states)}.")
     return {name: states[name]}
