@@ -215,3 +215,10 @@ def test_an_unnamed_expression_is_not_taken_for_all_the_limit_states():
     model = model_of(lambda: tv.Normal("x", 3, 1))
     with pytest.raises(tv.OptionError, match="There is no limit state"):
         tv.form(model, limit_state=model["x"] - 1)
+
+
+def test_the_name_of_a_custom_dist_does_not_make_it_a_mixture():
+    def margin():
+        return pm.CustomDist("soilMixture", 3.0, dist=lambda a, size: pm.Normal.dist(a, size=size))
+
+    assert tv.form(model_of(margin)).beta == pytest.approx(3)
