@@ -222,3 +222,35 @@ def test_the_name_of_a_custom_dist_does_not_make_it_a_mixture():
         return pm.CustomDist("soilMixture", 3.0, dist=lambda a, size: pm.Normal.dist(a, size=size))
 
     assert tv.form(model_of(margin)).beta == pytest.approx(3)
+
+
+def correlated(**moments):
+    """Normal variables with these (mean, std), declared as a group but with no correlation."""
+    return tv.Correlated(list(moments), [tv.Normal.dist(*pair) for pair in moments.values()], 0.0)
+
+
+def test_sensitivities_follow_a_correlated_variable_into_each_time_at_which_it_is_used():
+    def margin():
+        r, s = correlated(r=(5, 1), s=(2, 1))
+        return tv.at(pm.Normal("x", r - 0.1 * tv.time(), 1), 10) + r - s
+
+    # g is 2 r - s - 1 plus a standard normal, so its standard deviation is sqrt(6).
+    sensitivities = tv.form(model_of(margin)).sensitivities
+    assert sensitivities["r.mean"] == pytest.approx(2 / np.sqrt(6))
+    assert sensitivities["s.mean"] == pytest.approx(-1 / np.sqrt(6))
+
+
+def test_sensitivities_keep_the_parents_of_correlated_variables_apart():
+    def analysed(a_std=1.0, b_std=0.3, scatter_std=0.1, r_std=1.0):
+        with pm.Model():
+            a, b = tv.Normal("a", 10, a_std), tv.Normal("b", 2, b_std)
+            scatter = tv.LogNormal("scatter", 1, scatter_std)
+            correlated(c=(tv.Normal("idle", 0, 1), 1), d=(0, 1))  # a group that g does not use
+            s, r = correlated(s=(b, scatter), r=(a, r_std))
+            tv.limit_state("g", r - 2 * s)
+            return tv.form()
+
+    sensitivities = analysed().sensitivities
+    for name, std in {"a": 1.0, "b": 0.3, "scatter": 0.1, "r": 1.0}.items():
+        above, below = (analysed(**{f"{name}_std": std + h}).beta for h in (0.005, -0.005))
+        assert sensitivities[f"{name}.std"] == pytest.approx((above - below) / 0.01, rel=2e-3)

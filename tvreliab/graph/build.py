@@ -96,7 +96,14 @@ def sensitivity_of(model: Model, limit_state: LimitStateChoice, prior: bool) -> 
     targets = limit_states(model, limit_state)
     entry = _cached(model, targets, {}, prior)
     if entry.sensitivity is None:
-        perturbed = Symbolic(model, targets, {}, perturbed=True, terms=_terms(model, prior))
+        perturbed = Symbolic(
+            model,
+            targets,
+            {},
+            perturbed=True,
+            terms=_terms(model, prior),
+            columns_of=entry.compiled.symbolic,
+        )
         data = {
             name: variable
             for name, variable in model.named_vars.items()

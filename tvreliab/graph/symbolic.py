@@ -61,6 +61,9 @@ class Symbolic:
         Whether a target that is a minimum is split into its members, as modes of a series system.
     terms
         The model's data. Their variables get columns of u too, whether or not a target uses them.
+    columns_of
+        Another translation of the same targets, whose order of the columns this one must have. A
+        perturbed translation can meet the variables in another order.
 
     Attributes
     ----------
@@ -94,6 +97,7 @@ class Symbolic:
         perturbed: bool = False,
         spiked: bool = False,
         terms: Sequence[Term] = (),
+        columns_of: "Symbolic | None" = None,
     ) -> None:
         in_use = [*targets.values(), *(term.value for term in terms)]
         _refuse_large_variables(in_use)
@@ -109,7 +113,10 @@ class Symbolic:
         all_terms = [*terms, *restriction_terms(model, in_use, fixed)]
         self.terms = [self._translate_term(term) for term in all_terms]
 
-        self.blocks = in_order_of_class(self.translate.blocks.values())
+        self.blocks: list[Block] = in_order_of_class(self.translate.blocks.values())
+        if columns_of is not None:
+            position = {block.variable: k for k, block in enumerate(columns_of.blocks)}
+            self.blocks.sort(key=lambda block: position[block.variable])
         processes = process_blocks(self.blocks)
         _refuse_many_combinations(processes)
         self.normals = [u for block in self.blocks for u in block.inputs]

@@ -17,9 +17,7 @@ from math import prod
 from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
-from pytensor.compile import SharedVariable
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Constant
 from pytensor.tensor.elemwise import Elemwise
@@ -34,7 +32,7 @@ from tvreliab.graph.branches import is_choice
 from tvreliab.graph.compat import Tensor, op_of
 from tvreliab.graph.draws import CompositeDraw, Draws, MultivariateNormalDraw, ScalarDraw
 from tvreliab.graph.expressions import dtype_of, is_boolean
-from tvreliab.graph.moments import MOMENT_FORMS, family_with_code
+from tvreliab.graph.perturbations import Perturbation, marginal_parameters, perturbed_parameters
 from tvreliab.graph.program import Program
 from tvreliab.graph.recognise import is_random
 from tvreliab.graph.special import as_float
@@ -53,16 +51,6 @@ class Check(NamedTuple):
 
     name: str
     is_valid: Tensor
-
-
-class Perturbation(NamedTuple):
-    """A shared `zero` that is added to a mean or a standard deviation, to differentiate in.
-
-    `typical_size` is the variable's standard deviation, which scales a finite difference's step.
-    """
-
-    zero: SharedVariable
-    typical_size: Array
 
 
 class Translator:
@@ -106,6 +94,9 @@ class Translator:
         self._perturbed = perturbed
         self._spiked = spiked
         self._draws = Draws(model)
+        self._marginal_parameters = marginal_parameters(
+            self._draws.shown.values() if perturbed else []
+        )
         self._translated: dict[Key, Tensor] = {}
         self._sources: dict[Key, frozenset[str]] = {}
         self._normals: dict[Tensor, Tensor] = {}  # the u of each draw
@@ -208,6 +199,8 @@ class Translator:
             )
         if node is None or variable in self._fixed:
             return []
+        if variable in self._marginal_parameters:  # its perturbed value depends on all of them
+            return [(x, context) for x in self._marginal_parameters[variable].parameters]
         if isinstance(node.op, mk.Snapshot):
             value, time = node.inputs
             # As a number, a time is the same context in each `tv.at` that has it.
@@ -215,8 +208,6 @@ class Translator:
             return [(value, held_at), (time, LIVE)]
         if isinstance(node.op, mk.Time):
             return [(context, LIVE)] if isinstance(context, Tensor) else []
-        if isinstance(node.op, mk.Marginal) and self._perturbed:
-            self._perturb_marginals(context)
         if isinstance(node.op, mk.Process):
             return [(node.op.kind.value_when_on(mk.declaration_of(node)), context)]
         if isinstance(node.op, mk.Marker):
@@ -232,6 +223,9 @@ class Translator:
         node = variable.owner
         if node is None or variable in self._fixed:
             return self._fixed.get(variable, variable)
+        if variable in self._marginal_parameters:
+            name, family, _, position = self._marginal_parameters[variable]
+            return self._perturb(name, family, inputs, shape=())[position]
         if isinstance(node.op, mk.Time):
             if context is LIVE:
                 self._sources[key] = frozenset({"t"})
@@ -364,37 +358,7 @@ class Translator:
     def _perturb(
         self, name: str, family: str, parameters: list[Tensor], shape: tuple[int, ...]
     ) -> list[Tensor]:
-        """The parameters of the same family, with its mean and std moved by their perturbations.
-
-        A family that cannot be given by its moments keeps its parameters.
-        """
-        if family not in MOMENT_FORMS:
-            return parameters
-        form = MOMENT_FORMS[family]
-        mean, std, *bounds = form.moments(*parameters)
-        of_mean, of_std = f"{name}.mean", f"{name}.std"
-        if of_mean not in self.nudges:
-            (typical_size,) = self.at_median([std])
-            for label in (of_mean, of_std):
-                zero = pytensor.shared(np.zeros(shape), shape=shape)
-                self.nudges[label] = Perturbation(zero, typical_size)
-        mean = mean + self.nudges[of_mean].zero
-        std = std + self.nudges[of_std].zero
-        return list(form.parameters(mean, std, *bounds))
-
-    def _perturb_marginals(self, context: Context) -> None:
-        """Translate the parameters of the correlated variables as their perturbed values."""
-        for variable in self.shown.values():
-            inner = mk.unnamed(variable)
-            if mk.is_marked(inner, mk.Marginal) and f"{variable.name}.mean" not in self.nudges:
-                _value, _normal, code, *copies = inner.owner.inputs
-                family = family_with_code(int(code.data))
-                if family is not None:
-                    originals = [self(copy.owner.inputs[0]) for copy in copies]
-                    moved = self._perturb(str(variable.name), family, originals, ())
-                    for copy, value in zip(copies, moved, strict=True):
-                        self._translated[copy, context] = value
-                        self._sources[copy, context] = self.sources(copy.owner.inputs[0])
+        return perturbed_parameters(name, family, parameters, shape, self.nudges, self.at_median)
 
 
 def _operation(variable: Tensor, inputs: list[Tensor]) -> Tensor:
