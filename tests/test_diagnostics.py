@@ -15,7 +15,7 @@ import pytest
 
 import tvreliab as tv
 from tests.support import model_of, quietly
-from tvreliab.results.display import Displayed
+from tvreliab.results.display import Result
 
 ROOT = Path(__file__).parent.parent
 
@@ -223,7 +223,7 @@ def test_a_model_with_a_known_flaw_gets_its_code(case):
 
 def test_the_cases_cover_every_type_of_result():
     public = [getattr(tv, name) for name in tv.__all__]
-    types = {cls for cls in public if isinstance(cls, type) and issubclass(cls, Displayed)}
+    types = {cls for cls in public if isinstance(cls, type) and issubclass(cls, Result)}
     assert {type(outcome(case)[0]) for case in CASES} == types
 
 

@@ -24,7 +24,7 @@ SEE_THE_MODEL = (
     "decisions",
 )
 SEE_THE_MODEL += ("analysis", "figures", "sweeps", "views", "scripts")
-NUMERIC_GRAPH = ("problem", "layout", "likelihood")
+NUMERIC_GRAPH = ("problem", "layout", "functions_of_r")
 
 
 def imports(path):

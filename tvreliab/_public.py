@@ -56,12 +56,9 @@ from tvreliab.records.reading import read_record
 from tvreliab.results.annual import AnnualResult
 from tvreliab.results.bounds import BoundsResult
 from tvreliab.results.decisions import CostResult, DesignResult, PartialFactors
-from tvreliab.results.types import (
-    DesignPoint,
-    DesignPointResult,
-    ExpectationResult,
-    ProbabilityResult,
-)
+from tvreliab.results.design_point import DesignPoint, DesignPointResult
+from tvreliab.results.expectation import ExpectationResult
+from tvreliab.results.probability import ProbabilityResult
 from tvreliab.storage.saving import load_result, save_result
 from tvreliab.sweeps.sweep import sweep
 from tvreliab.views.costs import plot_cost

@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TextIO, TypeAlias
 
 import tvreliab as tv
+from tvreliab.diagnostics import Code, Diagnostic
 from tvreliab.errors import ModelError, OptionError, ReliabilityError, ReliabilityWarning
 from tvreliab.flags import analysis_options, command_to_repeat, make_parser, refuse_unused_flags
 from tvreliab.scripts import bundled_titles, copy_bundled, run_script, set_data, source_of
@@ -46,7 +47,7 @@ class _Script(NamedTuple):
     """The `names` that the user's script defines, and the `warnings` that it has raised itself."""
 
     names: dict[str, Any]
-    warnings: list[str]
+    warnings: list[Diagnostic | str]
 
 
 class _Outcome(NamedTuple):
@@ -207,7 +208,7 @@ def _loaded_script(arguments: argparse.Namespace) -> Iterator[_Script]:
     The script's own warnings, as on reading a record, are shown and kept for the report. Those of
     the analysis are not raised, since the result shows them.
     """
-    script_warnings: list[str] = []
+    script_warnings: list[Diagnostic | str] = []
     show = warnings.showwarning
 
     def keep_and_show(
@@ -219,10 +220,9 @@ def _loaded_script(arguments: argparse.Namespace) -> Iterator[_Script]:
         line: str | None = None,
     ) -> None:
         if isinstance(message, ReliabilityWarning):
-            script_warnings.append(str(message))
-            code = message.code
-            message = ReliabilityWarning(_with_code(str(message), code))
-            message.code = code
+            text, code = str(message), message.code
+            script_warnings.append(Diagnostic(code, text) if isinstance(code, Code) else text)
+            message = _with_code(text, code)
         show(message, category, filename, lineno, file, line)
 
     with redirect_stdout(sys.stderr), warnings.catch_warnings():

@@ -211,10 +211,11 @@ def test_a_model_without_a_limit_state_is_refused():
         tv.failure_probability()
 
 
-def test_an_unnamed_expression_is_not_taken_for_all_the_limit_states():
+@pytest.mark.parametrize("analysis", [tv.form, tv.failure_probability, tv.lifetime])
+def test_an_unnamed_expression_is_not_taken_for_all_the_limit_states(analysis):
     model = model_of(lambda: tv.Normal("x", 3, 1))
     with pytest.raises(tv.OptionError, match="There is no limit state"):
-        tv.form(model, limit_state=model["x"] - 1)
+        analysis(model, limit_state=model["x"] - 1)
 
 
 def test_the_name_of_a_custom_dist_does_not_make_it_a_mixture():
@@ -240,6 +241,7 @@ def test_sensitivities_follow_a_correlated_variable_into_each_time_at_which_it_i
     assert sensitivities["s.mean"] == pytest.approx(-1 / np.sqrt(6))
 
 
+@pytest.mark.long
 def test_sensitivities_keep_the_parents_of_correlated_variables_apart():
     def analysed(a_std=1.0, b_std=0.3, scatter_std=0.1, r_std=1.0):
         with pm.Model():

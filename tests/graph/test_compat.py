@@ -36,13 +36,6 @@ from tvreliab.graph.program import Program, evaluate
 
 PACKAGE = Path(tv.__file__).parent
 
-# The modules that still go around compat.py. Take each out once it no longer does.
-PENDING_MODULES = {
-    "figures/inventory.py",
-    "graph/build.py",
-    "graph/translate.py",
-}
-
 x, y = pt.dvector("x"), pt.dvector("y")
 index, indices = pt.lscalar("index"), pt.lvector("indices")
 
@@ -430,5 +423,5 @@ def test_no_other_module_uses_a_private_name_or_knows_an_op_by_its_class_name():
         path.relative_to(PACKAGE).as_posix(): offences(path.read_text("utf-8"))
         for path in PACKAGE.rglob("*.py")
     }
-    allowed = {"graph/compat.py", *PENDING_MODULES}
-    assert {name: lines for name, lines in by_module.items() if lines and name not in allowed} == {}
+    del by_module["graph/compat.py"]
+    assert {name: lines for name, lines in by_module.items() if lines} == {}

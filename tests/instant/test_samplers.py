@@ -96,6 +96,13 @@ def test_a_spent_budget_is_reported(method):
     assert result.n_evaluations < 230_000
 
 
+def test_a_few_runs_of_subset_simulation_that_meet_rtol_are_not_said_to_miss_it():
+    options = {"method": "subset", "rtol": 0.3, "max_evaluations": 50_000, "seed": 1}
+    result = quietly(tv.failure_probability, STATIC["rp8"].model(), **options)
+    assert result.std_error < 0.3 * result.pf
+    assert [diagnostic.code for diagnostic in result.diagnostics] == ["few-samples"]
+
+
 def test_a_loose_target_still_needs_more_than_a_handful_of_failures():
     options = {"method": "monte-carlo", "rtol": 0.9, "seed": 1}
     result = tv.failure_probability(STATIC["rp8"].model(), **options)

@@ -18,4 +18,4 @@ def test_the_tables_match_scipy_inside_and_outside_their_reach():
     u = np.append(np.random.default_rng(1).uniform(-12, 12, 20_000), [-9, 9, 0, np.nan])
     exact = special.log_ndtr(u)
     np.testing.assert_allclose(ops.log_ndtr.function(u), exact, rtol=1e-11)
-    np.testing.assert_allclose(ops.gumbel.function(u), -np.log(-exact), rtol=0, atol=1e-11)
+    np.testing.assert_allclose(ops.gumbel_quantile.function(u), -np.log(-exact), rtol=0, atol=1e-11)

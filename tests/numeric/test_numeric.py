@@ -65,5 +65,5 @@ def test_a_mixtures_weights_undo_its_bias():
         [stretched, Component.plain(0.3, np.zeros(3), np.array([0.5]), np.full(2, 0.5))]
     )
     states = mixture.draw(200_000, np.random.default_rng(0))
-    event = (states.u[:, 0] > 2) & ~states.on[:, 0] & (states.slot == 0)
+    event = (states.u[:, 0] > 2) & ~states.on[:, 0] & (states.bin == 0)
     assert np.mean(event * mixture.weights(states)) == pytest.approx(norm.sf(2), rel=0.05)

@@ -10,7 +10,8 @@ from scipy.stats import norm
 import tvreliab as tv
 from tests.problems import papers
 from tests.support import assert_agrees, gumbel, model_of, normal_grid, quietly, warned
-from tvreliab.checks import guards
+from tvreliab.checks.parameters import check_model
+from tvreliab.checks.pulse_slots import overflow
 from tvreliab.graph.build import problem_of
 
 UNIT, COV = pm.Normal.dist(), pm.gp.cov
@@ -134,8 +135,8 @@ def test_a_brief_or_rare_peak_of_the_rate_counts_towards_the_overflow(rate, leas
         lambda: 15 - tv.PoissonPulses("p", pm.Normal.dist(1, 0.2), rate(), 0.01, max_pulses=5)
     )
     problem = problem_of(model)
-    guards.check_model(problem, 0, 24)
-    assert guards.overflow(problem, 0, 24)[len(problem.layout.processes) - 1] > least
+    check_model(problem, 0, 24)
+    assert overflow(problem, 0, 24)[len(problem.layout.processes) - 1] > least
 
 
 @pytest.mark.parametrize("regime", [False, True])

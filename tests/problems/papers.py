@@ -112,7 +112,7 @@ BOUNDS = {
 
 
 def script(name, **data):
-    names = scripts.load(str(Path(__file__).parents[2] / "models" / f"{name}.py"))
+    names = scripts.run_script(str(Path(__file__).parents[2] / "models" / f"{name}.py"))
     pm.set_data({key: float(x) for key, x in data.items()}, model=names["model"])
     return names
 

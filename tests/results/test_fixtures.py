@@ -6,7 +6,7 @@ import pytest
 import tvreliab as tv
 from tests.results.stored import FIXTURES, MAKERS, ODD, assert_same, grid
 from tvreliab.lifecycle.recipes import ClosedForm
-from tvreliab.results.display import Displayed
+from tvreliab.results.display import Result
 
 
 def load(name):
@@ -17,7 +17,7 @@ def load(name):
 def test_every_fixture_opens_and_shows(name):
     result = load(name)
     assert repr(result)
-    if isinstance(result, Displayed):
+    if isinstance(result, Result):
         assert result.to_dict()
 
 

@@ -15,7 +15,7 @@ from hypothesis.extra import numpy as hnp
 import tvreliab as tv
 from tests.results.stored import MAKERS, ODD, assert_same, made, swaying
 from tests.support import quietly
-from tvreliab.results.display import Displayed, diagnostic_fields
+from tvreliab.results.display import Result, diagnostic_fields
 from tvreliab.results.draws import Draws, for_arviz
 from tvreliab.results.mappings import ByName
 from tvreliab.storage import schema
@@ -41,7 +41,7 @@ def test_every_result_comes_back_as_it_was(name, path):
     if name not in ("life_pymc", "life_scipy", "life_laplace"):
         assert_same(result, loaded)
     assert_same(loaded, again(loaded, path))
-    if not isinstance(result, Displayed):
+    if not isinstance(result, Result):
         return
     for other in (loaded, *(pickle.loads(cloudpickle.dumps(x)) for x in (result, loaded))):
         assert type(other) is type(result)
@@ -53,7 +53,7 @@ def test_every_result_comes_back_as_it_was(name, path):
 
 def test_every_result_class_has_a_stored_name():
     public = [getattr(tv, name) for name in tv.__all__]
-    classes = {cls for cls in public if isinstance(cls, type) and issubclass(cls, Displayed)}
+    classes = {cls for cls in public if isinstance(cls, type) and issubclass(cls, Result)}
     assert classes <= schema.TYPE_NAMES.keys()
 
 
@@ -77,7 +77,7 @@ WITH_WARNINGS = {
 
 @pytest.mark.parametrize("name", WITH_WARNINGS)
 def test_every_type_of_result_keeps_the_codes_of_its_warnings(name, path):
-    assert {*WITH_WARNINGS.values()} == {c for c in schema.TYPE_NAMES if issubclass(c, Displayed)}
+    assert {*WITH_WARNINGS.values()} == {c for c in schema.TYPE_NAMES if issubclass(c, Result)}
     result = dataclasses.replace(made(name), **diagnostic_fields(DIAGNOSTICS))
     loaded = again(result, path)
     assert type(loaded) is WITH_WARNINGS[name]

@@ -13,7 +13,7 @@ import tvreliab as tv
 from tests.drawing import ODD, texts_in
 from tests.support import model_of, quietly
 from tvreliab.figures.inventory import inventory
-from tvreliab.graph.wording import Wording
+from tvreliab.graph.formulas import Wording
 from tvreliab.results.plots import bars
 
 

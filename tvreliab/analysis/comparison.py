@@ -14,7 +14,7 @@ from tvreliab.errors import ConvergenceError, OptionError
 from tvreliab.graph.build import model_of, problem_of
 from tvreliab.hints import Inner, Method, Model, Name, Period, Posterior, Seed, Workers
 from tvreliab.methods.choice import AT_AN_INSTANT, BUDGET, NOT_SAMPLED, OVER_A_PERIOD
-from tvreliab.results.types import ProbabilityResult
+from tvreliab.results.probability import ProbabilityResult
 
 # Below this pf, plain simulation would see under 500 failures in its budget even at an instant.
 _TOO_RARE_TO_SIMULATE = 1e-5

@@ -17,7 +17,7 @@ from tvreliab.methods.trial_values import trial_values
 from tvreliab.results.decisions import DesignResult
 from tvreliab.results.display import diagnostic_fields
 from tvreliab.results.mappings import ByName
-from tvreliab.results.types import ProbabilityResult
+from tvreliab.results.probability import ProbabilityResult
 
 
 class ProbabilityOptions(CommonOptions, total=False):
@@ -90,7 +90,7 @@ def design_for(
     def analyse(value: float) -> ProbabilityResult:
         try:
             # Only the warnings of the solution matter, and those stay on its result.
-            with trial_values(model, {name: value}), collecting():
+            with trial_values({model[name]: value}), collecting():
                 return failure_probability(model, period, **analysis)
         except ModelError as error:
             raise ModelError(f"With the trial value {name} = {value:g}: {error}") from error

@@ -21,9 +21,9 @@ from tvreliab.methods import updating
 from tvreliab.methods.running import running
 from tvreliab.methods.sensitivities import beta_sensitivities
 from tvreliab.numeric.normal import index_of
+from tvreliab.results.design_point import DesignPointResult
 from tvreliab.results.mappings import ByName
 from tvreliab.results.naming import design_points, probability_fields
-from tvreliab.results.types import DesignPointResult
 from tvreliab.surrogates import costly
 
 Search = Literal["global", "local"]

@@ -15,8 +15,8 @@ from tvreliab.methods import updating
 from tvreliab.methods.expectations import mean_of
 from tvreliab.methods.running import running
 from tvreliab.results.display import diagnostic_fields
+from tvreliab.results.expectation import ExpectationResult
 from tvreliab.results.mappings import ByName
-from tvreliab.results.types import ExpectationResult
 
 ExpectationMethod = Literal["laplace", "laplace-first-order", "taylor", "importance"]
 

@@ -29,11 +29,10 @@ from tvreliab.methods import updating
 from tvreliab.methods.choice import BY_OUTCROSSING, Question
 from tvreliab.methods.pf_distribution import held_columns, pf_distribution
 from tvreliab.methods.questions import after_history, check_method, question_of, run_for
-from tvreliab.methods.questions import budget_of as budget_of
 from tvreliab.methods.running import running
 from tvreliab.period.search import CURVE_POINTS
 from tvreliab.results.naming import probability_fields
-from tvreliab.results.types import ProbabilityResult
+from tvreliab.results.probability import ProbabilityResult
 from tvreliab.surrogates import costly
 
 

@@ -1,20 +1,16 @@
 """`simulate`."""
 
-from contextlib import AbstractContextManager, nullcontext
-
 import numpy as np
 import xarray as xr
 
 from tvreliab.checks import options
 from tvreliab.checks.parameters import check_parameters
-from tvreliab.diagnostics import Diagnostic, announce
+from tvreliab.diagnostics import announce
 from tvreliab.errors import OptionError
 from tvreliab.graph.build import (
     limit_state_names,
     model_of,
-    problem_of,
     problem_of_everything,
-    roles,
 )
 from tvreliab.graph.time_axis import axis_of
 from tvreliab.hints import Model, Name, Period, Posterior, Seed
@@ -29,7 +25,6 @@ from tvreliab.methods.simulation import (
 from tvreliab.numeric.time_axis import TimeAxis
 from tvreliab.paths import simulate as paths
 from tvreliab.period.search import Window
-from tvreliab.surrogates import costly
 
 MAX_VALUES = 30_000_000  # with their two extremes, these take 720 MB
 
@@ -152,26 +147,3 @@ def _service_history(
             f"survived must have a length, and end before the period does, at {end:g}."
         )
     return first, Window(survived=last, opens=max(start, last))
-
-
-def time_axis(model: Model | None) -> TimeAxis:
-    """The clock of the model, or of the one whose `with` block is open."""
-    return axis_of(model_of(model))
-
-
-def stand_ins(
-    model: Model | None, posterior: Posterior | None, start: float, end: float
-) -> AbstractContextManager[list[Diagnostic]]:
-    """A context in which `simulate` asks surrogates in place of costly functions.
-
-    It yields the diagnostics of those surrogates.
-    """
-    model = model_of(model)
-    _, limit_states = roles(model)
-    if not limit_states:  # a surrogate is trained about the failure surface
-        return nullcontext([])
-    problem = problem_of(model, None, prior=updating.is_prior(model, posterior))
-    if problem.compiled.externals:
-        with running():
-            updating.update(problem, model, posterior)
-    return costly.standing_in(problem, start, end)

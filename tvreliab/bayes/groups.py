@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from tvreliab.graph.likelihood import Functions
+from tvreliab.graph.functions_of_r import Functions
 from tvreliab.numeric.arrays import Array
 
 # Dependence is probed at a few random points, which lie from near the median to the prior's tails:

@@ -19,7 +19,7 @@ from tvreliab.bayes.fitting import GroupMap, fit_map
 from tvreliab.bayes.groups import groups_of, quoted
 from tvreliab.bayes.layers import Affine, Chain, Image
 from tvreliab.bayes.particles import effective_sample_size, impossible_data, resampled
-from tvreliab.graph.likelihood import Functions
+from tvreliab.graph.functions_of_r import Functions
 from tvreliab.numeric.arrays import Array, chunks, dot, log_sum_exp
 
 # The draws that a result shows are laid out as `pm.sample` usually gives them.

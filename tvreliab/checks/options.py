@@ -43,8 +43,11 @@ def count(name: str, value: object, least: int = 1) -> int:
 
 
 def name_of(variable: Name | None) -> str | None:
-    """The name of a variable. Anything else is passed on, for whoever looks it up to refuse."""
-    return variable.name if isinstance(variable, TensorVariable) else variable
+    """The name of a variable. Anything else is passed on, for whoever looks it up to refuse.
+
+    An expression without a name is given as it prints, since None would mean no choice at all.
+    """
+    return str(variable.name or variable) if isinstance(variable, TensorVariable) else variable
 
 
 def time_of(name: str, value: object, axis: TimeAxis) -> float:

@@ -130,7 +130,7 @@ def _proposal(period: SearchedPeriod, integrand: Callable[[States], Array], run:
         seed_at(branch, weights[rank], curved=rank < EXAMINED_BRANCHES)
         for rank, branch in enumerate(period.branches)
     ]
-    explored = [component.widened() for component in period.found.explored]
+    explored = [component.widened() for component in period.design_points.explored]
     seeds = scaled(at_branches, 1.0) + scaled(explored, _EXPLORED_WEIGHT)
     on_chances = problem.rates(np.zeros((1, problem.size)), period.start).explored()
     wide = broad(problem.size, abs(period.branches[0].beta), on_chances)

@@ -122,7 +122,7 @@ def seeds_over_r(period: SearchedPeriod) -> Seeds:
         Component.plain(
             c.weight, c.mean[:r_size], scale=c.rest if r_size > _FEW_DIMENSIONS else 1.0
         )
-        for c in period.found.explored
+        for c in period.design_points.explored
     ]
     whole_period = scaled(at_branches, _WHOLE_PERIOD_WEIGHT) + scaled(explored, _EXPLORED_WEIGHT)
 

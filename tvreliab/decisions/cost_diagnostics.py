@@ -12,9 +12,8 @@ from tvreliab.numeric.arrays import TINY, Array
 # states are known to have held.
 _LIKELY_HISTORY = 0.9
 _COMES_FIRST = 0.98  # a layer's share of the failures, above which it is all of them, within noise
-_OVERSTATED = (
-    0.25  # of the damage. The figure is only a bound, so a small one is not worth a warning.
-)
+# The overstated share of the damage that is worth a warning. It is only a bound, so less is not.
+_OVERSTATED = 0.25
 
 
 def history_diagnostics(valuation: Valuation) -> list[Diagnostic]:

@@ -143,13 +143,17 @@ class DesignStudy:
     def labels(self) -> list[str]:
         """The name of each margin of `evaluate`."""
         of_constraints, _ = self.constraints
-        of_limits = [
+        return of_constraints + self.limit_labels
+
+    @property
+    def limit_labels(self) -> list[str]:
+        """The name of each limit on a failure rate."""
+        return [
             "max_failure_rate"
             if group == self.valuation.ultimate_group
             else f"max_failure_rate[{group!r}]"
             for group in self.limits
         ]
-        return of_constraints + of_limits
 
     def _run(self) -> Run:
         """Each sampling starts from the same seed, so that its noise changes little with x."""

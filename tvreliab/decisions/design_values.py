@@ -138,7 +138,7 @@ def _compared_with_sampling(period: SearchedPeriod, failure_rate: float) -> list
         sampled = float(rates[0])
         error = _CHECK_RTOL * sampled
     else:
-        tally = quick_estimate(period.problem, period.start, period.found)
+        tally = quick_estimate(period.problem, period.start, period.design_points)
         sampled = tally.mean
         error = tally.std_error
     if not differs(failure_rate, sampled, error):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvreliab.checks import guards
+from tvreliab.checks.parameters import check_model
 from tvreliab.crossing.rates import mean_rate
 from tvreliab.diagnostics import collecting, merged
 from tvreliab.graph.problem import Problem
@@ -84,7 +84,7 @@ def _step_rates(problem: Problem, times: Array, rtol: float, run: Run) -> _StepR
     """-ln(1 - pf) / length for each step between `times`, with pf given survival to its start."""
     window = Window(times[0], times[0]) if times[0] else None
     question = Question(problem, 0.0, times[-1], True, "auto", "auto", window, steps=times)
-    guards.check_model(problem, 0.0, times[-1])
+    check_model(problem, 0.0, times[-1])
     run = replace(_with_a_share_of_the_budget(problem, run), rtol=rtol, adjustable=False)
     estimate = question.answer(run)
     account = estimate.account
@@ -129,7 +129,7 @@ def _weak_spell(problem: Problem, span: RateSpan) -> Array | None:
     """The stretch between two knots with the largest first-order rate, if a step would hide it."""
     if problem.layout.stationary or problem.layout.regular:
         return None
-    guards.check_model(problem, 0.0, span.end)
+    check_model(problem, 0.0, span.end)
     period = search_period(problem, span.start, span.end, only_crossings=True)
     starts, ends = period.knots[:-1], period.knots[1:]
     is_no_jump = ends - starts > JUMP_WIDTH * period.span / SCAN
@@ -231,7 +231,7 @@ def largest_rate(
         return of_a_step
     # At the very start every crossing is the first of its clump, so the rate may be higher there
     # than over any step. That is the rate of a stationary model.
-    guards.check_model(problem, 0.0, 0.0)
+    check_model(problem, 0.0, 0.0)
     period = search_period(problem, 0.0, 0.0, only_crossings=True)
     at_start = outcrossing_rate(period, _with_a_share_of_the_budget(problem, run))
     if of_a_step.estimate.value < at_start.value < np.inf:

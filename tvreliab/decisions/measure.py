@@ -19,7 +19,7 @@ from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from tvreliab.checks import guards
+from tvreliab.checks.parameters import check_model
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.approximations import minima
 from tvreliab.instant.estimate import Estimate, Run
@@ -169,7 +169,7 @@ class Measure(ABC):
         """Take in the design points that matter at the design `x`, and return their period."""
         problem = self.space.problem(self.problem, x)
         end = self._period_end(problem, x)
-        guards.check_model(problem, 0.0, end)
+        check_model(problem, 0.0, end)
         period = search_period(problem, 0.0, end, only_crossings=self.only_crossings)
         period = self._as_counted(period, x)
         self._update_branches(period)
@@ -182,7 +182,7 @@ class Measure(ABC):
 
     def _terms_at(self, x: Array, samples: CommonSamples, period: SearchedPeriod) -> Array:
         problem = self.space.problem(self.problem, x)
-        guards.check_model(problem, period.start, period.end)
+        check_model(problem, period.start, period.end)
         terms = samples(problem, x)
         self.problem.evaluations += problem.evaluations
         return terms

@@ -12,10 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from tvreliab.checks import guards
+from tvreliab.checks.parameters import check_model
 from tvreliab.crossing import nested
 from tvreliab.crossing.conditional import Conditional, mean_of
-from tvreliab.crossing.inner import Fields
+from tvreliab.crossing.inner import InnerResults
 from tvreliab.decisions.largest_rate import asymptotic_rate, largest_rate, outcrossing_rate
 from tvreliab.decisions.measure import CommonSamples, Measure
 from tvreliab.graph.problem import Problem
@@ -45,7 +45,9 @@ def _in_period(conditional: Conditional, period: SearchedPeriod) -> Conditional:
     return replace(conditional, inner=replace(conditional.inner, period=period))
 
 
-def _samples_at_time_zero(period: SearchedPeriod, pick: Callable[[Fields], Array]) -> CommonSamples:
+def _samples_at_time_zero(
+    period: SearchedPeriod, pick: Callable[[InnerResults], Array]
+) -> CommonSamples:
     """Repeatable samples of the inner problem over all the variables. `pick` says of what."""
     conditional = Conditional.of(period, "auto", nested=False, counted=False)
     no_r = np.zeros((_SLOPE_SAMPLES, 0))
@@ -68,7 +70,9 @@ class FailureProbability(Measure):
         return first_order.failure_probability(points)
 
     def _accurate(self, period: SearchedPeriod, run: Run) -> Estimate:
-        design_points = find_design_points(period.problem, np.zeros(1), earlier=period.found)
+        design_points = find_design_points(
+            period.problem, np.zeros(1), earlier=period.design_points
+        )
         return samplers.automatic(period.problem, 0.0, design_points, run)
 
     def _common_samples(self, period: SearchedPeriod, run: Run) -> CommonSamples:
@@ -111,7 +115,7 @@ class LifeTransform(Measure):
 
     def _period_end(self, problem: Problem, x: Array) -> float:
         discount = self.discount(x)
-        return self.today + horizon(problem, discount, discount, guards.check_model)
+        return self.today + horizon(problem, discount, discount, check_model)
 
     def _as_counted(self, period: SearchedPeriod, x: Array) -> SearchedPeriod:
         window = Window(self.today, self.today) if self.today else None
@@ -125,7 +129,7 @@ class LifeTransform(Measure):
             return joint
         alive = chance_of_surviving(problem, self.today, run)
         self.survival = alive.value
-        guards.check_model(problem, period.start, period.end)
+        check_model(problem, period.start, period.end)
         given = given_survival(joint, replace(alive, diagnostics=[]), problem.origin + self.today)
         return replace(given, diagnostics=given.diagnostics + alive.diagnostics)
 
@@ -163,7 +167,7 @@ class AsymptoticRate(Measure):
         return first_order.asymptotic_rate(points, times)
 
     def _period_end(self, problem: Problem, x: Array) -> float:
-        return horizon(problem, 0.0, self.discount(x), guards.check_model)
+        return horizon(problem, 0.0, self.discount(x), check_model)
 
     def _accurate(self, period: SearchedPeriod, run: Run) -> Estimate:
         estimate, self.largest = asymptotic_rate(period.problem, run)
@@ -194,9 +198,9 @@ class LargestRate(Measure):
         return first_order.largest_rate(points, times, self.span)
 
     def _period_end(self, problem: Problem, x: Array) -> float:
-        self.span = self.scope.span(problem, guards.check_model)
+        self.span = self.scope.span(problem, check_model)
         if self.wears_out:
-            return self.today + horizon(problem, 0.0, self.discount(x), guards.check_model)
+            return self.today + horizon(problem, 0.0, self.discount(x), check_model)
         return self.span.end
 
     def _accurate(self, period: SearchedPeriod, run: Run) -> Estimate:

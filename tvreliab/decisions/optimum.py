@@ -105,7 +105,7 @@ def best_design(study: DesignStudy) -> CostResult:
         message = "Another design is a local optimum too, and nearly as good: see other_optima."
         diagnostics.append(Diagnostic(Code.SEVERAL_SOLUTIONS, message))
     active = _active(study, best, at_best.margins)
-    if all(label.startswith("max_failure_rate") for label in active):
+    if set(active) <= set(study.limit_labels):  # nothing else holds the design back
         diagnostics += study.weakening_diagnostics(best)
 
     other_optima = tuple(

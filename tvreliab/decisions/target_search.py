@@ -17,7 +17,7 @@ from tvreliab.diagnostics import Code, Diagnostic
 from tvreliab.errors import InfeasibleError, OptionError
 from tvreliab.numeric.normal import FAR, index_of
 from tvreliab.numeric.time_axis import TimeAxis, in_units
-from tvreliab.results.types import ProbabilityResult
+from tvreliab.results.probability import ProbabilityResult
 
 _ABOUT_A_YEAR = 0.004  # so that 365 days, 366 days or 52 weeks will do
 

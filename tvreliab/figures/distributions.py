@@ -12,11 +12,11 @@ import numpy as np
 from tvreliab.graph import compat
 from tvreliab.graph.compat import Tensor
 from tvreliab.graph.constants import present_value
+from tvreliab.graph.formulas import Wording, numbers
 from tvreliab.graph.moments import MOMENT_FORMS
 from tvreliab.graph.program import evaluate
 from tvreliab.graph.recognise import is_random
 from tvreliab.graph.special import as_float
-from tvreliab.graph.wording import Wording, numbers
 from tvreliab.numeric.arrays import Array
 
 _MOST_ELEMENTS = 36  # of an array that is written out in full: a 6 by 6 matrix fits a table's cell

@@ -22,17 +22,17 @@ from tvreliab.graph import markers as mk
 from tvreliab.graph.build import limit_state_names, model_of, problem_of
 from tvreliab.graph.compat import Tensor
 from tvreliab.graph.constants import present_value
+from tvreliab.graph.formulas import Wording, numbers
 from tvreliab.graph.moments import family_with_code
 from tvreliab.graph.nataf import CopulaRoot
 from tvreliab.graph.program import evaluate
 from tvreliab.graph.terms import observations
 from tvreliab.graph.transforms import restriction_of
 from tvreliab.graph.translate import Translator
-from tvreliab.graph.wording import Wording, numbers
 from tvreliab.hints import Model
 from tvreliab.processes.base import Declaration
 from tvreliab.results.annual import AnnualResult
-from tvreliab.results.types import ProbabilityResult
+from tvreliab.results.probability import ProbabilityResult
 
 _DATA_DIGITS = 12  # data are shown as they were typed, without the noise of binary fractions
 

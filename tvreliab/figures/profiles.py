@@ -14,7 +14,7 @@ from tvreliab.diagnostics import Diagnostic, collecting
 from tvreliab.errors import ConvergenceError, OptionError
 from tvreliab.figures.inventory import refuse_other_model
 from tvreliab.graph.build import model_of, problem_of_everything
-from tvreliab.graph.likelihood import Functions
+from tvreliab.graph.functions_of_r import Functions
 from tvreliab.hints import Design, Model, Names, Seed
 from tvreliab.methods import updating
 from tvreliab.methods.running import running
@@ -112,7 +112,8 @@ def cost_profiles(
         trial[parameter] = value
         try:
             # The warnings stay on the results.
-            with trial_values(model, centre | space.named(trial)), collecting():
+            design = centre | space.named(trial)
+            with trial_values({model[key]: value for key, value in design.items()}), collecting():
                 return life_cycle_cost(model, costs, **analysis)
         except ConvergenceError:
             return None

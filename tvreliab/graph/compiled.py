@@ -28,7 +28,7 @@ from tvreliab.graph.expressions import (
     with_batch,
 )
 from tvreliab.graph.external import external_calls, externals_in
-from tvreliab.graph.likelihood import CompiledFunctions
+from tvreliab.graph.functions_of_r import CompiledFunctions
 from tvreliab.graph.program import DataValues, Program, with_rows
 from tvreliab.graph.symbolic import Symbolic
 from tvreliab.graph.uniform_inputs import with_uniforms

@@ -2,7 +2,8 @@
 
 Formulas of ageing are often singular at the start of a life: the depth of chloride ingress divides
 by sqrt(t), for one. A NaN counts as a failure, so it must not be left in where g has a limit. Such
-a point is evaluated at a *moment* just beside the instant instead, which `limits.py` chooses.
+a point is evaluated at a *moment* just beside the instant instead, which `singular_instants.py`
+chooses.
 
 Nothing here but `_may_be_singular` runs unless a NaN has come up.
 """
@@ -11,8 +12,8 @@ import numpy as np
 
 from tvreliab.graph.bound_model import BoundModel, Times
 from tvreliab.graph.compiled import Compiled
-from tvreliab.graph.limits import Known, Limits, beside
 from tvreliab.graph.program import DataValues
+from tvreliab.graph.singular_instants import Known, Limits, beside
 from tvreliab.numeric.arrays import Array, chunks
 
 

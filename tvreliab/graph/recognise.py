@@ -31,8 +31,6 @@ from tvreliab.graph.special import as_float
 # Another library may use the name of a known family for one with other parameters.
 _KNOWN_LIBRARIES = ("pytensor", "pymc", "tvreliab")
 
-family_of = compat.family_name
-
 
 def is_random(node: Apply | None) -> bool:
     """Whether `node` draws a random variable. It may be None, the owner of an input."""

@@ -39,7 +39,7 @@ class Sensitivity:
     """
 
     def __init__(self, symbolic: Symbolic, data: Mapping[str, Variable]) -> None:
-        offsets = symbolic.translate.nudges
+        offsets = symbolic.translate.perturbations
         parameters = {**data, **{name: zero for name, (zero, _) in offsets.items()}}
         # What the likelihood depends on moves the whole posterior, which no fixed u can show.
         in_likelihood = set(ancestors([term.value for term in symbolic.terms]))

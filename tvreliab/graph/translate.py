@@ -77,7 +77,7 @@ class Translator:
         For each free random variable, the variable that the user knows it as.
     checks
         The conditions on the variables' parameters.
-    nudges
+    perturbations
         The perturbations, by labels such as "strength.mean" and "strength.std".
     shaping
         The expressions whose values have set the shape of a variable.
@@ -105,7 +105,7 @@ class Translator:
         self.blocks: dict[Tensor, Block] = {}
         self.shown = self._draws.shown
         self.checks: list[Check] = []
-        self.nudges: dict[str, Perturbation] = {}
+        self.perturbations: dict[str, Perturbation] = {}
         self.shaping: list[Tensor] = []
 
     def __call__(self, variable: Tensor) -> Tensor:
@@ -358,7 +358,9 @@ class Translator:
     def _perturb(
         self, name: str, family: str, parameters: list[Tensor], shape: tuple[int, ...]
     ) -> list[Tensor]:
-        return perturbed_parameters(name, family, parameters, shape, self.nudges, self.at_median)
+        return perturbed_parameters(
+            name, family, parameters, shape, self.perturbations, self.at_median
+        )
 
 
 def _operation(variable: Tensor, inputs: list[Tensor]) -> Tensor:

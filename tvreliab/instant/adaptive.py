@@ -190,11 +190,11 @@ def with_outliers(components: list[Component], states: States, weights: Array) -
     components = scaled(components, 1.0)
     if states.u.shape[1] > MANY_VARIABLES:
         return components
-    usual_slots = np.mean([component.slots for component in components], axis=0)
+    usual_chances = np.mean([component.bin_chances for component in components], axis=0)
     for i in np.argsort(-weights)[:_MOST_OUTLIERS]:
         share = weights[i] / weights.sum()
         if share > _OUTLIER_SHARE:
-            slots = 0.5 * usual_slots
-            slots[states.slot[i]] += 0.5
-            components.append(Component.plain(share, states.u[i], states.on[i], slots))
+            bin_chances = 0.5 * usual_chances
+            bin_chances[states.bin[i]] += 0.5
+            components.append(Component.plain(share, states.u[i], states.on[i], bin_chances))
     return components

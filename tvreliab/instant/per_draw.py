@@ -22,7 +22,7 @@ _MOST_ROUNDS = 60  # so a draw gets at most 2,900 samples that count
 _PATIENT_ROUNDS = 8  # a draw that has seen nothing by then is given up
 _LARGEST_BATCH = 8000  # samples; more would gain no speed
 
-# Components and slots are drawn by their own chances, and with the rest of the probability evenly.
+# Components and bins are drawn by their own chances, and with the rest of the probability evenly.
 # Loads are switched against their component's combination about as often. That bounds the weights.
 _AIMED = 0.9
 _EVEN = 0.1
@@ -47,14 +47,14 @@ class Proposals:
     """A mixture of normals for each draw: `means` (draws, k, size) with `shares` (draws, k).
 
     Only the columns that are flagged in `free` (size,) vary. The combination `on` (k, switches) and
-    the chances `slots` (k, slots) of each of the k components serve every draw.
+    the chances `bin_chances` (k, bins) of each of the k components serve every draw.
     """
 
     means: Array
     shares: Array
     free: Array
     on: Array
-    slots: Array
+    bin_chances: Array
 
     def draw(self, draws: Array, rng: np.random.Generator) -> tuple[States, Array, Array]:
         """A state for each of the indices `draws` (N,), and its importance weight.
@@ -65,7 +65,7 @@ class Proposals:
         shares = _AIMED * self.shares[draws] + _EVEN / self.means.shape[1]
         switched = _EVEN / max(self.on.shape[1], _FEW_LOADS)
         on_chances = (1 - 2 * switched) * self.on + switched
-        slot_chances = _AIMED * self.slots + _EVEN / self.slots.shape[1]
+        drawn_chances = _AIMED * self.bin_chances + _EVEN / self.bin_chances.shape[1]
         wide = np.sqrt(1 + _WIDE_REACH_SQUARED / max(free_count, 2))
         radial, distance = unit(self.means[draws] * self.free)
         narrow = _NARROW_WIDTH / np.maximum(distance, _NARROW_WIDTH)
@@ -75,18 +75,18 @@ class Proposals:
         u = self.means[draws, k]
         u += self._offsets(radial[rows, k], narrow[rows, k], wide, rng)
         on = rng.random((len(u), self.on.shape[1])) < on_chances[k]
-        slot = pick(slot_chances[k], rng)
+        bins = pick(drawn_chances[k], rng)
 
         offsets = u[:, None] - self.means[draws]
         log_terms = _log_normals(offsets, radial, narrow, wide, free_count)
         log_terms += (
-            np.log(shares * slot_chances.T[slot])
+            np.log(shares * drawn_chances.T[bins])
             + on @ np.log(on_chances.T)
             + ~on @ np.log(1 - on_chances.T)
         )
         log_density = log_sum_exp(log_terms)
         weights = np.exp(-0.5 * dot(u[:, self.free], u[:, self.free]) - log_density)
-        return States(u, on, slot), weights, np.exp(log_terms - log_density[:, None])
+        return States(u, on, bins), weights, np.exp(log_terms - log_density[:, None])
 
     def _offsets(
         self, radial: Array, narrow: Array, wide: float, rng: np.random.Generator
@@ -103,7 +103,7 @@ class Proposals:
         """Move the means and shares of `draws` towards their weighted states.
 
         `values` is (draws, samples), and `responsibilities` is the third result of `draw`. The
-        result (k, slots) is how the weight of all the draws falls on the slots.
+        result (k, bins) is how the weight of all the draws falls on the bins.
         """
         values = ratio(values, values.sum(axis=1, keepdims=True))
         weights = values[:, :, None] * responsibilities.reshape(*values.shape, -1)
@@ -115,8 +115,8 @@ class Proposals:
         self.means[draws] += trust[:, :, None] * shift
         shares = self.shares[draws] + totals
         self.shares[draws] = shares / shares.sum(axis=1, keepdims=True)
-        in_slot = np.eye(self.slots.shape[1])[states.slot]
-        return weights.reshape(len(responsibilities), -1).T @ in_slot
+        in_bin = np.eye(self.bin_chances.shape[1])[states.bin]
+        return weights.reshape(len(responsibilities), -1).T @ in_bin
 
 
 def _log_normals(offsets: Array, radial: Array, narrow: Array, wide: float, size: int) -> Array:
@@ -169,17 +169,17 @@ def each_draw(
     errors = np.full(draw_count, np.inf)
     active: Array = np.arange(draw_count)
     for round_number in range(_MOST_ROUNDS):
-        slots = proposals.slots.copy()
+        bin_chances = proposals.bin_chances.copy()
         for rows in chunks(len(active), batch // _SAMPLES_IN_A_ROUND):
             draws = active[rows]
             repeated = np.repeat(draws, _SAMPLES_IN_A_ROUND)
             states, weights, responsibilities = proposals.draw(repeated, run.rng)
             values = (integrand(states) * weights).reshape(len(draws), _SAMPLES_IN_A_ROUND)
             if round_number < _FITTING_ROUNDS:
-                slots += proposals.learn(draws, states, values, responsibilities)
+                bin_chances += proposals.learn(draws, states, values, responsibilities)
             else:
                 tallies.add(draws, values)
-        proposals.slots = slots / slots.sum(axis=1, keepdims=True)
+        proposals.bin_chances = bin_chances / bin_chances.sum(axis=1, keepdims=True)
         if round_number > _FITTING_ROUNDS:  # an error is believed only after two rounds that count
             errors = tallies.relative_errors()
             hopeful = (tallies.total > 0) | (round_number < _PATIENT_ROUNDS)

@@ -258,8 +258,14 @@ def subset(problem: Problem, t: float, combinations: Array, run: Run) -> Estimat
     quantile = float(stdtrit(tally.count - 1, UPPER_LEVEL))
     result.interval = interval_of(result.value, tally.std_error, quantile)
     result.diagnostics = []  # the tally's are for single samples, of which it expects hundreds
-    if tally.std_error > run.rtol * tally.mean or tally.count < _LEAST_RUNS:
-        result.diagnostics.append(missed_target(max(tally.std_error / tally.mean, run.rtol), run))
+    if tally.std_error > run.rtol * tally.mean:
+        result.diagnostics.append(missed_target(tally.std_error / tally.mean, run))
+    elif tally.count < _LEAST_RUNS:
+        message = (
+            f"The budget allowed only {tally.count} runs of subset simulation, too few to trust "
+            "their standard error. Raise max_evaluations."
+        )
+        result.diagnostics.append(Diagnostic(Code.FEW_SAMPLES, message, "the number of runs"))
     if tally.effective < _LEAST_EFFECTIVE_SHARE * tally.count:
         message = (
             "The runs of subset simulation differ widely, so the estimate may be low and its "

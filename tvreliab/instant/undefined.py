@@ -130,8 +130,8 @@ def undefined_diagnostics(
             raise ModelError(f"{fact}: too much to leave undecided. {_CURE}")
         if undecided and share > _REPORTED_IF_UNDECIDED:
             message = f"{fact}. If that is failure, it can add {share:.1%} to pf. {_CURE}"
-            diagnostics.append(Diagnostic(Code.G_UNDEFINED, message))
+            diagnostics.append(Diagnostic(Code.G_UNDEFINED, message, "beside safe states"))
         elif not undecided and share > _REPORTED_IF_BEHIND:
             message = f"{fact}. It lies behind the failure surface, and counts as failure."
-            diagnostics.append(Diagnostic(Code.G_UNDEFINED, message))
+            diagnostics.append(Diagnostic(Code.G_UNDEFINED, message, "beside failed states"))
     return diagnostics

@@ -15,12 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tvreliab.crossing.conditional import Conditional
-from tvreliab.diagnostics import Code, Diagnostic
+from tvreliab.diagnostics import Diagnostic
 from tvreliab.errors import ModelError
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.estimate import Run
 from tvreliab.lifecycle.distributions import RAREST
-from tvreliab.lifecycle.horizon import PeriodCheck
+from tvreliab.lifecycle.horizon import PeriodCheck, invalid_later
 from tvreliab.lifecycle.lives import Lives
 from tvreliab.lifecycle.r_sample import RSample, unreached
 from tvreliab.lifecycle.time_scales import MOST_STAGES, WORTH_A_WARNING, TimeScales
@@ -265,7 +265,7 @@ def follow_formula(problem: Problem, level: str, run: Run, check: PeriodCheck) -
         except ModelError as error:
             open_ended = True
             if surviving > WORTH_A_WARNING:
-                diagnostics.append(Diagnostic(Code.MODEL_INVALID_LATER, str(error)))
+                diagnostics.append(invalid_later(error))
             break
     return Life(
         period=first,

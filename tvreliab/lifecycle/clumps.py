@@ -69,9 +69,8 @@ _FIRST_JUMPS = 2  # of the fastest load, after which they have shown in any case
 # larger.
 _SETTLING = np.array([1.5, 5.0])
 _APART = 1.5  # the factor from its neighbours at which such an age tells something new
-_SUDDEN = (
-    5  # a step of H over which a structure is all but sure to fail, and so has no steady hazard
-)
+# A step of H over which a structure is all but sure to fail, and so has no steady hazard.
+_SUDDEN = 5
 
 
 def formula_is_exact(problem: Problem) -> bool:

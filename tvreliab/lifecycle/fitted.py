@@ -21,9 +21,7 @@ _SUM_ATOL = 1e-12  # an error in a probability that is harmless where probabilit
 # The floor of the odds, as a share of the odds of X < 0. The cdf is a difference from P(X < 0), so
 # its rounding is a few 1e-16 of that, which over this floor is within the tolerance of the fit.
 _FLOOR_SHARE = 1e-7
-_LANDMARKS = np.arange(
-    -6.0, 6.5
-)  # normal scores that each start a piece, so the bulk is not missed
+_LANDMARKS = np.arange(-6.0, 6.5)  # normal scores that each start a piece, so no bulk is missed
 _OVERFLOW = np.log(np.finfo(float).max)  # beyond this cumulative hazard, survival is as good as 0
 _LOG_LEAST_FLOAT = np.log(5e-324)
 

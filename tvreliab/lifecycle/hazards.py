@@ -24,9 +24,8 @@ UNRESOLVED = 0.5  # the error given to a slope that a table does not follow, so 
 _SIGNIFICANT = 4.0
 _NOISIEST = 0.08  # the relative error of an interval's slope, safely below that at which one warns
 _REFINEMENTS = 8  # rounds, each of which may double the times of the coarse table
-_LEAST_VARIANCE = (
-    0.01  # of an interval's, beside its ends, where the expected variance goes to zero
-)
+# A floor, as a share of an interval's variance: beside its ends, the expected one goes to zero.
+_LEAST_VARIANCE = 0.01
 _SUDDEN_TURN = np.log(2.5)  # of the slope from one interval to the next, which no cubic follows
 _FLATTEST = 1e-6  # a slope of ln H over ln t that counts as none, so that flat parts do not turn
 _CYCLING = 8  # knots of the model within one interval, which show that it rises and falls there

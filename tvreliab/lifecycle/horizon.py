@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
+from tvreliab.diagnostics import Code, Diagnostic
 from tvreliab.errors import ModelError
 from tvreliab.graph.problem import SYSTEM, Problem
 from tvreliab.instant.points import Point
@@ -88,7 +89,7 @@ def _past_lulls(
         except ModelError:  # a model need not hold long after it has ceased to matter
             break
         period = search_period(problem, start, stop)
-        points = period.found.points + period.branches
+        points = period.design_points.points + period.branches
         if points:
             times = np.array([point.t for point in points])
             discounted = exposures(points, period.span).log_estimate - discount * times
@@ -125,3 +126,9 @@ def horizon(problem: Problem, discount: float, pace: float, check: ModelCheck) -
             return _past_lulls(problem, discount, end, alive, largest, check) if discount else end
         end *= _GROWTH
     return end
+
+
+def invalid_later(error: ModelError) -> Diagnostic:
+    """For a life that has been followed until a `PeriodCheck` refused its next stage."""
+    message = f"The life is followed only as long as the model is valid. Later on: {error}"
+    return Diagnostic(Code.MODEL_INVALID_LATER, message)

@@ -19,9 +19,8 @@ from tvreliab.period.search import SearchedPeriod, Window
 # The default relative error of the cdf. It is looser than that of a single probability, since it is
 # asked for at every time, down to a cdf of 1e-12.
 RTOL = 0.04
-SPARE_WORK = (
-    5e6  # evaluations that a stratum may spend on being sharper than RTOL, if that is cheap
-)
+# Evaluations that a stratum may spend on being sharper than RTOL, if that is cheap.
+SPARE_WORK = 5e6
 TAIL = 0.1  # the surviving share below which a stage is in the upper tail
 
 # Times that a stage adds to the table. More of them resolve more, and cost memory in every tally.

@@ -19,7 +19,7 @@ from tvreliab.lifecycle.distributions import NEVER, Distribution, Fixed, Tabulat
 from tvreliab.lifecycle.fitted import Fitted
 from tvreliab.lifecycle.renewal import Spread, renewal_density
 from tvreliab.numeric.arrays import Array
-from tvreliab.results.display import Displayed
+from tvreliab.results.display import Result
 from tvreliab.results.plots import lifetimes
 from tvreliab.results.plots.kinds import Kinds, draw
 from tvreliab.results.plots.options import LifetimeOptions
@@ -130,7 +130,7 @@ def _noise_diagnostic(quantity: Quantity, times: Array, error: float) -> Diagnos
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Lifetime(Displayed):
+class Lifetime(Result):
     """The time T to first failure, and the stream of failures if each is followed by rebuilding.
 
     `tv.lifetime` returns it. Times, `mean` included, are on the model's clock. Each method gives a

@@ -25,9 +25,8 @@ REPLICATES = 8  # they give an error to about a quarter of itself; more would ea
 _EDGE = 1e-12  # keeps a Sobol point off the sides of the cube, whose normal score is infinite
 
 # The centres, as distances from the origin in the normal space of R.
-_AT_THE_ORIGIN = (
-    0.4  # the share of the samples there, which also keeps every weight below about 2.5
-)
+# The share of the samples there, which also keeps every weight below about 2.5.
+_AT_THE_ORIGIN = 0.4
 _LEAST_WEAK = 2.0  # nearer than that, a centre would add little to the samples at the origin
 _STRONG = 2.5  # on the safe side, for the long lives
 

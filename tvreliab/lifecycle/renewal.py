@@ -32,9 +32,8 @@ _DAMPING = 8.0
 
 # The choice between the two ways.
 _STEPS_IN_A_STD = 16  # with fewer, rounding to the lattice adds over 0.03% to a life's variance
-_NARROW_COV = (
-    0.15  # with more scatter, the peaks merge within a few lives, and rounding is harmless
-)
+# With more scatter, the peaks merge within a few lives, and rounding is harmless.
+_NARROW_COV = 0.15
 _LIVES_IN_FIRST_STD = 2  # a first life that scatters over more would put many peaks in a window
 
 # The Fourier series of a peak.

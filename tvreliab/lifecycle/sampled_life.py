@@ -10,12 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from tvreliab.diagnostics import Code, Diagnostic
 from tvreliab.errors import ModelError
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.lifecycle.free_stage import MANY, Pilot, add_free_stage, run_pilot
-from tvreliab.lifecycle.horizon import PeriodCheck, is_over_by
+from tvreliab.lifecycle.horizon import PeriodCheck, invalid_later, is_over_by
 from tvreliab.lifecycle.life_table import Ending, SampledLife
 from tvreliab.lifecycle.rare_stage import add_rare_stage, first_order_steps
 from tvreliab.lifecycle.time_scales import MOST_STAGES, WORTH_A_WARNING, TimeScales
@@ -167,7 +166,7 @@ def _add_stages(life: SampledLife, scales: TimeScales, end: float, check: Period
             if not life.periods:
                 raise
             if life.surviving > WORTH_A_WARNING:
-                life.diagnostics.append(Diagnostic(Code.MODEL_INVALID_LATER, str(error)))
+                life.diagnostics.append(invalid_later(error))
             break
         if points > most_points:  # try a shorter stage
             end *= _UNDER_THE_LIMIT * most_points / points

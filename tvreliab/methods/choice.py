@@ -118,16 +118,16 @@ class Question:
     def period(self) -> SearchedPeriod:
         """The period with its design points. They are searched for on first use."""
         period = search_period(self.problem, self.start, self.end)
-        design_points = self._with_leads(period.found)
-        return replace(period, found=design_points, window=self.window, steps=self.steps)
+        design_points = self._with_leads(period.design_points)
+        return replace(period, design_points=design_points, window=self.window, steps=self.steps)
 
     @cached_property
-    def found(self) -> DesignPointSet:
+    def design_points(self) -> DesignPointSet:
         """The design points of the period or of the instant."""
         if self.known:
             return self.known
         if self.lasting:
-            return self.period.found
+            return self.period.design_points
         if self.method in _EXPLORING:
             design_points = find_design_points(self.problem, np.array([self.start]), rough=True)
         else:
@@ -159,7 +159,7 @@ class Question:
         """The estimate that `solve` gives, with the diagnostics that apply to any method."""
         problem = self.problem
         ends = [self.start, self.end]
-        points = self.found.points
+        points = self.design_points.points
         with blaming_nan(problem, ends, points):
             estimate = solve()
         if estimate.std_error is None or estimate.method == "upper-bound":
@@ -224,7 +224,7 @@ def over_a_period(period: SearchedPeriod, run: Run) -> Estimate:
 def _answer_for_an_instant(question: Question, run: Run) -> Estimate:
     # A method for periods comes here if its period has no length.
     solve = AT_AN_INSTANT.get(question.method, samplers.automatic)
-    estimate = solve(question.problem, question.start, question.found, run)
+    estimate = solve(question.problem, question.start, question.design_points, run)
     estimate.diagnostics += lagging_diagnostics(question.problem, question.start, question.end)
     return estimate
 

@@ -25,7 +25,7 @@ def _searched_for_crossings(
 ) -> tuple[SearchedPeriod, list[Diagnostic]]:
     check_model(problem, start, end)
     period = search_period(problem, start, end, only_crossings=True)
-    points = period.found.points
+    points = period.design_points.points
     diagnostics = nan_diagnostics(problem, [start, end], points, pf=0.0)
     diagnostics += tail_diagnostics(points)
     diagnostics += lagging_diagnostics(problem, start, end)

@@ -11,8 +11,10 @@ from functools import partial
 
 import numpy as np
 
-from tvreliab.checks import guards
+from tvreliab.checks.parameters import check_model
 from tvreliab.checks.premises import clumped, lagging_diagnostics
+from tvreliab.checks.pulse_slots import overflow_diagnostics
+from tvreliab.checks.undefined_g import nan_diagnostics
 from tvreliab.diagnostics import Code, Diagnostic, about, one_of_each
 from tvreliab.errors import OptionError
 from tvreliab.graph.problem import Problem
@@ -69,7 +71,7 @@ def chance_of_surviving(problem: Problem, today: float, run: Run) -> Estimate:
     """The probability of no failure from time zero to `today`."""
     if not today:
         return Estimate(1.0, "none", 0.0)
-    guards.check_model(problem, 0.0, today)
+    check_model(problem, 0.0, today)
     alive = survival(Question(problem, 0.0, today, True, "auto", "auto"), run)
     refuse_contradiction(alive, problem.origin + today)
     diagnostics = alive.diagnostics if alive.value < _ALL_BUT_SURE else []
@@ -113,8 +115,10 @@ def _tail_diagnostics(hazards: Hazards) -> list[Diagnostic]:
 def _model_diagnostics(period: SearchedPeriod, pf: float) -> list[Diagnostic]:
     """Whether g is undefined or overflows in the first stage, in which the share `pf` fails."""
     problem = period.problem
-    undefined = guards.nan_diagnostics(problem, [period.start, period.end], period.found.points, pf)
-    return undefined + guards.overflow_diagnostics(problem, 0.0, period.end, pf)
+    undefined = nan_diagnostics(
+        problem, [period.start, period.end], period.design_points.points, pf
+    )
+    return undefined + overflow_diagnostics(problem, 0.0, period.end, pf)
 
 
 def _long_clump_diagnostics(problem: Problem, ratios: list[HazardRatio]) -> list[Diagnostic]:
@@ -125,7 +129,7 @@ def _long_clump_diagnostics(problem: Problem, ratios: list[HazardRatio]) -> list
         end = ratio.age
         if problem.layout.stationary:
             end = min(end, _LONGEST_CHECK * ratios[0].age)
-        guards.check_model(problem, 0.0, end)
+        check_model(problem, 0.0, end)
         if clumped(search_period(problem, 0.0, end)):
             return [
                 Diagnostic(
@@ -221,7 +225,7 @@ def _mean_and_std(atoms: Atoms) -> tuple[float, float]:
 
 def _formula_life(problem: Problem, level: str, run: Run) -> Life:
     """The life of a new structure by the formula, refined, with the warnings about its premises."""
-    life = refined(follow_formula(problem, level, run, partial(guards.check_model, problem)), run)
+    life = refined(follow_formula(problem, level, run, partial(check_model, problem)), run)
     diagnostics = list(life.diagnostics)
     if life.open_ended:
         surviving = float(life.cohort.weights @ life.lives.alive[:, -1])
@@ -276,7 +280,7 @@ def by_formula(problem: Problem, today: float, level: str, run: Run) -> tuple[Li
     Windows of histories check it, early and late. `level` is that of `Conditional`.
     """
     life = _formula_life(problem, level, run)
-    check = partial(guards.check_model, problem)
+    check = partial(check_model, problem)
     ratios = measure_ratios(life, today, replace(run, rtol=_CHECK_RTOL), check)
     diagnostics = life.diagnostics + _uncorrected_diagnostics(problem, ratios)
     table = tabulated(life.lives, life.cohort.weights)
@@ -298,7 +302,7 @@ def _finished_by_formula(sampled: SampledLife, diagnostics: list[Diagnostic]) ->
     run = replace(sampled.run, max_evaluations=budget)
     # The formula's samples are cheap beside histories, so they are kept from adding much error.
     life = _formula_life(problem, "auto", replace(run, rtol=run.rtol / 2))
-    ratios = measure_ratios(life, sampled.end, run, partial(guards.check_model, problem))
+    ratios = measure_ratios(life, sampled.end, run, partial(check_model, problem))
     diagnostics = [
         *diagnostics,
         *life.diagnostics,
@@ -332,7 +336,7 @@ def _from_histories_alone(sampled: SampledLife, diagnostics: list[Diagnostic]) -
 
 def by_histories(problem: Problem, today: float, run: Run) -> Lifetime:
     """The time from `today` to failure, in a problem whose service history begins at zero."""
-    check = partial(guards.check_model, problem)
+    check = partial(check_model, problem)
     check(0.0, 0.0)
     if not today and formula_is_exact(problem):  # it is then the sharper, and far the quicker
         exact, _ = by_formula(problem, 0.0, "auto", replace(run, rtol=run.rtol / 2))

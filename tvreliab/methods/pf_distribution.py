@@ -24,7 +24,7 @@ from tvreliab.bayes.posterior import Posterior
 from tvreliab.crossing import nested
 from tvreliab.diagnostics import Code, Diagnostic
 from tvreliab.errors import OptionError
-from tvreliab.graph.likelihood import Functions
+from tvreliab.graph.functions_of_r import Functions
 from tvreliab.graph.problem import SYSTEM, Problem
 from tvreliab.hints import Model
 from tvreliab.instant.estimate import Run
@@ -138,7 +138,7 @@ def pf_distribution(question: Question, held: Array, by_formula: bool, run: Run)
     """
     problem = question.problem
     # Any search that is still to be made comes first, so that it is not charged to the draws.
-    points = question.found.points
+    points = question.design_points.points
     past = question.past.period if question.past else None
 
     run = replace(run, rtol=min(_RTOL_FACTOR * run.rtol, _LOOSEST_RTOL))
@@ -316,13 +316,13 @@ def _by_path_sampling(
 ) -> _Integral:
     """A sample is a check point, so each component also needs the chances of the time bins."""
     estimator = first_passage.prepared(period, run)[0].on_problem(problem)
-    bins = estimator.slots
+    bins = estimator.bins
     span = bins.width.sum()
     bin_sizes = bins.width / span + _EVEN_SHARE / len(bins.width)
     reach = np.inf if problem.layout.stationary else _TIME_REACH * span
     time_apart = np.abs(bins.low - np.array([point.t for point in points])[:, None])
     chances = bin_sizes * np.exp(-time_apart / reach)
-    proposals.slots = chances / chances.sum(axis=1, keepdims=True)
+    proposals.bin_chances = chances / chances.sum(axis=1, keepdims=True)
     return _Integral(partial(estimator.integrand, rng=run.rng), proposals)
 
 

@@ -74,7 +74,7 @@ def _survives_by_formula(period: SearchedPeriod, run: Run) -> _Survives:
 def _survives_by_histories(period: SearchedPeriod, run: Run) -> _Survives:
     """Each state gets one history, and counts if none of its check points fails."""
     estimator = first_passage.prepared(period, replace(run, rtol=_GRID_RTOL))[0]
-    plan = estimator.slots.plan
+    plan = estimator.bins.plan
     problem = period.problem
 
     def survives(states: States, rng: np.random.Generator) -> Array:

@@ -5,18 +5,17 @@ from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import ArrayLike
-
-from tvreliab.hints import Model
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
 
 @contextmanager
-def trial_values(model: Model, values: Mapping[str, ArrayLike]) -> Iterator[None]:
-    """Within the block, each `pm.Data` that is named has the value given."""
-    before = {name: model[name].get_value() for name in values}
+def trial_values(values: Mapping[TensorSharedVariable, ArrayLike]) -> Iterator[None]:
+    """Within the block, each `pm.Data` in `values` has the value given there."""
+    before = {data: data.get_value() for data in values}
     try:
-        for name, value in values.items():
-            model[name].set_value(np.asarray(value, model[name].dtype))
+        for data, value in values.items():
+            data.set_value(np.asarray(value, data.dtype))
         yield
     finally:
-        for name, value in before.items():
-            model[name].set_value(value)
+        for data, value in before.items():
+            data.set_value(value)

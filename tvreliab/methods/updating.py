@@ -18,9 +18,9 @@ from tvreliab.checks import options
 from tvreliab.checks.given_posterior import check_sampled
 from tvreliab.diagnostics import Code, Diagnostic
 from tvreliab.errors import ModelError, OptionError
+from tvreliab.graph.functions_of_r import Functions
 from tvreliab.graph.increments import increment_diagnostics
 from tvreliab.graph.layout import Layout
-from tvreliab.graph.likelihood import Functions
 from tvreliab.graph.problem import Problem
 from tvreliab.graph.program import evaluate
 from tvreliab.graph.terms import has_data, observations

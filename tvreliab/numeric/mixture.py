@@ -1,18 +1,18 @@
 """A mixture of normals as an importance sampling density.
 
 A *state* is what one sample decides: a point u of standard normal space; `on`, which says for each
-intermittent load whether it acts; and `slot`, the number of an interval of time. At an instant
-there is one slot, and many models have no intermittent load, so that `on` has no columns.
+intermittent load whether it acts; and `bin`, the number of an interval of time. At an instant
+there is one bin, and many models have no intermittent load, so that `on` has no columns.
 
 The mixture's density is
 
-    q(u, on, slot) = sum over components k of  weight_k N_k(u) B_k(on) C_k(slot),
+    q(u, on, bin) = sum over components k of  weight_k N_k(u) B_k(on) C_k(bin),
 
 where N_k is a normal density, B_k is a product of Bernoulli chances, and C_k is a table of chances.
 A sampler draws states with `Mixture.draw`, and multiplies its integrand by `Mixture.weights`, which
 is phi(u) / q. The mean of that product estimates the integral over u, against the standard normal
-density phi, of the integrand's *sum* over `on` and `slot`. So the true chance of `on`, and the true
-measure of a slot, belong in the integrand. `mixture_fitting.py` fits a mixture to samples.
+density phi, of the integrand's *sum* over `on` and `bin`. So the true chance of `on`, and the true
+measure of a bin, belong in the integrand. `mixture_fitting.py` fits a mixture to samples.
 """
 
 from dataclasses import dataclass
@@ -39,24 +39,24 @@ _LARGEST_EXPONENT = 700.0  # exp overflows at 709.8
 
 _NO_LOADS = np.zeros(0)
 _NO_SCALES = np.zeros(0)
-_ONE_SLOT = np.ones(1)
+_ONE_BIN = np.ones(1)
 
 
 class States(NamedTuple):
-    """N states: `u` (N, size), the flags `on` (N, switches) and the indices `slot` (N,).
+    """N states: `u` (N, size), the flags `on` (N, switches) and the indices `bin` (N,).
 
     `size` is the number of random variables, and `switches` that of the intermittent loads.
     """
 
     u: Array
     on: Array
-    slot: Array
+    bin: Array
 
     def take(self, rows: Array | slice) -> "States":
         """The states at `rows`: indices, flags or a slice."""
         if isinstance(rows, np.ndarray) and rows.dtype != bool:  # `take` is the quicker
             return States(*(field.take(rows, axis=0) for field in self))
-        return States(self.u[rows], self.on[rows], self.slot[rows])
+        return States(self.u[rows], self.on[rows], self.bin[rows])
 
 
 def joined(parts: list[States]) -> States:
@@ -66,7 +66,7 @@ def joined(parts: list[States]) -> States:
 
 @dataclass(frozen=True)
 class Component:
-    """One term of a mixture. It draws u, `on` and the slot independently.
+    """One term of a mixture. It draws u, `on` and the bin independently.
 
     Its normal is round except along a few axes, so that it stays cheap in many dimensions:
 
@@ -84,8 +84,8 @@ class Component:
         The standard deviation in every direction across the axes.
     on
         (switches,): the chance with which it draws each load as acting.
-    slots
-        (slots,): the chance with which it draws each slot.
+    bin_chances
+        (bins,): the chance with which it draws each bin.
     """
 
     weight: float
@@ -94,7 +94,7 @@ class Component:
     scales: Array
     rest: float
     on: Array
-    slots: Array
+    bin_chances: Array
 
     @classmethod
     def plain(
@@ -102,22 +102,24 @@ class Component:
         weight: float,
         mean: Array,
         on: Array = _NO_LOADS,
-        slots: Array = _ONE_SLOT,
+        bin_chances: Array = _ONE_BIN,
         scale: float = 1.0,
     ) -> "Component":
         """A round normal, with the standard deviation `scale` in every direction."""
         no_axes = np.zeros((0, len(mean)))
-        return cls(weight, mean, no_axes, _NO_SCALES, scale, on.astype(float), slots)
+        return cls(weight, mean, no_axes, _NO_SCALES, scale, on.astype(float), bin_chances)
 
     def with_weight(self, weight: float) -> "Component":
         # This runs for thousands of components, and `dataclasses.replace` is slower.
-        return Component(weight, self.mean, self.axes, self.scales, self.rest, self.on, self.slots)
+        return Component(
+            weight, self.mean, self.axes, self.scales, self.rest, self.on, self.bin_chances
+        )
 
     def widened(self) -> "Component":
         """Nowhere narrower than phi, which keeps the variance of importance weights finite."""
         scales = np.maximum(_WIDENING * self.scales, 1.0)
         rest = max(self.rest, 1.0)
-        return Component(self.weight, self.mean, self.axes, scales, rest, self.on, self.slots)
+        return Component(self.weight, self.mean, self.axes, scales, rest, self.on, self.bin_chances)
 
 
 def scaled(components: list[Component], total: float, power: float = 1.0) -> list[Component]:
@@ -139,14 +141,16 @@ def scaled(components: list[Component], total: float, power: float = 1.0) -> lis
 
 
 def broad(
-    size: int, reach: float, on: Array = _NO_LOADS, slots: Array = _ONE_SLOT
+    size: int, reach: float, on: Array = _NO_LOADS, bin_chances: Array = _ONE_BIN
 ) -> list[Component]:
     """Two components at the origin: phi itself, and phi stretched to look `reach` further out.
 
     The stretched one has E|u|^2 = size + reach^2, as has a unit normal centred that far away.
     """
     stretch = float(np.sqrt(1 + reach**2 / max(size, 1)))
-    return [Component.plain(0.5, np.zeros(size), on, slots, scale) for scale in (1.0, stretch)]
+    return [
+        Component.plain(0.5, np.zeros(size), on, bin_chances, scale) for scale in (1.0, stretch)
+    ]
 
 
 class _Stacked(NamedTuple):
@@ -156,7 +160,7 @@ class _Stacked(NamedTuple):
     mean: Array
     rest: Array
     on: Array
-    slots: Array
+    bin_chances: Array
 
 
 class _AxisTerms(NamedTuple):
@@ -198,7 +202,7 @@ class Mixture:
             mean=np.array([component.mean for component in self.components]),
             rest=np.array([component.rest for component in self.components]),
             on=np.array([component.on for component in self.components]),
-            slots=np.array([component.slots for component in self.components]),
+            bin_chances=np.array([component.bin_chances for component in self.components]),
         )
 
     def draw(self, count: int, rng: np.random.Generator) -> States:
@@ -214,28 +218,28 @@ class Mixture:
             rows = slice(first_rows[k], first_rows[k + 1])
             along_axes = z[rows] @ component.axes.T
             u[rows] += (along_axes * (component.scales - component.rest)) @ component.axes
-        slot = self._draw_slots(source, rng)
+        bins = self._draw_bins(source, rng)
         on = rng.random((count, stacked.on.shape[1])) < stacked.on[source]
-        return States(u, on, slot)
+        return States(u, on, bins)
 
-    def _draw_slots(self, source: Array, rng: np.random.Generator) -> Array:
-        slot_count = self._stacked.slots.shape[1]
-        if slot_count <= 1:
+    def _draw_bins(self, source: Array, rng: np.random.Generator) -> Array:
+        bin_count = self._stacked.bin_chances.shape[1]
+        if bin_count <= 1:
             return np.zeros(len(source), dtype=int)
-        position = self._slot_levels.searchsorted(source + rng.random(len(source)), "right")
-        return np.minimum(position - source * slot_count, slot_count - 1)
+        position = self._bin_levels.searchsorted(source + rng.random(len(source)), "right")
+        return np.minimum(position - source * bin_count, bin_count - 1)
 
     @cached_property
-    def _slot_levels(self) -> Array:
-        """(components * slots,): component k's cumulative chances of the slots, plus k.
+    def _bin_levels(self) -> Array:
+        """(components * bins,): component k's cumulative chances of the bins, plus k.
 
         These rise throughout, so one search for k + a uniform number serves all the components.
         """
-        cumulative = np.cumsum(self._stacked.slots, axis=1)
+        cumulative = np.cumsum(self._stacked.bin_chances, axis=1)
         return np.ravel(cumulative / cumulative[:, -1:] + np.arange(len(cumulative))[:, None])
 
     def weights(self, states: States) -> Array:
-        """(N,): the importance weights phi(u) / q(u, on, slot)."""
+        """(N,): the importance weights phi(u) / q(u, on, bin)."""
         split = self._split_by_combination
         if split is not None:
             of_others = split.weight_of_others / split.others.weights(states)
@@ -259,10 +263,10 @@ class Mixture:
         return np.exp(logs, out=logs), log_largest
 
     def _log_terms(self, states: States) -> Array:
-        """(components, N): ln(weight_k N_k(u) B_k(on) C_k(slot) / phi(u)).
+        """(components, N): ln(weight_k N_k(u) B_k(on) C_k(bin) / phi(u)).
 
         For a round component this is linear in the features (u, on, |u|^2, 1), so one product of
-        matrices gives it for all. The terms of the axes and of the slots are then added.
+        matrices gives it for all. The terms of the axes and of the bins are then added.
         """
         features = np.empty((self._coefficients.shape[1], len(states.u)))
         features[: self.size] = states.u.T
@@ -275,8 +279,8 @@ class Mixture:
             along_axes = terms.axes @ features[: self.size]
             along_axes -= terms.centres
             logs[terms.components] -= terms.factors @ np.square(along_axes, out=along_axes)
-        if self._log_slots.shape[1] > 1:
-            logs += self._log_slots.take(states.slot, axis=1)
+        if self._log_bin_chances.shape[1] > 1:
+            logs += self._log_bin_chances.take(states.bin, axis=1)
         return np.asarray(logs)
 
     @cached_property
@@ -313,8 +317,8 @@ class Mixture:
         )
 
     @cached_property
-    def _log_slots(self) -> Array:
-        return np.log(np.maximum(self._stacked.slots, TINY))
+    def _log_bin_chances(self) -> Array:
+        return np.log(np.maximum(self._stacked.bin_chances, TINY))
 
     @cached_property
     def _split_by_combination(self) -> _Split | None:
@@ -351,7 +355,8 @@ class Mixture:
             u = states.u[rows]
             z = (u - stacked.mean[k]) / stacked.rest[k, None]
             logs = 0.5 * (dot(u, u) - dot(z, z)) - self.size * np.log(stacked.rest[k])
-            # An overflow, times a slot's chance of zero, would be NaN.
+            # An overflow, times a bin's chance of zero, would be NaN.
             logs = np.minimum(logs, _LARGEST_EXPONENT)
-            total[rows] += stacked.weight[k] * stacked.slots[k, states.slot[rows]] * np.exp(logs)
+            bin_chances = stacked.bin_chances[k, states.bin[rows]]
+            total[rows] += stacked.weight[k] * bin_chances * np.exp(logs)
         return total

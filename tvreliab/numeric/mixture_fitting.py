@@ -19,7 +19,7 @@ _NEGLIGIBLE_STATE = 1e-6  # a state with less of a component's weight is skipped
 
 # The old chances count as so many states, so that none falls to zero because a few states lack it.
 _PRIOR_COUNT_OF_LOADS = 20
-_PRIOR_COUNT_OF_A_SLOT = 5
+_PRIOR_COUNT_OF_A_BIN = 5
 
 # A full covariance is estimated only where its eigenvectors are cheap, and the states outnumber
 # the dimensions enough for the noise in its eigenvalues to be moderate.
@@ -83,10 +83,10 @@ def _refitted(old: Component, states: States, shares: Array, count: float) -> Co
 
     trust = count / (count + _PRIOR_COUNT_OF_LOADS)
     on = trust * (weights @ states.on[rows]) + (1 - trust) * old.on
-    trust = count / (count + _PRIOR_COUNT_OF_A_SLOT * len(old.slots))
-    seen_slots = np.bincount(states.slot[rows], weights, len(old.slots))
-    slots = trust * seen_slots + (1 - trust) * old.slots
-    return Component(total, mean, axes, scales, rest, on.clip(0, 1), slots)
+    trust = count / (count + _PRIOR_COUNT_OF_A_BIN * len(old.bin_chances))
+    seen_shares = np.bincount(states.bin[rows], weights, len(old.bin_chances))
+    bin_chances = trust * seen_shares + (1 - trust) * old.bin_chances
+    return Component(total, mean, axes, scales, rest, on.clip(0, 1), bin_chances)
 
 
 def _shrunk_mean(old_mean: Array, centre: Array, count: float) -> Array:

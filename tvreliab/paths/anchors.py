@@ -32,7 +32,6 @@ from tvreliab.numeric.arrays import Array, pick, ratio
 from tvreliab.numeric.mixture import States
 from tvreliab.paths.histories import Anchors
 from tvreliab.paths.plan import Plan
-from tvreliab.period.exposure import centres as centres
 from tvreliab.period.search import SearchedPeriod
 from tvreliab.processes.base import Jumping
 from tvreliab.processes.history import Role

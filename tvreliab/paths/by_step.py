@@ -43,8 +43,8 @@ def searched(history: SearchedPeriod, start: float, end: float) -> SearchedPerio
     governs a year: one that fails at the start, or late, may outweigh it by any factor.
     """
     part = search_period(history.problem, start, end, only_crossings=True)
-    explored = [*part.found.explored, *history.found.explored]
-    return replace(part, found=replace(part.found, explored=explored))
+    explored = [*part.design_points.explored, *history.design_points.explored]
+    return replace(part, design_points=replace(part.design_points, explored=explored))
 
 
 def _opens_after_a_gap(history: SearchedPeriod) -> bool:

@@ -76,7 +76,7 @@ class Estimator:
     """
 
     period: SearchedPeriod
-    slots: TimeBins
+    bins: TimeBins
     strides: int = 1  # how many ever coarser grids it compares its own with
     steps: Array | None = None  # the last check time before the first step, and within each
     timed: bool = False  # whether to find when, between two check points, failure came
@@ -84,12 +84,12 @@ class Estimator:
 
     @property
     def plan(self) -> Plan:
-        return self.slots.plan
+        return self.bins.plan
 
     def failures(self, states: States, rng: np.random.Generator) -> Failures:
         """The cheap half: pick an anchor for each state, and keep those that have failed."""
         problem = self.period.problem
-        choice = self.slots.anchors(states, rng)
+        choice = self.bins.anchors(states, rng)
         margins = problem.margins(choice.anchors.u, choice.anchors.t, choice.anchors.on)
         hits = np.flatnonzero(failing(margins) & (choice.weights > 0))
         anchors = choice.anchors.take(hits)
@@ -102,7 +102,7 @@ class Estimator:
         layout = self.period.problem.layout
         return {
             layout.processes[i].columns.start - layout.r_size: factor
-            for i, factor in self.slots.emphasis.items()
+            for i, factor in self.bins.emphasis.items()
         }
 
     def completed(self, failures: Failures, rng: np.random.Generator) -> Samples:
@@ -152,9 +152,9 @@ class Estimator:
 
     def on_grid(self, intervals: int) -> "Estimator":
         plan = replace(self.plan, intervals=intervals)
-        return replace(self, slots=replace(self.slots, plan=plan))
+        return replace(self, bins=replace(self.bins, plan=plan))
 
     def on_problem(self, problem: Problem) -> "Estimator":
         """The same check points, for the same model under another map."""
         plan = replace(self.plan, calendar=replace(self.plan.calendar, problem=problem))
-        return Estimator(replace(self.period, problem=problem), replace(self.slots, plan=plan))
+        return Estimator(replace(self.period, problem=problem), replace(self.bins, plan=plan))

@@ -109,7 +109,7 @@ def _source(period: SearchedPeriod, steps: int, run: Run) -> tuple[_Source, int]
     """The source of candidates, and the number of samples in each of its batches."""
     estimator, proposal, _ = prepared(period, run)
     # Each failed check point counts once here, so none may be emphasised.
-    estimator = replace(estimator, slots=replace(estimator.slots, emphasis={}))
+    estimator = replace(estimator, bins=replace(estimator.bins, emphasis={}))
     intervals = estimator.plan.intervals
     if period.problem.layout.smooth and intervals % steps:
         estimator = estimator.on_grid(steps * (intervals // steps + 1))

@@ -99,7 +99,7 @@ class Prepared(NamedTuple):
 def _fitted(estimator: Estimator, rng: np.random.Generator) -> Prepared:
     """Seed the proposal, and fit it to pilot samples by the cross-entropy method."""
     period = estimator.period
-    seeds = period_seeds(period, estimator.slots)
+    seeds = period_seeds(period, estimator.bins)
     points = typical_points(estimator.plan, period)
     # A service history or a discount decides a value in ways that no anchor foretells.
     guessable = points > _WORTH_GUESSING and period.window is None and not period.discount
@@ -268,7 +268,7 @@ def path_sampling(period: SearchedPeriod, run: Run) -> Estimate:
         bounded = plain(period, estimator.plan, run, _FALLBACK_PATIENCE)
         return replace(bounded, method="path-sampling")
 
-    result = replace(tally.estimate("path-sampling", run), sampler=(estimator.slots, proposal))
+    result = replace(tally.estimate("path-sampling", run), sampler=(estimator.bins, proposal))
     result.account = tally.account(period.curve_times)
     if tally.sums[SKIPPED] > HARMLESS_SKIPPED * tally.mean * tally.count:
         result.diagnostics.append(TOO_LONG)

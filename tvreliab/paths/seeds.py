@@ -133,7 +133,7 @@ def _groups(branches: list[Point], tracks: list[list[Point]], masses: Array) -> 
 
 def _component(group: _Group, centre: Array, bin_weights: Array) -> Component:
     total = bin_weights.sum()
-    return replace(group.shape, weight=total, mean=centre, slots=bin_weights / total)
+    return replace(group.shape, weight=total, mean=centre, bin_chances=bin_weights / total)
 
 
 def _smeared(component: Component, bins: TimeBins, even: Array) -> Component:
@@ -141,8 +141,8 @@ def _smeared(component: Component, bins: TimeBins, even: Array) -> Component:
     stretch = np.searchsorted(np.linspace(bins.edges[0], bins.edges[-1], _SMEARING_EDGES), bins.low)
     stretches = np.arange(_SMEARING_EDGES + 1)
     nearness = (1.0 + np.abs(stretches[:, None] - stretches)) ** -2
-    near = even * (nearness @ np.bincount(stretch, component.slots, len(stretches)))[stretch]
-    return replace(component, slots=0.5 * (even + near / near.sum()))
+    near = even * (nearness @ np.bincount(stretch, component.bin_chances, len(stretches)))[stretch]
+    return replace(component, bin_chances=0.5 * (even + near / near.sum()))
 
 
 def _for_survivors(period: SearchedPeriod, bin_chances: Array) -> list[Component]:
@@ -194,7 +194,9 @@ def period_seeds(period: SearchedPeriod, bins: TimeBins) -> PeriodSeeds:
     even = 1 / len(bins) + bins.width / period.span
     even /= even.sum()
     anywhere = 0.5 * even + 0.5 * masses.sum(axis=0) / masses.sum()
-    explored = [replace(component, slots=anywhere) for component in period.found.explored]
+    explored = [
+        replace(component, bin_chances=anywhere) for component in period.design_points.explored
+    ]
     safeguards = scaled(explored, _EXPLORED_WEIGHT)
     if "t" in period.problem.layout.g_sources:
         # The time at which a branch is dangerous may itself be random.

@@ -24,9 +24,9 @@ def _on_finer_bins(component: Component, old: TimeBins, new: TimeBins) -> Compon
     """With its chance of each old bin shared among the new ones within it, by their widths."""
     inner = slice(1, -1)  # the first and last bins are the two ends, in both
     old_bin = old.edges.searchsorted(new.middles[inner]).clip(1, len(old.edges) - 1)
-    inside = component.slots[old_bin] * ratio(new.width[inner], old.width[old_bin])
-    chances = np.concatenate([component.slots[:1], inside, component.slots[-1:]])
-    return replace(component, slots=chances / chances.sum())
+    inside = component.bin_chances[old_bin] * ratio(new.width[inner], old.width[old_bin])
+    chances = np.concatenate([component.bin_chances[:1], inside, component.bin_chances[-1:]])
+    return replace(component, bin_chances=chances / chances.sum())
 
 
 def pooled(samplers: list[tuple[TimeBins, Mixture]], knots: Array) -> tuple[TimeBins, Mixture]:

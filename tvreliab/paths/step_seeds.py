@@ -117,7 +117,7 @@ def _narrow_and_wide(
     mean = float(bin_chances @ critical.mean)
     std = float(np.sqrt(bin_chances @ (critical.std**2 + (critical.mean - mean) ** 2)))
     point = points[group[np.abs(critical.mean[group] - mean).argmin()]]
-    wide = replace(shape, weight=weight, mean=_centre(point, mean), slots=bin_chances)
+    wide = replace(shape, weight=weight, mean=_centre(point, mean), bin_chances=bin_chances)
 
     layout = point.problem.layout
     z_axis = unit(np.where(np.arange(layout.size) < layout.r_size, point.alpha, 0.0))[0]
@@ -134,7 +134,7 @@ def _sliver_component(point: Point, width: float, in_stratum: Array) -> Componen
         mean=(point.beta + width / 2) * point.alpha + point.tilt,
         axes=point.alpha[None],
         scales=np.array([width]),
-        slots=in_stratum / in_stratum.sum(),
+        bin_chances=in_stratum / in_stratum.sum(),
     )
 
 
@@ -214,13 +214,16 @@ class Outlook:
         anywhere = sizes + shares.sum(axis=0)
         anywhere /= anywhere.sum()
 
-        safeguards = [replace(component, slots=anywhere) for component in period.found.explored]
+        safeguards = [
+            replace(component, bin_chances=anywhere) for component in period.design_points.explored
+        ]
         if "t" in period.problem.layout.g_sources:
             # The time at which a branch is dangerous may itself be random.
             leading = sorted(wide, key=lambda component: -component.weight)[:_MOST_AT_ANY_TIME]
-            safeguards += scaled([replace(component, slots=evenly) for component in leading], 1.0)
+            at_any_time = [replace(component, bin_chances=evenly) for component in leading]
+            safeguards += scaled(at_any_time, 1.0)
         on_jumps = [
-            replace(fixed_component(branch), slots=evenly)
+            replace(fixed_component(branch), bin_chances=evenly)
             for branch in period.branches[:_DETAILED_BRANCHES]
             if not branch.converged
         ]

@@ -64,13 +64,14 @@ class StepSlots(TimeBins):
 
 def shares_of_strata(proposal: Mixture, stratum_of_bin: Array) -> Array:
     """(strata,): the chance that the proposal's anchor lies in each."""
-    return np.bincount(stratum_of_bin, sum(c.weight * c.slots for c in proposal.components))
+    return np.bincount(stratum_of_bin, sum(c.weight * c.bin_chances for c in proposal.components))
 
 
 def with_shares(proposal: Mixture, stratum_of_bin: Array, wanted: Array) -> Mixture:
     """The same density within each stratum, with shares of the strata in the `wanted` ratios."""
     factors = ratio(wanted, shares_of_strata(proposal, stratum_of_bin))[stratum_of_bin]
-    bin_weights = np.array([c.slots for c in proposal.components]) * factors  # (components, bins)
+    bin_chances = np.array([c.bin_chances for c in proposal.components])  # (components, bins)
+    bin_weights = bin_chances * factors
     totals = bin_weights.sum(axis=1)
     bin_chances = ratio(bin_weights, totals[:, None])
     components = zip(proposal.components, totals.tolist(), bin_chances, strict=True)
@@ -147,10 +148,10 @@ class Block:
     def draw(self, wanted: Array, count: int, rng: np.random.Generator) -> Drawn:
         """`count` samples, for the strata in about the `wanted` (strata,) proportions."""
         states = with_shares(self.proposal, self.stratum_of_bin, wanted).draw(count, rng)
-        counts = np.bincount(self.stratum_of_bin[states.slot], minlength=len(self.ends))
+        counts = np.bincount(self.stratum_of_bin[states.bin], minlength=len(self.ends))
         failures = self.estimator.failures(states, rng)
         states = states.take(failures.hits)
-        stratum = self.stratum_of_bin[states.slot]
+        stratum = self.stratum_of_bin[states.bin]
         # Each stratum is averaged over its own samples, whose density is the proposal's given that
         # stratum. So `wanted` does not enter the weights.
         weights = self.proposal.weights(states) * self._shares[stratum]

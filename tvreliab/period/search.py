@@ -72,8 +72,8 @@ class Window(NamedTuple):
 class SearchedPeriod:
     """What is known of a period before any sampling.
 
-    `found` has all the design points, and `branches` one for each way to fail, the weightiest
-    first. With a `discount`, a first failure at the time t counts as exp(-discount t). With
+    Of all the `design_points`, `branches` has one for each way to fail, the weightiest first.
+    With a `discount`, a first failure at the time t counts as exp(-discount t). With
     `steps`, the first failures between each two of those times are wanted to the same relative
     error, and not just their total.
     """
@@ -81,7 +81,7 @@ class SearchedPeriod:
     problem: Problem
     start: float
     end: float
-    found: DesignPointSet
+    design_points: DesignPointSet
     branches: list[Point]
     window: Window | None = None
     discount: float = 0.0

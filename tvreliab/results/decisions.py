@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack, overload
 import numpy as np
 import pandas as pd
 
-from tvreliab.results.display import Displayed, diagnostic_fields
+from tvreliab.results.display import Result, diagnostic_fields
 from tvreliab.results.mappings import ByName, element_label
 from tvreliab.results.plots import bars
 from tvreliab.results.plots.kinds import Kinds, draw
@@ -33,7 +33,7 @@ def _design_in_words(design: ByName) -> str:
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class CostResult(Displayed):
+class CostResult(Result):
     """The present value of a design, as `tv.life_cycle_cost` and `tv.optimize` return it.
 
     Attributes
@@ -186,7 +186,7 @@ class CostResult(Displayed):
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class DesignResult(Displayed):
+class DesignResult(Result):
     """The value of a design parameter that meets a target, as `tv.design_for` returns it.
 
     Attributes
@@ -267,7 +267,7 @@ class DesignResult(Displayed):
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class PartialFactors(Displayed):
+class PartialFactors(Result):
     """Design values for a target failure rate, as `tv.partial_factors` returns them.
 
     The mappings are by name, with a float for a scalar variable and an array for any other.

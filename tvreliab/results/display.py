@@ -37,7 +37,7 @@ def diagnostic_fields(diagnostics: Iterable[Diagnostic]) -> DiagnosticFields:
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Displayed:
+class Result:
     """The base of all results.
 
     `warnings` says which warnings a result has, and `_diagnostics` only supplies their codes. So

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from tvreliab.results.display import Displayed
+from tvreliab.results.display import Result
 from tvreliab.results.draws import ArvizData, Draws
 from tvreliab.results.plots import densities
 from tvreliab.results.plots.kinds import Kinds
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Updated(Displayed):
+class Updated(Result):
     """A result that is conditional on the observations named in `data`, if there are any."""
 
     data: tuple[str, ...] = ()

@@ -11,10 +11,11 @@ from tvreliab.errors import StorageError
 from tvreliab.lifecycle.lifetime import Lifetime
 from tvreliab.results.annual import AnnualResult
 from tvreliab.results.decisions import DesignResult
-from tvreliab.results.display import Displayed
+from tvreliab.results.design_point import DesignPointResult
+from tvreliab.results.display import Result
 from tvreliab.results.draws import Draws, groups_of
 from tvreliab.results.mappings import ByName
-from tvreliab.results.types import DesignPointResult, ProbabilityResult
+from tvreliab.results.probability import ProbabilityResult
 from tvreliab.storage.schema import RECORDS, TYPE_NAMES
 
 # A lifetime's curve is for a first look: 100 equal steps, which stop short of the long upper tail.
@@ -73,7 +74,7 @@ def _public_fields(result: object) -> dict[str, object]:
     """The result's public fields, and those of its properties that a reader would look for."""
     attributes = RECORDS[TYPE_NAMES[type(result)]].fields.values()
     fields = {name: getattr(result, name) for name in attributes if not name.startswith("_")}
-    if isinstance(result, Displayed):
+    if isinstance(result, Result):
         fields["codes"] = tuple(diagnostic.code.value for diagnostic in result.diagnostics)
     if isinstance(result, DesignResult):
         return _public_fields(result.result) | fields

@@ -15,15 +15,15 @@ from tvreliab.decisions.targets import Target
 from tvreliab.errors import OptionError, StorageError
 from tvreliab.lifecycle.lifetime import Peak
 from tvreliab.results.annual import Year
-from tvreliab.results.display import Displayed
-from tvreliab.results.types import DesignPoint
+from tvreliab.results.design_point import DesignPoint
+from tvreliab.results.display import Result
 from tvreliab.storage import atomic, netcdf, presentation, seal
 from tvreliab.storage.atomic import Obstacle
 from tvreliab.storage.decoding import Decoder
 from tvreliab.storage.encoding import Encoder
 from tvreliab.storage.schema import RECORDS, TYPE_NAMES
 
-Storable: TypeAlias = Displayed | DesignPoint | Year | Peak | Target | xr.Dataset | pd.DataFrame
+Storable: TypeAlias = Result | DesignPoint | Year | Peak | Target | xr.Dataset | pd.DataFrame
 FileName: TypeAlias = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 
 _MESSAGES = {

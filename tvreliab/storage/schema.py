@@ -18,13 +18,10 @@ from tvreliab.numeric.pieces import Pieces
 from tvreliab.results.annual import AnnualResult, Year
 from tvreliab.results.bounds import BoundsResult
 from tvreliab.results.decisions import CostResult, DesignResult, PartialFactors
+from tvreliab.results.design_point import DesignPoint, DesignPointResult
 from tvreliab.results.draws import Draws
-from tvreliab.results.types import (
-    DesignPoint,
-    DesignPointResult,
-    ExpectationResult,
-    ProbabilityResult,
-)
+from tvreliab.results.expectation import ExpectationResult
+from tvreliab.results.probability import ProbabilityResult
 
 # An object of the manifest. Its "type" says which other keys it has.
 Node: TypeAlias = dict[str, Any]

@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from tvreliab.calls.session import BudgetError, Session, opened
-from tvreliab.checks import guards
+from tvreliab.checks.parameters import check_parameters
 from tvreliab.diagnostics import Code, Diagnostic
 from tvreliab.errors import ConvergenceError
 from tvreliab.graph.problem import Problem
@@ -96,7 +96,7 @@ def standing_in(problem: Problem, start: float, end: float) -> Iterator[list[Dia
         return
     session.budget = _PLOT_CALLS
     with running(session=session):
-        guards.check_parameters(problem, start, end)
+        check_parameters(problem, start, end)
         training = train_surrogates(problem, start, end, session, _PLOT_TOLERANCE)
     with opened(session):
         yield training_diagnostics(training, session)
@@ -203,7 +203,7 @@ def _on_surrogates(question: Question, run: Run, session: Session, training: Tra
 
 def answer(question: Question, run: Run, session: Session) -> Estimate:
     """The failure probability of a model whose costly functions surrogates `can_stand_in` for."""
-    guards.check_parameters(question.problem, question.start, question.end)
+    check_parameters(question.problem, question.start, question.end)
     if question.method in ("form", "sorm"):
         return _by_design_points(question, run, session)
     if question.method in _SAMPLERS:

@@ -16,8 +16,7 @@ from tvreliab.graph.problem import Problem
 from tvreliab.instant.points import Point
 from tvreliab.instant.rays import ray_directions
 from tvreliab.numeric.arrays import Array, dot, norm, ratio, unit
-from tvreliab.paths.anchors import centres
-from tvreliab.period.exposure import exposures
+from tvreliab.period.exposure import centres, exposures
 from tvreliab.period.search import SearchedPeriod
 from tvreliab.surrogates.states import TimedStates, concatenated
 
@@ -223,7 +222,7 @@ class ExperimentalDesign:
         """
         leading, size = period.branches[0], self._problem.size
         distance = _DISTANCE_WITHOUT_FAILURE
-        if period.found.points:
+        if period.design_points.points:
             distance = np.clip(abs(leading.beta) + 1, *_EXPLORING_DISTANCES)
         u = distance * ray_directions(size, leading.alpha, self._rng)
         known = np.vstack([np.zeros(size), called])

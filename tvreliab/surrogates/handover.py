@@ -37,7 +37,7 @@ def _at_an_instant(question: Question, run: Run, session: Session, training: Tra
     """Importance sampling about the surrogates' design points, with a call for every sample."""
 
     def solve() -> Estimate:
-        design_points = question.found
+        design_points = question.design_points
         # These points lie on the surrogates' surface, not on the real one. So their curvatures are
         # computed and cached here, while the surrogates still answer.
         for point in design_points.points[:_CURVED_POINTS]:

@@ -234,7 +234,7 @@ class _Trainer:
         log_changes = self._log_changes(states.take(tested), mode[tested], overestimate)
         surprised = self._surprises(predicted, real).any()
         complete = len(real) == states.length
-        return _Test(log_changes, complete and bool(period.found.points) and not surprised)
+        return _Test(log_changes, complete and bool(period.design_points.points) and not surprised)
 
     def unexplained_failures(self) -> TimedStates:
         """Of all the calls so far, those that failed where the surrogates are clearly safe."""
@@ -305,7 +305,7 @@ def train_surrogates(
     for round_number in range(1, _MOST_ROUNDS + 1):
         calls_before = session.calls
         period = search_period(problem, start, end)
-        if needs_time_scan and period.found.points:
+        if needs_time_scan and period.design_points.points:
             trainer.scan_time(period)
             period = search_period(problem, start, end)
             needs_time_scan = False

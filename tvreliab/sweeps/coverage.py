@@ -32,7 +32,7 @@ class FailureRegions(NamedTuple):
     @classmethod
     def of(cls, question: Question) -> "FailureRegions | None":
         """None if there is no design point, or a combination of loads that fails everywhere."""
-        design_points = question.found
+        design_points = question.design_points
         if not design_points.points or any(not case.safe for case in design_points.blank):
             return None
         if question.lasting:

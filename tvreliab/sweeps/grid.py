@@ -1,7 +1,6 @@
 """The points of a sweep. A point is known by its index in the flattened grid."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -64,18 +63,6 @@ class Grid:
             )
             parts.append(f"{name} = {text}")
         return ", ".join(parts)
-
-    @contextmanager
-    def at(self, point: int) -> Iterator[None]:
-        """The model with this point's data, and with its own again afterwards."""
-        before = {data: data.get_value() for data in self.data.values()}
-        try:
-            for data, value in self.data_at(point).items():
-                data.set_value(value)
-            yield
-        finally:
-            for data, value in before.items():
-                data.set_value(value)
 
     def anchors(self, most: int) -> tuple[list[int], Array]:
         """Up to `most` points that are far apart, and for each point the number of the nearest.

@@ -15,7 +15,7 @@ import numpy as np
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from tvreliab.calls.session import Session, current
-from tvreliab.checks import guards
+from tvreliab.checks.parameters import check_model
 from tvreliab.checks.premises import lagging_diagnostics
 from tvreliab.errors import ReliabilityError
 from tvreliab.graph.problem import Problem
@@ -120,11 +120,11 @@ def _sampler_over_a_period(questions: list[Question], anchors: list[Estimate]) -
     proposals = [anchor.sampler for anchor in anchors if isinstance(anchor.sampler, tuple)]
     if not proposals:
         return None
-    slots, proposal = shared.pooled(proposals, knots)
-    cost = points_in(slots.plan, first.period.branches[0].u) + _OVERHEAD_OF_A_HISTORY
+    bins, proposal = shared.pooled(proposals, knots)
+    cost = points_in(bins.plan, first.period.branches[0].u) + _OVERHEAD_OF_A_HISTORY
     by_check_points = np.clip(_CHECK_POINTS_IN_A_BATCH / cost, _LEAST_HISTORIES, _MOST_HISTORIES)
     by_variables = BATCH_VALUES / first.problem.size + _LEAST_HISTORIES
-    batch = partial(shared.tallies, slots, proposal)
+    batch = partial(shared.tallies, bins, proposal)
     return _Sampler(batch, int(min(by_check_points, by_variables)))
 
 
@@ -213,7 +213,7 @@ def _search_every_point(grid: Grid, question: Question, run: Run) -> dict[int, _
     for point in range(grid.size):
         with suppress(ReliabilityError):
             problem = question.problem.with_data(grid.data_at(point))
-            guards.check_model(problem, question.start, question.end)
+            check_model(problem, question.start, question.end)
             known = None if question.lasting else instant_design_points(problem, question.start)
             at_point = replace(question, problem=problem, known=known)
             regions = FailureRegions.of(at_point)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from pytensor.tensor.variable import TensorVariable
 
 from tvreliab.analysis.design_point import form
-from tvreliab.analysis.probability import budget_of, failure_probability, question_of
+from tvreliab.analysis.probability import failure_probability, question_of
 from tvreliab.calls.session import Session
 from tvreliab.checks import options
 from tvreliab.diagnostics import Code, Diagnostic, announce, collecting
@@ -21,9 +21,11 @@ from tvreliab.graph.build import model_of, problem_of, shaping_data
 from tvreliab.hints import Model, Name, Workers
 from tvreliab.instant.estimate import Run
 from tvreliab.methods import updating
+from tvreliab.methods.questions import budget_of
 from tvreliab.methods.running import running
+from tvreliab.methods.trial_values import trial_values
 from tvreliab.results.naming import probability_fields
-from tvreliab.results.types import ProbabilityResult
+from tvreliab.results.probability import ProbabilityResult
 from tvreliab.sweeps import form as batched_form
 from tvreliab.sweeps import sampling
 from tvreliab.sweeps.grid import Grid, grid_of
@@ -51,7 +53,7 @@ _BAD_OPTION = "misuse"  # a temporary column: one where a point failed with an `
 def _analyse_point(analysis: Analysis, model: Model, grid: Grid, given: Options, point: int) -> Row:
     """One point's figures and warnings, or its error: one failure must not lose the others."""
     try:
-        with grid.at(point), collecting() as diagnostics:
+        with trial_values(grid.data_at(point)), collecting() as diagnostics:
             result = analysis(model, **given, **grid.options_at(point))
     except Exception as error:
         kind = "" if isinstance(error, ReliabilityError) else f"{type(error).__name__}: "

@@ -10,7 +10,8 @@ from tvreliab.diagnostics import Diagnostic, table_cells
 from tvreliab.errors import OptionError
 from tvreliab.numeric.arrays import Array
 from tvreliab.results.annual import AnnualResult
-from tvreliab.results.types import DesignPointResult, ProbabilityResult
+from tvreliab.results.design_point import DesignPointResult
+from tvreliab.results.probability import ProbabilityResult
 from tvreliab.sweeps.grid import Grid
 
 # A figure's name, or its name and its label along a further dimension, as in ("alpha", "load").

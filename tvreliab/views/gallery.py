@@ -10,7 +10,7 @@ from tvreliab.hints import Model
 from tvreliab.results.annual import AnnualResult
 from tvreliab.results.decisions import CostResult
 from tvreliab.results.design_point import DesignPointResult
-from tvreliab.results.display import Displayed
+from tvreliab.results.display import Result
 from tvreliab.results.plots.kinds import available, draw
 from tvreliab.results.probability import ProbabilityResult
 from tvreliab.results.targets import TargetBeta
@@ -56,7 +56,7 @@ class Plot(NamedTuple):
     draw: Callable[..., object]
 
 
-def _redundant_kinds(result: Displayed, has_target: bool, has_model: bool) -> set[str]:
+def _redundant_kinds(result: Result, has_target: bool, has_model: bool) -> set[str]:
     """The plots of a result that would add nothing to its report."""
     kinds = set()
     if has_model:  # the model's plot of the posterior has the prior too
@@ -70,7 +70,7 @@ def _redundant_kinds(result: Displayed, has_target: bool, has_model: bool) -> se
     return kinds
 
 
-def of_result(result: Displayed, target: TargetBeta | None, has_model: bool) -> Iterator[Plot]:
+def of_result(result: Result, target: TargetBeta | None, has_model: bool) -> Iterator[Plot]:
     """The plots that need the result alone."""
     kinds = result._plots()
     captions = _YEARLY_CAPTIONS if isinstance(result, AnnualResult) else _CAPTIONS
@@ -131,7 +131,7 @@ def _histories_plot(
 
 
 def of_model(
-    result: Displayed,
+    result: Result,
     model: Model,
     limit_state: str | None,
     costs: Costs | None,

@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import xarray as xr
 
-from tvreliab.analysis.simulation import simulate, stand_ins, time_axis
+from tvreliab.analysis.simulation import simulate
 from tvreliab.checks import options
 from tvreliab.diagnostics import announce, collecting, merged
 from tvreliab.errors import OptionError
-from tvreliab.graph.build import roles
+from tvreliab.figures.histories import with_surrogates
+from tvreliab.graph.build import model_of, roles
+from tvreliab.graph.time_axis import axis_of
 from tvreliab.hints import Model, Name, Period, Posterior, Seed
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.time_axis import time_label
@@ -170,7 +172,7 @@ def plot_histories(
     ('load', 'g')
     """
     most_panels = canvas.panel_count(ax)
-    axis = time_axis(model)
+    axis = axis_of(model_of(model))
     start, end = options.period_of(period, axis)
     draws = options.count("draws", draws)
     rng = np.random.default_rng(options.seed_of(seed))
@@ -184,7 +186,7 @@ def plot_histories(
         simulate, model, points=points, seed=rng, posterior=posterior, limit_state=state_name
     )
     with (
-        stand_ins(model, posterior, first_time, end) as surrogate_diagnostics,
+        with_surrogates(model, posterior, first_time, end) as surrogate_diagnostics,
         collecting() as simulation_diagnostics,
     ):
         ordinary_paths = sample((first_time, end), candidates)

@@ -9,7 +9,7 @@ from tvreliab.diagnostics import Diagnostic, announce
 from tvreliab.errors import OptionError
 from tvreliab.figures.profiles import prior_draws, updated
 from tvreliab.hints import Model, Name, Seed
-from tvreliab.results.display import Displayed
+from tvreliab.results.display import Result
 from tvreliab.results.draws import ArvizData
 from tvreliab.results.plots import densities
 from tvreliab.results.plots.kinds import elements
@@ -25,7 +25,7 @@ class _Posterior(NamedTuple):
     diagnostics: Sequence[Diagnostic]
 
 
-def _posterior_of_result(result: Displayed) -> _Posterior:
+def _posterior_of_result(result: Result) -> _Posterior:
     if not isinstance(result, Updated) or result._posterior is None:
         raise OptionError("This result has no posterior. Leave it out, to use the model's data.")
     return _Posterior(result.posterior, result.data, result.diagnostics)
@@ -77,7 +77,7 @@ def plot_posterior(
     >>> ax.get_xlabel(), [histogram.get_label() for histogram in ax.patches]
     ('strength', ['prior', 'posterior'])
     """
-    if isinstance(result, Displayed):
+    if isinstance(result, Result):
         posterior = _posterior_of_result(result)
     else:
         if result is not None and names is not None:

@@ -18,7 +18,7 @@ from tvreliab.graph.build import model_of
 from tvreliab.hints import Model
 from tvreliab.results.annual import AnnualResult
 from tvreliab.results.decisions import CostResult, DesignResult
-from tvreliab.results.display import Displayed
+from tvreliab.results.display import Result
 from tvreliab.results.probability import ProbabilityResult
 from tvreliab.results.targets import TargetBeta
 from tvreliab.results.verdict import verdict
@@ -42,22 +42,22 @@ class Origin(NamedTuple):
 def _check_arguments(
     result: object, prior: object, model: object, costs: object, design: object
 ) -> None:
-    if not isinstance(result, Displayed):
+    if not isinstance(result, Result):
         raise OptionError(f"result must be that of an analysis, not {type(result).__name__}.")
-    if not isinstance(prior, Displayed | str | None):
+    if not isinstance(prior, Result | str | None):
         raise OptionError(f"prior must be the result of an analysis, not {type(prior).__name__}.")
     wants_costs = costs is not None or design is not None
     if wants_costs and (model is None or costs is None or design is None):
         raise OptionError("To plot the costs, give all of model, costs and design.")
 
 
-def _analysis_in(result: Displayed) -> Displayed:
+def _analysis_in(result: Result) -> Result:
     """The result itself, or for a design the probability at its value."""
     return result.result if isinstance(result, DesignResult) else result
 
 
 def _opening(
-    result: Displayed, target_beta: TargetBeta | None, origin: Origin | None
+    result: Result, target_beta: TargetBeta | None, origin: Origin | None
 ) -> Iterator[str]:
     """The verdict on any target, and every warning."""
     if target_beta is not None:
@@ -74,12 +74,12 @@ def _opening(
 
 
 def write_report(
-    result: Displayed,
+    result: Result,
     path: str | os.PathLike[str],
     model: Model | None,
     *,
     target_beta: TargetBeta | None = None,
-    prior: Displayed | str | None = None,
+    prior: Result | str | None = None,
     costs: Costs | None = None,
     design: DesignRanges | None = None,
     title: str | None = None,
@@ -127,12 +127,12 @@ def write_report(
 
 
 def report(
-    result: Displayed,
+    result: Result,
     path: str | os.PathLike[str],
     model: Model | None = None,
     *,
     target_beta: TargetBeta | None = None,
-    prior: Displayed | None = None,
+    prior: Result | None = None,
     costs: Costs | None = None,
     design: DesignRanges | None = None,
     title: str | None = None,

@@ -12,7 +12,7 @@ import tvreliab
 from tvreliab.figures.inventory import Inventory, inventory
 from tvreliab.hints import Model
 from tvreliab.results.annual import AnnualResult
-from tvreliab.results.display import Displayed
+from tvreliab.results.display import Result
 from tvreliab.results.updated import Updated
 from tvreliab.views import page
 
@@ -24,7 +24,7 @@ _VARIABLE_CLASSES = {
 }
 
 
-def _figures_table(result: Displayed, prefix: str = "") -> str:
+def _figures_table(result: Result, prefix: str = "") -> str:
     """The rows that the result prints, without its warnings."""
     rows = [(label, text) for label, text in result._rows() if text]
     return page.table(rows, prefix + result._title())
@@ -39,9 +39,7 @@ def _years_table(result: AnnualResult) -> str:
     return page.table(rows, title, ("ends at", "pf", "beta", "95% interval of pf"))
 
 
-def results(
-    result: Displayed, prior: Displayed | str | None, limit_state: str | None
-) -> Iterator[str]:
+def results(result: Result, prior: Result | str | None, limit_state: str | None) -> Iterator[str]:
     """The figures, and those of the `prior` result or a sentence on why there is none."""
     yield page.tag("h2", "Results")
     yield _figures_table(result, "" if prior is None else "Updated. ")
@@ -71,7 +69,7 @@ def _variable_tables(declared: Inventory) -> Iterator[str]:
         yield page.table(rows, title, columns)
 
 
-def model(model: Model | None, limit_state: str | None, result: Displayed) -> Iterator[str]:
+def model(model: Model | None, limit_state: str | None, result: Result) -> Iterator[str]:
     """What the model declares, and which parts of that the result leaves out."""
     yield page.tag("h2", "Model")
     if model is None:
@@ -100,7 +98,7 @@ def _span(times: tuple[float, float] | None) -> str | None:
     return None if times is None else f"{times[0]:g} to {times[1]:g}"
 
 
-def run(result: Displayed, options: Mapping[str, object]) -> Iterator[str]:
+def run(result: Result, options: Mapping[str, object]) -> Iterator[str]:
     """What is needed to repeat the analysis. A row that this result does not have is left out."""
     fields = vars(result)
     versions = [f"tvreliab {tvreliab.__version__}", f"Python {platform.python_version()}"]

@@ -10,8 +10,8 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
-from pytensor.scalar.basic import Add
 
 from tvreliab.errors import ModelError
 from tvreliab.numeric.arrays import Array, chunks, norm, ratio
@@ -73,7 +73,7 @@ class VectorGaussian(Filtered):
     def describe_distribution(cls, declared: Declaration) -> tuple[str, Parameters]:
         """The mean is the first term of the outermost sum in its value."""
         nodes = (variable.owner for variable in ancestors([declared.value]) if variable.owner)
-        total = next(node for node in nodes if isinstance(getattr(node.op, "scalar_op", 0), Add))
+        total = next(node for node in nodes if node.op == pt.add)
         return "MvNormal", {"mean": total.inputs[0]}
 
     def check_parameters(self, parameters: Evaluated, u: Array, t: Array) -> None:

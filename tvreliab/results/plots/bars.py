@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from tvreliab.results.bounds import BoundsResult
     from tvreliab.results.decisions import CostResult, PartialFactors
     from tvreliab.results.design_point import DesignPointResult
-    from tvreliab.results.display import Displayed
+    from tvreliab.results.display import Result
     from tvreliab.results.expectation import ExpectationResult
     from tvreliab.results.plots.canvas import GivenAxes
     from tvreliab.results.probability import ProbabilityResult
@@ -64,7 +64,7 @@ def _draw_bars(
     canvas.label_rows(ax, [bar.name for bar in bars])
 
 
-def _add_title(ax: Axes, title: str, result: Displayed) -> None:
+def _add_title(ax: Axes, title: str, result: Result) -> None:
     canvas.add_title(ax, title, result.diagnostics, canvas.TITLE_BESIDE_NAMES)
 
 

@@ -33,8 +33,6 @@ _MAX_ELEMENTS = 12
 _CONSTANT_DIGITS = 10  # enough to show a typed constant in full, and too few to show rounding
 _UNLIMITED_WIDTH = 10**9  # of a line, so that NumPy breaks none
 
-value_now = present_value
-
 
 class _Precedence(IntEnum):
     """How tightly an operation binds. An operand that binds too loosely gets brackets."""
