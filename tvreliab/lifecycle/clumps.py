@@ -24,7 +24,7 @@ import numpy as np
 
 from tvreliab.crossing.conditional import Conditional
 from tvreliab.graph.problem import Problem
-from tvreliab.instant.estimate import Run, Tally
+from tvreliab.instant.estimate import Run
 from tvreliab.lifecycle.ageing import Life
 from tvreliab.lifecycle.clump_correction import HazardRatio, corrected, interval_hazards
 from tvreliab.lifecycle.distributions import RAREST
@@ -34,7 +34,7 @@ from tvreliab.lifecycle.sampled_life import NOMINAL_RTOL
 from tvreliab.numeric.arrays import TINY, Array
 from tvreliab.paths.grid import first_plan, obstacle, typical_points
 from tvreliab.paths.step_fitting import grid_density, plan_for, prepared_block
-from tvreliab.paths.strata import sample_strata, strata_of, without_progress
+from tvreliab.paths.strata import Stratum, sample_strata, strata_of, without_progress
 from tvreliab.period.knots import margin_in_time
 from tvreliab.period.search import SearchedPeriod, search_period
 
@@ -58,6 +58,10 @@ _REPEATS, _LINES = 16, 64  # of the formula's inner sampling: cheap, beside the 
 _MOST_FAILING = 0.6  # in a window, by the formula. With more, few are left to show a hazard.
 _ITERATIONS = 4  # of the equation for the ratio; each gains a factor of about the share that fails
 _MOST_FAILING_SAMPLED = 0.9  # keeps that equation's logarithm finite
+# A ratio between so many standard errors from one may be chance or a small clump. Taking it for the
+# wrong one would move the hazard by some percent, so a second look divides its error by the factor.
+_MAY_BE_CHANCE = (1.25, 5.0)
+_SECOND_LOOK = 2.5
 
 # The ages.
 _AGES_BY_LOG_TIME = 4  # evenly spaced in ln t, which serves the low tail
@@ -174,37 +178,39 @@ def _failed_by_formula(period: SearchedPeriod, times: Array) -> Array:
     return np.asarray(formula(same_structure, times, 0).curve.mean(axis=0))
 
 
-def _sampled_first_failures(period: SearchedPeriod, half: Array, run: Run) -> Tally | None:
-    """Path-sample the probability that the window's first failure falls between the times `half`.
+def _ratio_for(first_failure: float, h1: float, h2: float) -> float:
+    """The true hazard over the formula's, from the chance p of a `first_failure` in a second half.
 
-    It returns None if too few such failures are found.
+    Let the formula's cumulative hazard be `h1` over the first half of the window, and `h2` over the
+    second. If the true one is c times the formula's, then
+
+        p = exp(-c h1) (1 - exp(-c h2)).
+
+    That is solved for c by iteration from c = 1.
     """
-    plan = plan_for(period, half, period.knots, grid_density(period, run))
-    strata = strata_of([prepared_block(period, plan, run, at_start=False)])
-    if not strata:
-        return None
-    tally = strata[0].tally
+    c = 1.0
+    for _ in range(_ITERATIONS):
+        given_survival = min(first_failure * np.exp(c * h1), _MOST_FAILING_SAMPLED)
+        c = float(-np.log1p(-given_survival) / h2)
+    return c
+
+
+def _sample_to(rtol: float, stratum: Stratum, run: Run) -> None:
+    """Add samples to the `stratum` until its relative error is `rtol`, or the budget is spent."""
+    tally = stratum.tally
 
     def shortfalls() -> list[float]:
-        allowed = run.rtol * tally.mean if tally.mean else 1.0
+        allowed = rtol * tally.mean if tally.mean else 1.0
         return [(tally.std_error / allowed) ** 2]
 
-    budget = period.problem.evaluations + _WORK
-    sample_strata(strata, shortfalls, replace(without_progress(run), max_evaluations=budget))
-    return tally if tally.effective >= _LEAST_EFFECTIVE else None
+    sample_strata([stratum], shortfalls, run)
 
 
 def _measure(structure: Problem, age: float, run: Run) -> HazardRatio | None:
     """The ratio for one `structure`, whose R is held, in the window that ends at `age`.
 
-    Let the formula's cumulative hazard be H1 over the first half, and H2 over the second. If the
-    true one is c times the formula's, the first failure falls in the second half with the
-    probability
-
-        p = exp(-c H1) (1 - exp(-c H2)).
-
-    p is sampled, and the equation is solved for c by iteration from c = 1. The result is None where
-    the structure has no hazard, is likely to fail within the window, or too few failures are seen.
+    It is None where the structure has no hazard, is likely to fail within the window, or too few
+    failures are seen.
     """
     period, holds_a_clump = _window(structure, age)
     if obstacle(first_plan(period, NOMINAL_RTOL)):  # no history can be drawn, so nothing is known
@@ -214,14 +220,25 @@ def _measure(structure: Problem, age: float, run: Run) -> HazardRatio | None:
     if not 0 <= failed[0] < failed[1] < _MOST_FAILING:
         return None
     h1, h2 = np.diff(-np.log1p(-failed), prepend=0.0)
-    tally = _sampled_first_failures(period, second_half, run)
-    if tally is None:
+
+    plan = plan_for(period, second_half, period.knots, grid_density(period, run))
+    strata = strata_of([prepared_block(period, plan, run, at_start=False)])
+    if not strata:
         return None
-    c = 1.0
-    for _ in range(_ITERATIONS):
-        given_survival = min(tally.mean * np.exp(c * h1), _MOST_FAILING_SAMPLED)
-        c = float(-np.log1p(-given_survival) / h2)
-    return HazardRatio(float(second_half.mean()), c, tally.std_error / tally.mean, holds_a_clump)
+    stratum, tally = strata[0], strata[0].tally
+    run = replace(without_progress(run), max_evaluations=structure.evaluations + _WORK)
+    _sample_to(run.rtol, stratum, run)
+    if tally.effective < _LEAST_EFFECTIVE:
+        return None
+
+    relative_error = tally.std_error / tally.mean
+    from_one = abs(np.log(_ratio_for(tally.mean, h1, h2)))
+    if _MAY_BE_CHANCE[0] * relative_error < from_one < _MAY_BE_CHANCE[1] * relative_error:
+        _sample_to(relative_error / _SECOND_LOOK, stratum, run)
+    ratio = _ratio_for(tally.mean, h1, h2)
+    return HazardRatio(
+        float(second_half.mean()), ratio, tally.std_error / tally.mean, holds_a_clump
+    )
 
 
 def _ages(problem: Problem, lives: Lives, weights: Array, since: float) -> Array:
