@@ -75,7 +75,7 @@ def column() -> Iterator[tuple]:
         model = papers.building_column(mean)
         yield mean, "reference", *reference
         linearised, rate = (tv.outcrossing_rate(model, method=m) for m in ("hasofer-lind", "auto"))
-        own = (
+        ours = (
             tv.form(model, 0).beta,
             linearised,
             pf(model, at=0),
@@ -83,30 +83,30 @@ def column() -> Iterator[tuple]:
             pf(model, 10),
             pf(model, 50),
         )
-        yield "", "tvreliab", *own
+        yield "", "tvreliab", *ours
 
 
 def brick_wall() -> Iterator[tuple]:
     for case, (hl_printed, hl, ml_printed, ml, true) in papers.BRICK_WALL.items():
         model = papers.brick_wall(*case)
-        own = [1e3 * pf(model, 1, method=m) for m in ("hasofer-lind", "max-local-rate", "auto")]
-        yield case[0], case[2], hl_printed, hl, own[0], ml_printed, ml, own[1], true, own[2]
+        ours = [1e3 * pf(model, 1, method=m) for m in ("hasofer-lind", "max-local-rate", "auto")]
+        yield case[0], case[2], hl_printed, hl, ours[0], ml_printed, ml, ours[1], true, ours[2]
 
 
 def von_mises() -> Iterator[tuple]:
     for variant, periods in papers.VON_MISES_CROSSINGS.items():
         model = papers.von_mises(variant)
         for period, (exact, asymptotic) in periods.items():
-            own = [tv.expected_crossings(model, period, method=m) for m in ("auto", "asymptotic")]
-            yield variant, period, exact, own[0], asymptotic, own[1]
+            ours = [tv.expected_crossings(model, period, method=m) for m in ("auto", "asymptotic")]
+            yield variant, period, exact, ours[0], asymptotic, ours[1]
 
 
 def bounds() -> Iterator[tuple]:
     for name, reference in papers.BOUNDS.items():
         found = tv.bounds(LIFETIME[name].model(), 50)
         yield name, "reference", *reference, LIFETIME[name].true
-        own = found.instantaneous, found.spikes, found.crossings, found.sykora
-        yield "", "tvreliab", *own, pf(LIFETIME[name].model(), 50)
+        ours = found.instantaneous, found.spikes, found.crossings, found.sykora
+        yield "", "tvreliab", *ours, pf(LIFETIME[name].model(), 50)
 
 
 def bridge() -> Iterator[tuple]:

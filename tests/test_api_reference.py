@@ -34,9 +34,13 @@ def test_a_signature_has_every_parameter_in_order_with_its_default(name):
     def described(function):
         # `**unknown` exists only to refuse a misspelt option, and a dataclass hides an empty dict.
         return [
-            (own.name, own.kind, {} if repr(own.default) == "<factory>" else own.default)
-            for own in inspect.signature(function).parameters.values()
-            if own.name != "unknown"
+            (
+                parameter.name,
+                parameter.kind,
+                {} if repr(parameter.default) == "<factory>" else parameter.default,
+            )
+            for parameter in inspect.signature(function).parameters.values()
+            if parameter.name != "unknown"
         ]
 
     assert described(written) == described(getattr(tv, name))
@@ -45,5 +49,5 @@ def test_a_signature_has_every_parameter_in_order_with_its_default(name):
 def test_every_link_finds_its_heading():
     for page, anchor in re.findall(r"\]\(([^)#]+)#([^)]+)\)", TEXT):
         headings = re.findall(r"^#+ (.+)", (DOCS / page).read_text("utf-8"), re.M)
-        slugs = [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings]
+        slugs = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
         assert anchor in slugs, (page, anchor)

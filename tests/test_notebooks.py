@@ -48,12 +48,15 @@ def faults(notebook):
         tags = cell.metadata.get("tags", [])
         # A live progress bar can redirect a warning to a display.
         text = "\n".join(
-            own.get("text") or own.get("data", {}).get("text/plain", "") for own in cell.outputs
+            output.get("text") or output.get("data", {}).get("text/plain", "")
+            for output in cell.outputs
         )
         heard = set(re.findall(r"\b(\w*Warning):", re.sub(r"\x1b\[[\d;]*m", "", text)))
         if heard != ({"ReliabilityWarning"} if "warns" in tags else set()):
             yield f"warnings {sorted(heard)} from:\n{cell.source}\n{text}"
-        if any("image/png" in own.get("data", {}) for own in cell.outputs) != ("plot" in tags):
+        if any("image/png" in output.get("data", {}) for output in cell.outputs) != (
+            "plot" in tags
+        ):
             yield f"plot missing or not tagged in:\n{cell.source}"
 
 

@@ -102,7 +102,7 @@ def sweep():
 
 def crude():
     for name in ("rp8", "rp14"):
-        jobs = (own.monte_carlo(name, SAMPLES) for own in (ours, openturns, by_hand))
+        jobs = (library.monte_carlo(name, SAMPLES) for library in (ours, openturns, by_hand))
         (own, peer, plain), _ = warm(*jobs)
         print(
             f"{name}: {SAMPLES / own:.2g} a second; {peer / own:.1f}x OpenTURNS, {plain / own:.2f}x NumPy"
@@ -147,7 +147,10 @@ def cold():
         ("sweep()", ["openturns", "pystra"]),
         (f"monte_carlo('rp8', {SAMPLES})", ["openturns"]),
     ):
-        times = [f"{own} {ms(timing.cold(f'with_{own}', call))}" for own in ("tvreliab", *peers)]
+        times = [
+            f"{library} {ms(timing.cold(f'with_{library}', call))}"
+            for library in ("tvreliab", *peers)
+        ]
         print(f"  {call}: {', '.join(times)}")
 
 

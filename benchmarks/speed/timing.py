@@ -17,7 +17,7 @@ def warm(*jobs, seconds=1.5, least=3):
             begun = time.perf_counter()
             values[k] = job()
             times[k].append(time.perf_counter() - begun)
-    return [statistics.median(own) for own in times], values
+    return [statistics.median(repeats) for repeats in times], values
 
 
 def command(*arguments):

@@ -66,7 +66,7 @@ def inverse_laplace(transform, t, nodes=14):
     cot = 1 / np.tan(angle)
     s = np.append(radius, radius * angle * (cot + 1j))
     weights = np.append(0.5, 1 + 1j * (angle + (angle * cot - 1) * cot))
-    return radius / nodes * (weights @ (np.exp(t * s) * [transform(own) for own in s])).real
+    return radius / nodes * (weights @ (np.exp(t * s) * [transform(point) for point in s])).real
 
 
 @pytest.mark.filterwarnings("ignore:The mean lifetime has", "ignore:The lifetime's .* uncertain")
@@ -89,9 +89,9 @@ def test_weaker_structures_have_larger_clumps(seed):
 
     life, t = tv.lifetime(model_of(margin), seed=seed), [40, 150, 300, 1000, 1e4, 5e4]
     assert life.method == "path-sampling, then outcrossing"
-    assert_cdf(life, t, [inverse_laplace(lambda s: transform(s) / s, own) for own in t])
+    assert_cdf(life, t, [inverse_laplace(lambda s: transform(s) / s, age) for age in t])
     # Three times the 5% error of a measured clump.
-    assert life.pdf(t) == pytest.approx([inverse_laplace(transform, own) for own in t], rel=0.15)
+    assert life.pdf(t) == pytest.approx([inverse_laplace(transform, age) for age in t], rel=0.15)
 
 
 @pytest.fixture(scope="module")

@@ -49,11 +49,13 @@ def test_a_noisy_value_warns_and_still_does_after_loading(tmp_path):
         tv.lifetime(model_of(margin), rtol=0.3).cdf(t)
     life = tv.lifetime(model_of(margin), method="outcrossing", rtol=0.2)
     life.save(tmp_path / "life.nc")
-    for own in (life, tv.load_result(tmp_path / "life.nc")):
+    for version in (life, tv.load_result(tmp_path / "life.nc")):
         for name in ("cdf", "pdf", "hazard"):
             with pytest.warns(tv.ReliabilityWarning, match=f"{name} is uncertain.*rtol"):
-                getattr(own, name)(t)
-        assert own.cdf(150) == pytest.approx(0.52, abs=0.03)  # the sum's median is just under 100
+                getattr(version, name)(t)
+        assert version.cdf(150) == pytest.approx(
+            0.52, abs=0.03
+        )  # the sum's median is just under 100
 
 
 @pytest.mark.parametrize("seed", [0, 1])

@@ -174,7 +174,7 @@ def coverage(seeds):
         inside = np.abs(np.log(values[known] / truth[known])) <= 1.96 * (errors / values)[known]
         return inside.sum(), known.sum()
 
-    for k, case in enumerate(own for own in AGEING.values() if own.cdf):
+    for k, case in enumerate(case for case in AGEING.values() if case.cdf):
         model, failed = case.model(), case.cdf(years)
         hazard = np.diff(-np.log1p(-failed))
         for seed in range(100 * k, 100 * k + seeds):
