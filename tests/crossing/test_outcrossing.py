@@ -201,3 +201,14 @@ def test_the_brick_wall(force, thickness, linearised, exact_bound, true):
     bound = tv.failure_probability(model, period, method="upper-bound", seed=1)
     assert_agrees(bound, exact_bound * 1e-3)
     assert_agrees(tv.failure_probability(model, period, seed=1), true * 1e-3)
+
+
+@pytest.mark.parametrize("level", [1, 3])
+@pytest.mark.parametrize(
+    ("period", "survived", "years"),
+    [((0, 3), None, 3), ((2, 5), 2, 3), ((20, 21), 2, 1), ((20, 23), 2, 3), ((20.5, 23), 2, 3)],
+)
+def test_each_yearly_maximum_of_a_period_is_one_trial(level, period, survived, years):
+    model = model_of(lambda: level - tv.FerryBorges("s", UNIT, interval=1))
+    result = outcrossing(model, period, survived=survived, inner="form")
+    assert result.pf == pytest.approx(1 - norm.cdf(level) ** years, rel=1e-4)

@@ -17,8 +17,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from tvreliab.classical.weights import failure_weight
-from tvreliab.crossing.hazard import LARGEST_PROBABILITY
 from tvreliab.crossing.laplace import Integrand, checked, without_r
+from tvreliab.crossing.time_integral import LARGEST_PROBABILITY
 from tvreliab.errors import ConvergenceError
 from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.instant.solver import nearest_points

@@ -8,7 +8,7 @@ inner.py           The inner problems of a batch, and the form of their results.
 clocks.py          The ways in which the loads can jump.
 planes.py          Inner results by FORM or SORM, with the curvatures of curved.py.
 lines.py           Inner results by line sampling, with line_search.py, line_rates.py and noise.py.
-hazard.py          From inner results at time nodes to a probability over time.
+time_integral.py   From inner results at time nodes to a probability over time.
 nodes.py           The choice of those nodes.
 conditional.py     All of the above as one function of R.
 pilot.py           The proposal for R, and the pilot runs that settle the nodes and the lines.

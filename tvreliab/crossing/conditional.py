@@ -1,7 +1,7 @@
 """The failure probability over time given R, for a batch of samples of R.
 
 `Conditional` solves the inner problems at its time nodes (lines.py or planes.py), and integrates
-them over time (hazard.py). The methods that average over R all call it.
+them over time (time_integral.py). The methods that average over R all call it.
 """
 
 from collections.abc import Sequence
@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvreliab.crossing.hazard import CrossingCount
 from tvreliab.crossing.inner import InnerProblems, InnerResults
 from tvreliab.crossing.lines import line_results
 from tvreliab.crossing.nodes import Refiner
 from tvreliab.crossing.planes import plane_results
+from tvreliab.crossing.time_integral import CrossingCount
 from tvreliab.diagnostics import Code, Diagnostic
 from tvreliab.errors import ConvergenceError
 from tvreliab.instant.approximations import minima
@@ -97,7 +97,7 @@ class Conditional:
     nested: bool
     nodes: Array  # the times at which they are solved
     draws: int  # the lines of each, if they are sampled; an even number
-    from_zero: bool = False  # leave P(t1) out, which turns the upper bound into E[N+]
+    without_initial: bool = False  # leave P(t1) out, which turns the upper bound into E[N+]
 
     @classmethod
     def of(
@@ -171,7 +171,7 @@ class Conditional:
         count = CrossingCount.of(results, self.nodes, self.nested, self.inner.redraw_times)
         if period.discount:
             return count.discounted(period.discount, period.window) * np.ones(len(times))
-        return count.probability(times, self.from_zero, period.window)
+        return count.probability(times, self.without_initial, period.window)
 
     def _outcome(self, r: Array, times: Array, seed: int) -> Outcome:
         """The outcome of one batch, with the bias of the lines' noise removed.

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvreliab.crossing.hazard import CrossingCount
 from tvreliab.crossing.inner import InnerResults
+from tvreliab.crossing.time_integral import CrossingCount
 from tvreliab.numeric.arrays import TINY, Array, subdivided
 
 _MOST_NODES = 6000  # bounds the work and the memory for one sample; beyond it, the result warns

@@ -68,7 +68,7 @@ def mean_crossings(period: SearchedPeriod, level: str, run: Run) -> tuple[float,
         outcome = conditional(np.zeros((repeats, 0)), np.array([period.end]), seed)
         return _Repeats(outcome.curve, outcome.unreliable_share)
 
-    conditional = replace(Conditional.of(period, level, nested=False), from_zero=True)
+    conditional = replace(Conditional.of(period, level, nested=False), without_initial=True)
     sampler, pilot_diagnostics = prepared(conditional, run)
     values, diagnostics = _mean(sampler.conditional, measure, run)
     return float(values[0]), pilot_diagnostics + diagnostics
@@ -87,7 +87,7 @@ def _approximated(conditional: Conditional, measure: _Measure) -> tuple[Array, l
     values = approximation.values[0]
 
     by_lines = Conditional.of(inner.period, "auto", nested=False, counted=inner.counted)
-    by_lines = replace(by_lines, nodes=conditional.nodes, from_zero=True)
+    by_lines = replace(by_lines, nodes=conditional.nodes, without_initial=True)
     repeats = measure(by_lines, _CHECK_REPEATS, 0).values
     errors = repeats.std(axis=0) / np.sqrt(len(repeats))
     diagnostics = []

@@ -152,7 +152,7 @@ def _formula(period: SearchedPeriod, level: str) -> Conditional:
     else:
         lines = _LINES_IN_ONE_DIMENSION if conditional.inner.size <= 1 else _LINES
     # Being failed at the start of a later stage has been counted in the one before.
-    return replace(conditional, from_zero=period.start > 0, draws=lines)
+    return replace(conditional, without_initial=period.start > 0, draws=lines)
 
 
 def _fitted_stage(

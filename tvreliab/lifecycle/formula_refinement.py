@@ -178,7 +178,9 @@ def _shares_within(life: Life, interval: int, times: Array) -> Array:
         return shares
     formula = next(stage.conditional for stage in life.stages if stage.times[-1] >= end)
     inner_nodes = formula.nodes[(formula.nodes > start) & (formula.nodes < end)]
-    formula = replace(formula, nodes=np.union1d(inner_nodes, [start, *times, end]), from_zero=True)
+    formula = replace(
+        formula, nodes=np.union1d(inner_nodes, [start, *times, end]), without_initial=True
+    )
     curve = formula(life.cohort.r[rows], np.append(times, end), 0).curve
     curve = np.maximum.accumulate(curve.clip(0), axis=1)
     fails = curve[:, -1] > 0

@@ -15,10 +15,12 @@ N(t) is the sum of three parts, each integrated in the way that suits it.
    sudden rise where a member with little scatter in its loads degrades.
 2. The steady rate: the jumps, plus min(out, back). It is smooth in time, but can change by orders
    of magnitude, so it is taken to be exponential between nodes.
-3. The redraws of the slowest regular sequence, such as yearly maxima. Their crossings happen at
-   known times, so they are taken out of the steady rate and make steps in N(t).
+3. The redraws of a regular sequence: a load that takes a new value at fixed times, such as yearly
+   maxima. Their crossings happen at known times, so they are taken out of the steady rate and make
+   steps in N(t). With several sequences this is done for the slowest one; the others stay in.
 
-Leading axes, written "...", are for the samples of R and for independent estimates of each.
+The *nodes* are the times at which the inner problems were solved. Leading axes, written "...", are
+for the samples of R, and for the two halves of each one's lines (see `Conditional.fields`).
 """
 
 from dataclasses import dataclass
@@ -77,7 +79,7 @@ class CrossingCount:
             rate = rate - redraw_rate
             if nested:
                 redraw_rate = redraw_rate / p_safe
-            after_redraws = _count_after_redraws(redraw_rate, nodes, redraw_times)
+            after_redraws = _count_after_redraws(redraw_rate, nodes, redraw_times, nested)
 
         rate = rate.clip(0)  # noise or rounding can leave it just below zero
         rises = _rises(results)
@@ -96,29 +98,32 @@ class CrossingCount:
         return self.steady + self.rises
 
     def probability(
-        self, times: Array, from_zero: bool = False, window: Window | None = None
+        self, times: Array, without_initial: bool = False, window: Window | None = None
     ) -> Array:
         """(..., len(times)): the formula's value for the periods that end at these times.
 
-        `from_zero` leaves out P(t1). With a `window`, the formula starts afresh at `window.opens`.
-        The nested one is then multiplied by the probability of surviving until `window.survived`,
-        so that it is the joint probability of that survival and a later failure.
+        `without_initial` leaves out P(t1). With a `window`, the formula starts afresh at
+        `window.opens`. The nested one is then multiplied by the probability of surviving until
+        `window.survived`, so that it is the joint probability of that survival and a later failure.
         """
         count = self._count_until(times)
         initial = self.p_failed[..., :1]
-        if from_zero:
+        if without_initial:
             initial = np.zeros_like(initial)
         survival = np.ones(1)
         if window is not None:
-            counts = self._count_until(np.array([window.survived, window.opens]))
-            in_service, before_opening = counts[..., :1], counts[..., 1:]
+            in_service = self._count_until(np.array([window.survived]))
             survival = (1 - initial) * np.exp(-in_service)
-            count = np.maximum(count - before_opening, 0.0)
             if window.opens > window.survived:
+                # That time is a node, unless P is constant.
                 opening = int(np.abs(self.nodes - window.opens).argmin())
                 initial = self.p_failed[..., opening : opening + 1]
+                # P has the value of a redraw at that very time, so its crossing must not count too.
+                before_opening = self._count_until(np.array([window.opens]), inclusive=True)
             else:  # a structure that has survived until now is not in a failed state
                 initial = np.zeros_like(initial)
+                before_opening = in_service
+            count = np.maximum(count - before_opening, 0.0)
         if not self.nested:
             return initial + count
         return survival * (initial - (1 - initial) * np.expm1(-count))
@@ -129,6 +134,7 @@ class CrossingCount:
         Today is the end of any service history, and a failure after the period counts as zero. The
         probability of each short step is multiplied by the mean discount factor over that step.
         """
+        assert window is None or window.opens == window.survived, "costs count from today"
         today = self.nodes[0] if window is None else window.survived
         # The steps are shortest near today, where the factor is largest.
         times = today + (self.nodes[-1] - today) * np.linspace(0, 1, _DISCOUNT_TIMES) ** 2
@@ -137,23 +143,24 @@ class CrossingCount:
         factors = np.exp(-discount * (times[:-1] - today)) * exprel(-discount * np.diff(times))
         return np.asarray(failed[..., :1] + np.diff(failed, axis=-1) @ factors[:, None])
 
-    def _count_until(self, times: Array) -> Array:
+    def _count_until(self, times: Array, inclusive: bool = False) -> Array:
         """(..., len(times)): N(t), also between the nodes.
+
+        A redraw at t itself belongs to the period that begins then, and counts only if `inclusive`.
 
         By the fraction x of an interval, an exponential rate has given the share
         (exp(x growth) - 1) / (exp(growth) - 1) of its integral. exprel(y) is (exp(y) - 1) / y.
         """
         k, fraction = _locate(self.nodes, times)
-        by_interval = self.by_interval
-        count = (np.cumsum(by_interval, axis=-1) - by_interval)[..., k]
+        count = _running_sum(self.by_interval)[..., k]
         growth = self.growth[..., k]
         count += self.steady[..., k] * fraction * exprel(fraction * growth) / exprel(growth)
         if self.rises.any():
             share = _share_of_rise(self.p_failed[..., k], self.p_failed[..., k + 1], fraction)
             count += self.rises[..., k] * share
-        # A redraw at the very end of a period belongs to the next one.
-        just_before = times - _TIME_ROUNDING * (self.nodes[-1] - self.nodes[0])
-        redraws_passed = self.redraw_times.searchsorted(just_before)
+        rounding = _TIME_ROUNDING * (self.nodes[-1] - self.nodes[0])
+        until = times + rounding if inclusive else times - rounding
+        redraws_passed = self.redraw_times.searchsorted(until)
         return np.asarray(count + self.after_redraws[..., redraws_passed])
 
 
@@ -161,8 +168,8 @@ def _rises(results: InnerResults) -> Array:
     """(..., intervals): by how much smooth motion raises P.
 
     Each combination of loads has its own rise, taken from P(failed | combination) and multiplied by
-    the combination's mean probability. A change of that probability itself is the work of jumps,
-    which are counted already.
+    the combination's probability. That is the mean of its values at the two ends, weighted by
+    P(failed | combination) there. Its own change is the work of jumps, which are counted already.
     """
     joint, given_on = results.failed, results.failed_given_on
     chance = ratio(
@@ -171,13 +178,22 @@ def _rises(results: InnerResults) -> Array:
     return np.asarray((chance * np.maximum(np.diff(given_on, axis=-2), 0.0)).sum(axis=-1))
 
 
-def _count_after_redraws(rate: Array, nodes: Array, redraw_times: Array) -> Array:
+def _count_after_redraws(rate: Array, nodes: Array, redraw_times: Array, nested: bool) -> Array:
     """(..., redraws + 1): the running count, from a `rate` (..., nodes) that spreads them evenly.
 
-    That rate is the count of one redraw, times their number over the length of the period.
+    That rate is the chance p that one redraw crosses, times their number over the length of the
+    period. A redraw is one trial, and multiplies the survival exp(-N) by 1 - p. So in the `nested`
+    formula it counts as -ln(1 - p).
     """
     time_per_redraw = (nodes[-1] - nodes[0]) / len(redraw_times)
     counts = time_per_redraw * _interpolated(rate, nodes, redraw_times)
+    if nested:
+        counts = -np.log1p(-np.minimum(counts, LARGEST_PROBABILITY))
+    return _running_sum(counts)
+
+
+def _running_sum(counts: Array) -> Array:
+    """(..., n + 1): entry k is the sum of the first k of the `counts` (..., n)."""
     before_any = np.zeros((*counts.shape[:-1], 1))
     return np.concatenate([before_any, np.cumsum(counts, axis=-1)], axis=-1)
 
@@ -200,15 +216,18 @@ def _interpolated(rate: Array, nodes: Array, times: Array) -> Array:
 def _exponential_mean(values: Array) -> tuple[Array, Array]:
     """The mean and the growth in each interval, of an exponential through `values` (..., nodes).
 
-    From a to b, the growth is ln(b / a) and the mean is (b - a) / ln(b / a). If either is zero, the
-    mean is that of a straight line, and the growth is given as zero.
+    From a to b, the growth is ln(b / a) and the mean is (b - a) / ln(b / a). If either is zero, no
+    exponential passes through both. The mean is then that of a straight line, and the growth is
+    zero, so that the count is spread evenly. `nodes.py` halves such an interval if it matters.
     """
     a, b = values[..., :-1], values[..., 1:]
     both_positive = (a > 0) & (b > 0)
-    growth = np.where(both_positive, np.log(b) - np.log(a), 0.0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        growth = np.where(both_positive, np.log(b) - np.log(a), 0.0)
     growth = growth.clip(-_LARGEST_GROWTH, _LARGEST_GROWTH)
-    mean = np.where(both_positive, np.maximum(a, b) * exprel(-np.abs(growth)), 0.5 * (a + b))
-    return mean, growth
+    # This is (b - a) / ln(b / a), in a form that holds at a = b and cannot overflow.
+    logarithmic_mean = np.maximum(a, b) * exprel(-np.abs(growth))
+    return np.where(both_positive, logarithmic_mean, 0.5 * (a + b)), growth
 
 
 def _share_of_rise(p_before: Array, p_after: Array, fraction: Array) -> Array:
