@@ -3,8 +3,8 @@
 No formula passes through Phi(u) near 1, so both tails keep their digits to |u| = 37. Where a
 textbook has 1 - p, the formula here has Phi(-u).
 
-To add a family, give it an entry in `TRANSFORMS`, and a line in tests/graph/test_quantiles.py. The key
-is the name of its random op, and the parameters come in that op's order.
+To add a family, give it an entry in `TRANSFORMS`, and a line in tests/graph/test_quantiles.py.
+The key is the name of its random op, and the parameters come in that op's order.
 """
 
 from collections.abc import Callable

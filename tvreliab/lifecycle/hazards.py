@@ -3,8 +3,12 @@
 Stages of a life are sampled one after another, each given survival to its start. In terms of the
 cumulative hazard H their results simply add up, and so do their variances.
 
-The cdf can use every time of that table. The density cannot: over a short interval, the slope of H
-is mostly noise. So it comes from a second, coarser table, which starts with few times and gets a
+A table's *curve* is what `Tabulated` lays through its points: a monotone cubic in ln t, of the log
+of the H that is added after the start. The *slope* dH/dt of that curve is the hazard rate. Its
+*shape* d ln H / d ln t is that of the Weibull distribution which would fit there.
+
+The cdf can use every time of the table. The density cannot: over a short interval, the slope is
+mostly noise. So it comes from a second, coarser table, which starts with few times and gets a
 further one wherever the samples leave its curve by more than their noise explains.
 """
 
@@ -17,18 +21,19 @@ from tvreliab.lifecycle.distributions import RAREST, TINY_CDF, Tabulated
 from tvreliab.numeric.arrays import TINY, Array, ratio
 
 ALL_FAILED = 40.0  # a cumulative hazard that leaves nothing, to the last digit of a cdf
-UNRESOLVED = 0.5  # the error given to a slope that a table does not follow, so that it warns
+# The relative error given to a slope that a table does not follow. `Lifetime` warns from 0.12 on.
+UNRESOLVED = 0.5
 
 # Standard errors by which the samples must leave the curve to bend it. Among the thousand or so
 # times of a table, chance alone then seldom does.
 _SIGNIFICANT = 4.0
 _NOISIEST = 0.08  # the relative error of an interval's slope, safely below that at which one warns
 _REFINEMENTS = 8  # rounds, each of which may double the times of the coarse table
-# A floor, as a share of an interval's variance: beside its ends, the expected one goes to zero.
+# This share of an interval's variance is added to the expected one, which is zero at its ends.
 _LEAST_VARIANCE = 0.01
-_SUDDEN_TURN = np.log(2.5)  # of the slope from one interval to the next, which no cubic follows
-_FLATTEST = 1e-6  # a slope of ln H over ln t that counts as none, so that flat parts do not turn
-_CYCLING = 8  # knots of the model within one interval, which show that it rises and falls there
+_SUDDEN_TURN = np.log(2.5)  # of the shape from one interval to the next, which no cubic follows
+_FLATTEST = 1e-6  # a shape that counts as zero, so that flat parts do not turn
+_CYCLING = 8  # knots of the model within one interval, taken as a sign that it rises and falls
 _FEWEST_TIMES = 3  # zero, and the two that a curve needs
 
 
@@ -36,7 +41,8 @@ class Hazards(NamedTuple):
     """(times,) each: the `steps` of the cumulative hazard up to each time, and their errors.
 
     The first time is the start of the life, and its step is failure at the start. `variances` are
-    independent, and `biases` are standard errors that add up, such as those of the time grid.
+    independent. `biases` are standard errors that are fully correlated between the steps, and so
+    add up, such as those of the time grid.
     """
 
     times: Array
@@ -107,6 +113,8 @@ class Hazards(NamedTuple):
 class SlopeTimes(NamedTuple):
     """What is known beforehand of the times that the coarse table should have.
 
+    Corners and barred times take effect only where they equal a time of the fine table exactly.
+
     Attributes
     ----------
     edges
@@ -130,15 +138,15 @@ class SlopeTimes(NamedTuple):
 
 
 def slope_turns(times: Array, added: Array) -> Array:
-    """(times - 2,): |ln| of the factor by which d ln(added) / d ln t turns at each inner time."""
-    slopes = np.diff(np.log(added.clip(TINY))) / np.diff(np.log(times))
-    return np.abs(np.diff(np.log(slopes.clip(_FLATTEST))))
+    """(times - 2,): |ln| of the factor by which the shape changes at each inner time."""
+    shapes = np.diff(np.log(added.clip(TINY))) / np.diff(np.log(times))
+    return np.abs(np.diff(np.log(shapes.clip(_FLATTEST))))
 
 
 def intervals_beside(turns: Array) -> Array:
     """Which intervals of a table touch one of the inner times that `turns` marks.
 
-    The first interval, from time zero, has no slope in ln t, and so is never among them.
+    The first interval, from time zero, has no shape, and so is never among them.
     """
     before_a_turn = np.append(turns, False)
     after_a_turn = np.append(False, turns)
@@ -154,12 +162,16 @@ def _table(hazards: Hazards, kept: Array, corners: Array | None = None) -> Tabul
         np.sqrt(np.diff(hazards.added_variances[kept]).clip(0)),
         np.diff(np.cumsum(hazards.biases)[kept]),
     )
+    steps = np.diff(added)
+    # Noise that has flattened a step does not show that the hazard is zero there.
+    flattened = (steps == 0) & (step_errors > 0)
     return Tabulated(
         times=hazards.times[kept[1:]],
         first=float(total[0]),
         added=added[1:],
+        # With F = 1 - exp(-H), the relative error is dF / F = dH / (exp(H) - 1).
         cdf_errors=hazards.errors[kept] / np.maximum(np.expm1(total), TINY_CDF),
-        step_errors=ratio(step_errors, np.diff(added)),
+        step_errors=np.where(flattened, UNRESOLVED, ratio(step_errors, steps)),
         corners=corners,
     )
 
@@ -168,7 +180,8 @@ def _first_choice(hazards: Hazards, known: SlopeTimes, allowed: Array) -> Array:
     """The indices that the coarse table starts with.
 
     They are the corners, and the edges moved to the nearest of the `allowed` indices, less each
-    edge that would leave the interval before it noisy.
+    edge that would leave the interval before it noisy. Edges before any failure are kept, and so
+    is the last time; if its interval is noisy, the table's `step_errors` say so.
     """
     times, added, variances = hazards.times, hazards.added, hazards.added_variances
     is_corner = np.isin(times, known.corners)
@@ -225,8 +238,9 @@ def _coarse_table(hazards: Hazards, known: SlopeTimes) -> Tabulated:
         # Each interval gets the time of its largest departure, if that is significant.
         departures = np.where(is_allowed, _departures(hazards, kept, table), 0.0)
         interval = np.minimum(kept.searchsorted(indices, "right"), len(kept) - 1) - 1
-        largest = np.maximum.reduceat(departures, kept[:-1])[interval]
-        new = np.flatnonzero((departures > _SIGNIFICANT) & (departures == largest))
+        largest_by_interval = np.maximum.reduceat(departures, kept[:-1])
+        is_largest = departures == largest_by_interval[interval]
+        new = np.flatnonzero(is_largest & (departures > _SIGNIFICANT))
         if not len(new):
             break
         kept = np.union1d(kept, new)

@@ -1,4 +1,8 @@
-"""A function of all floats t >= 0, as polynomials in ln t that know their own error.
+"""A function of all floats t >= 0, as polynomials in ln t with an estimate of their error.
+
+It lets `lifecycle/fitted.py` store a lifetime's functions as numbers. The error is measured at the
+nodes of each piece, and is no bound. A monotone function can hide no step between those nodes. Any
+other can hide a narrow peak, unless the caller marks its place.
 
 Each piece is a Chebyshev series, fitted by least squares. A piece that misses the tolerance is
 halved. Positive floats have the same order as their bits read as integers, and the halving is done
@@ -24,11 +28,15 @@ _NODES = (1 - np.cos(np.linspace(0, np.pi, 3 * _DEGREE + 1))) / 2
 _RANK_CUTOFF = 1e-10  # a piece only a few floats wide repeats its nodes, and has a singular basis
 _ROUNDING_UNITS = 4  # of the argument's last place, by which a function may be off
 
-# A jump spoils only one half of a piece, and noise spoils both. So halvings that mend neither
-# half are counted. After this many in a row, or this many in all, rounding is allowed for.
+# A jump spoils only one half of a piece, and noise spoils both. So a halving that mends neither
+# half is called futile, and each piece counts those among the halvings that led to it. One may just
+# mean that the piece was too wide. Repeated ones suggest noise, and rounding is then allowed for.
 _FUTILE_IN_A_ROW = 2
-_FUTILE_IN_ALL = 4
-_MOST_FUTILE = 8  # the piece is then kept, with its error
+_FUTILE_IN_ALL = 4  # noise can also spare a half now and then, by chance
+# Each futile halving doubles the unfinished pieces, so this limits them to 256 for each first one.
+# The piece is then kept with its error. That also befalls a function with very many jumps.
+_MOST_FUTILE = 8
+_ERROR_MARGIN = 2  # between its nodes a fit may miss by more than at them
 _MOST_PIECES = 100_000  # bounds the time and the size of a file
 
 _LARGEST = np.finfo(float).max
@@ -37,7 +45,10 @@ _FIRST_STARTS = np.concatenate([[0.0, 5e-324], 10.0 ** np.arange(-300, 301, 100)
 
 
 def _position(t: Array, start: Array, end: Array) -> Array:
-    """From -1 at the `start` of a piece to 1 at its `end`, linearly in ln t."""
+    """From -1 at the `start` of a piece to 1 at its `end`, linearly in ln t.
+
+    Stored coefficients refer to this, so it is part of the file format and must not change.
+    """
     fraction = np.log1p((t - start) / start) / np.log1p((end - start) / start)
     return np.where(end > start, 2 * fraction - 1, 0.0)
 
@@ -56,7 +67,7 @@ class Pieces:
     ranges: Array
 
     def __call__(self, t: Array) -> Array:
-        """(3, times): the value, and how low and how high the true one may be."""
+        """(3, times) for t >= 0: the value, and how low and how high the true one may be."""
         piece = np.searchsorted(self.starts, t, "right") - 1
         ends = np.append(np.nextafter(self.starts[1:], 0), _LARGEST)
         series = self.coefficients[piece]
@@ -67,8 +78,8 @@ class Pieces:
             value = chebyshev.chebval(position, series.T, tensor=False)
             # A constant may be infinite, and its piece too wide to have a position.
             value = np.where(series[:, 1:].any(axis=1), value, series[:, 0])
-            low = np.fmax(value - 2 * error, least)
-            high = np.fmin(value + 2 * error, greatest)
+            low = np.fmax(value - _ERROR_MARGIN * error, least)
+            high = np.fmin(value + _ERROR_MARGIN * error, greatest)
         return np.where(error > 0, [value, low, high], value)
 
 
@@ -110,6 +121,7 @@ def _fit(function: Function, slack: Function, starts: Array, ends: Array, noisy:
     values = function(t.ravel()).reshape(t.shape)
     constant = (values == values[:, :1]).all(axis=1) | np.isnan(values).all(axis=1)
     coefficients = np.zeros((len(t), _DEGREE + 1))
+    # The value of a constant. For a piece that cannot be fitted, any value but NaN holds the place.
     coefficients[:, 0] = np.fmin.reduce(values, axis=1)
     errors = np.where(constant, 0.0, np.inf)
     ranges = np.column_stack([values.min(axis=1), values.max(axis=1)])
@@ -132,10 +144,14 @@ def _fit(function: Function, slack: Function, starts: Array, ends: Array, noisy:
 
 
 def approximate(function: Function, landmarks: Array, slack: Function = np.zeros_like) -> Pieces:
-    """Fit to within `TOLERANCE + slack(value)`. Each of the `landmarks` starts a piece."""
+    """Try to fit to within `TOLERANCE + slack(value)`; `Pieces.errors` shows where that failed.
+
+    Each of the `landmarks` starts a piece. A narrow feature needs one, or no node may fall on it.
+    """
     starts = np.concatenate([_FIRST_STARTS, landmarks])
+    starts = np.unique(np.abs(starts[np.isfinite(starts)]))  # the bits of -0.0 would be negative
     # The first and the last float of each unfinished piece, as integers.
-    first = np.unique(np.abs(starts[np.isfinite(starts)])).view(np.int64)
+    first = starts.view(np.int64)
     last = np.append(first[1:] - 1, _LARGEST.view(np.int64))
     futile_in_a_row = np.zeros(len(first), dtype=int)
     futile_in_all = np.zeros(len(first), dtype=int)
@@ -146,8 +162,10 @@ def approximate(function: Function, landmarks: Array, slack: Function = np.zeros
             noisy = (futile_in_a_row >= _FUTILE_IN_A_ROW) | (futile_in_all >= _FUTILE_IN_ALL)
             fits = _fit(function, slack, first.view(float), last.view(float), noisy)
             missed = fits.errors > 0
-            if finished:  # these pieces are all the lower halves, and then all the upper ones
-                futile = missed & np.roll(missed, len(first) // 2)
+            is_first_round = not finished
+            if not is_first_round:  # the pieces are all the lower halves, and then all the upper
+                lower_missed, upper_missed = np.split(missed, 2)
+                futile = np.tile(lower_missed & upper_missed, 2)
                 futile_in_a_row = np.where(futile, futile_in_a_row + 1, 0)
                 futile_in_all = np.where(futile, futile_in_all + 1, futile_in_all)
             has_room = finished_count + 2 * len(first) < _MOST_PIECES
