@@ -17,6 +17,16 @@ if TYPE_CHECKING:
 
 Model: TypeAlias = pm.Model
 
+
+class PyMCModel(Protocol):
+    """A `pm.Model`, as an argument of a public function.
+
+    PyMC does not declare its types, so a user's type checker would take anything for a `pm.Model`.
+    """
+
+    def register_data_var(self, data: Any, dims: Any = ...) -> Any: ...
+
+
 # A parameter of a declaration: a number, an array, or an expression of the model's variables.
 Expression: TypeAlias = TensorVariable | ArrayLike
 

@@ -99,6 +99,19 @@ def test_a_calendar_without_a_declared_start_warns():
     assert not tv.failure_probability(model, (2025, 2030), seed=1).warnings
 
 
+def test_bounds_crossings_and_a_batched_sweep_warn_of_that_too():
+    def margin():
+        age = (tv.time() - 2020).clip(0, 200)
+        return pm.Data("r", 4.0) - 0.02 * age - tv.RectangularWave("s", pm.Normal.dist(), 1)
+
+    model = model_of(margin)
+    for analysis in (tv.bounds, tv.expected_crossings):
+        with pytest.warns(tv.ReliabilityWarning, match="start=2020"):
+            analysis(model, 50)
+    table = quietly(tv.sweep, model, {"r": [4, 4.2]}, period=50, seed=1)
+    assert table["codes"].values.tolist() == ["calendar-start"] * 2
+
+
 def test_redraws_count_from_the_start_of_service():
     def margin():
         tv.time(start=2025.5)

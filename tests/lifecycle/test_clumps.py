@@ -9,7 +9,7 @@ from scipy.stats import norm
 import tvreliab as tv
 from tests.problems import ageing
 from tests.problems.ageing import AGEING, FLOOR_CDF
-from tests.support import lognormal, model_of, normal_grid
+from tests.support import lognormal, model_of, normal_grid, quietly
 
 
 def assert_cdf(life, t, expected, reference_error=0.0):
@@ -133,3 +133,19 @@ def test_a_life_that_a_regular_load_ends_has_its_steps():
     assert_cdf(life, t, ageing.redrawn_cdf(t))
     assert life.hazard(49.5) == pytest.approx(-np.log1p(-1.331e-3), rel=0.08)
     assert norm.sf(5.5 / np.sqrt(2)) == pytest.approx(life.cdf(0), rel=0.05)
+
+
+def kernel_with_two_scales():
+    kernel = 0.9 * pm.gp.cov.ExpQuad(1, ls=3) + 0.1 * pm.gp.cov.ExpQuad(1, ls=0.003)
+    return tv.GaussianProcess("S", 0, kernel=kernel)
+
+
+def vector_with_two_scales():
+    variances = np.diag([0.9, 0.1])
+    return tv.VectorGaussianProcess("S", 0, variances, variances * [0.3**2, 30**2]).sum()
+
+
+@pytest.mark.parametrize("load", [kernel_with_two_scales, vector_with_two_scales])
+def test_a_life_warns_of_a_slow_part_that_outlasts_its_windows(load):
+    life = quietly(tv.lifetime, model_of(lambda: 5.2 - load()))
+    assert "clumped-crossings" in [diagnostic.code for diagnostic in life.diagnostics]

@@ -128,3 +128,37 @@ def test_a_gradient_that_rounding_spoils_warns():
     costs = tv.Costs(construction=1, discount=0.03, benefit=0.1, failure=1000)
     with pytest.warns(tv.ReliabilityWarning, match="'x' may be lost in rounding"):
         tv.life_cycle_cost(model_of(margin), costs, gradient="x", method="form")
+
+
+DECISIONS = {
+    "cost": lambda model, costs, **options: tv.life_cycle_cost(model, costs, **options),
+    "optimum": lambda model, costs, **options: tv.optimize(model, costs, {"d": (0, 1)}, **options),
+    "factors": lambda model, costs, **options: tv.partial_factors(model, 1e-4),
+}
+
+
+def decide(decision, margin):
+    model = model_of(lambda: pm.Data("d", 0.0) + margin())
+    costs = tv.Costs(construction=1 + model["d"], failure=100, discount=0.03)
+    return quietly(DECISIONS[decision], model, costs, method="form")
+
+
+@pytest.mark.parametrize("decision", DECISIONS)
+@pytest.mark.parametrize("slots", [2, None])
+def test_a_decision_says_whether_it_has_too_few_pulse_slots(decision, slots):
+    def margin():
+        lorries = tv.PoissonPulses("S", tv.Normal.dist(1, 0.4), 2, duration=0.05, max_pulses=slots)
+        return tv.Normal("R", 5, 0.3) - lorries
+
+    codes = [diagnostic.code for diagnostic in decide(decision, margin).diagnostics]
+    assert ("too-few-pulse-slots" in codes) == (slots == 2)
+
+
+@pytest.mark.parametrize("decision", ["cost", "optimum"])
+def test_a_decision_refuses_a_likely_nan(decision):
+    def margin():
+        load = tv.RectangularWave("S", tv.Normal.dist(-2, 0.5), 1)
+        return 3 * pm.math.sqrt(tv.Normal("R", 3, 1)) - load + 0.5 * tv.Normal("x", 0, 1)
+
+    with pytest.raises(tv.ModelError, match="g is NaN"):
+        decide(decision, margin)

@@ -1,10 +1,12 @@
-"""Two kinds of process that the package does not have, and their declarations."""
+"""Three kinds of process that the package does not have, and their declarations."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
 
 from tvreliab.declare.processes import declare
-from tvreliab.processes.base import Jumping, Smooth
+from tvreliab.processes.base import Jumping, Regular, Smooth
 from tvreliab.processes.history import History, Jumps, Role, Values
 from tvreliab.processes.poisson import PulseTrain
 from tvreliab.processes.rates import gather
@@ -71,3 +73,32 @@ def harmonic(name, omega0):
 
 def markov_wave(name, rate):
     return declare(name, MarkovWave, pm.Normal(f"{name}_amplitude"), rate=rate)
+
+
+@dataclass(frozen=True)
+class Autoregressive(Regular):
+    """A sequence in which each value has the `correlation` with the one before it."""
+
+    correlation: float = 0.0
+
+    title = "autoregressive sequence"
+
+    def prepared(self, parameters, sampling):
+        (correlation,) = parameters.further(np.zeros((1, parameters.size)), np.zeros(1))
+        return replace(self, correlation=float(correlation[0]))
+
+    def draw_values(self, shape, anchor, rng):
+        rho = self.correlation
+        values = rng.standard_normal(shape)
+        for k in range(1, shape[1]):
+            values[:, k] = rho * values[:, k - 1] + np.sqrt(1 - rho**2) * values[:, k]
+        if anchor is not None:  # a Gaussian history is conditioned by adding the regression
+            number, u = anchor
+            lags = np.abs(np.arange(shape[1]) - number[:, None])
+            values += (u - gather(values, number[:, None])) * rho**lags
+        return values[:, :, None]
+
+
+def autoregressive(name, rate):
+    amplitude = pm.Normal(f"{name}_amplitude")
+    return declare(name, Autoregressive, amplitude, rate=rate, correlation=CORRELATION)

@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 
 import tvreliab as tv
-from tests.processes.new_kinds import harmonic, markov_wave
+from tests.processes.new_kinds import autoregressive, harmonic, markov_wave
 from tests.support import model_of, quietly
 from tvreliab.figures.inventory import inventory
 from tvreliab.graph.build import problem_of
@@ -90,6 +90,7 @@ CASES = {
         np.sqrt(5 / 3) / 0.5 * RICE,
     ),
     "vector": Case(vector, ABOVE, 3 * RICE),
+    "autoregressive, from a test": Case(lambda pace: autoregressive("S", 4.0), ABOVE, None),
     "harmonic, from a test": Case(lambda pace: harmonic("S", 3 * pace), ABOVE, 3 * RICE),
     "Markov wave, from a test": Case(lambda pace: markov_wave("S", 3 * pace), ABOVE, None),
 }

@@ -9,19 +9,54 @@ import pytest
 from scipy import linalg, stats
 
 import tvreliab as tv
-from tests.processes.new_kinds import CORRELATION, Harmonic, harmonic, markov_wave
+from tests.processes.new_kinds import (
+    CORRELATION,
+    Autoregressive,
+    Harmonic,
+    MarkovWave,
+    autoregressive,
+    harmonic,
+    markov_wave,
+)
 from tests.support import assert_agrees, model_of
 from tvreliab.declare.processes import declare
 from tvreliab.processes.base import NoHistories, Process, Smooth
+from tvreliab.processes.clock import Redraw
 
 
-def markov_wave_pf(level, rate, span):
-    """By the generator of the chain, on Gauss-Legendre nodes below the level."""
+def chain_below(level):
+    """On Gauss-Legendre nodes below the level: the chance of each, and of a step between two."""
     nodes, weights = np.polynomial.legendre.leggauss(200)
     x, weights = (level + 8) / 2 * (nodes + 1) - 8, (level + 8) / 2 * weights
     step = stats.norm.pdf(x, CORRELATION * x[:, None], np.sqrt(1 - CORRELATION**2)) * weights
-    survival = linalg.expm(rate * span * (step - np.eye(len(x)))).sum(axis=1)
-    return 1 - (weights * stats.norm.pdf(x)) @ survival
+    return weights * stats.norm.pdf(x), step
+
+
+def markov_wave_pf(level, rate, span):
+    start, step = chain_below(level)
+    return 1 - start @ linalg.expm(rate * span * (step - np.eye(len(step)))).sum(axis=1)
+
+
+def test_a_sequence_with_a_memory_gets_its_own_parameters():
+    start, step = chain_below(3)
+    result = tv.failure_probability(model_of(lambda: 3 - autoregressive("S", 1.0)), 10, seed=1)
+    assert_agrees(result, 1 - start @ np.linalg.matrix_power(step, 9).sum(axis=1))
+
+
+@pytest.mark.parametrize("rate", [lambda: 1 + tv.time(), lambda: tv.LogNormal("rate", 1, 0.5)])
+def test_a_regular_kind_must_have_a_fixed_interval(rate):
+    with pytest.raises(tv.ModelError, match="interval of 'S' must be a number"):
+        tv.failure_probability(model_of(lambda: 3 - autoregressive("S", rate())), 10)
+
+
+def test_a_sequence_with_a_memory_cannot_pass_for_an_independent_one():
+    class WithAClock(Autoregressive):
+        def clocks(self):
+            return [Redraw(self.index, np.r_[self.columns], np.r_[self.switches])]
+
+    model = model_of(lambda: 3 - declare("S", WithAClock, pm.Normal("S_amplitude"), rate=1.0))
+    with pytest.raises(TypeError, match="only if it renews independently"):
+        tv.outcrossing_rate(model)
 
 
 def test_a_harmonic_vibration_fails_if_its_amplitude_is_too_high():
@@ -71,8 +106,17 @@ class Motionless(Process):
     title = "neither regular, jumping nor smooth"
 
 
+class Weather(MarkovWave):
+    variable_class = "Q"
+
+
 @pytest.mark.parametrize(
-    ("kind", "words"), [(Unfinished, "lacks history"), (Motionless, "must derive from one of")]
+    ("kind", "words"),
+    [
+        (Unfinished, "lacks history"),
+        (Motionless, "must derive from one of"),
+        (Weather, "only a Regular kind"),
+    ],
 )
 def test_a_kind_that_an_engine_could_not_follow_cannot_be_declared(kind, words):
     with pm.Model(), pytest.raises(TypeError, match=words):

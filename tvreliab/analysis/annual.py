@@ -9,7 +9,15 @@ from tvreliab.diagnostics import announce
 from tvreliab.errors import OptionError
 from tvreliab.graph.build import model_of, problem_of
 from tvreliab.graph.time_axis import axis_of, calendar_diagnostics
-from tvreliab.hints import Model, Name, NoFurtherOptions, Period, Posterior, Seed, Workers
+from tvreliab.hints import (
+    Name,
+    NoFurtherOptions,
+    Period,
+    Posterior,
+    PyMCModel,
+    Seed,
+    Workers,
+)
 from tvreliab.methods import updating
 from tvreliab.methods.questions import after_history, question_of, run_for
 from tvreliab.methods.running import running
@@ -26,7 +34,7 @@ RTOL = 0.05  # looser than for a total, since every step must meet it; about 0.0
 
 
 def annual_reliability(
-    model: Model | None = None,
+    model: PyMCModel | None = None,
     period: Period | None = None,
     *,
     step: float | None = None,

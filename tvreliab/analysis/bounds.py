@@ -5,8 +5,8 @@ import numpy as np
 from tvreliab.checks import options
 from tvreliab.diagnostics import announce
 from tvreliab.graph.build import model_of, problem_of
-from tvreliab.graph.time_axis import axis_of
-from tvreliab.hints import Model, Name, Period, Posterior, Seed
+from tvreliab.graph.time_axis import axis_of, calendar_diagnostics
+from tvreliab.hints import Name, Period, Posterior, PyMCModel, Seed
 from tvreliab.instant.estimate import Run
 from tvreliab.methods import updating
 from tvreliab.methods.bounds import find_bounds
@@ -20,7 +20,7 @@ _RTOL = 0.007  # tighter than usual, since two bounds may differ by only a few p
 
 
 def bounds(
-    model: Model | None = None,
+    model: PyMCModel | None = None,
     period: Period | None = None,
     *,
     limit_state: Name | None = None,
@@ -86,7 +86,7 @@ def bounds(
         updated = updating.update(problem, model, posterior, seed, target_error)
         lower, upper, estimates, combinations = find_bounds(problem, spiked, start, end, new_run)
 
-    diagnostics = list(updated.diagnostics)
+    diagnostics = [*updated.diagnostics, *calendar_diagnostics(model, start)]
     for estimate in estimates.values():
         diagnostics += estimate.diagnostics
     values = {name: estimate.value for name, estimate in estimates.items()}

@@ -12,7 +12,7 @@ from tvreliab.checks import options
 from tvreliab.diagnostics import about, announce, collecting, table_cells
 from tvreliab.errors import ConvergenceError, OptionError
 from tvreliab.graph.build import model_of, problem_of
-from tvreliab.hints import Inner, Method, Model, Name, Period, Posterior, Seed, Workers
+from tvreliab.hints import Inner, Method, Model, Name, Period, Posterior, PyMCModel, Seed, Workers
 from tvreliab.methods.choice import AT_AN_INSTANT, BUDGET, NOT_SAMPLED, OVER_A_PERIOD
 from tvreliab.results.probability import ProbabilityResult
 
@@ -47,7 +47,7 @@ class _Timed(NamedTuple):
 
 
 def compare(
-    model: Model | None = None,
+    model: PyMCModel | None = None,
     period: Period | None = None,
     *,
     methods: Sequence[str] | None = None,

@@ -11,8 +11,8 @@ from tvreliab.diagnostics import announce
 from tvreliab.errors import OptionError
 from tvreliab.graph.build import model_of, problem_of
 from tvreliab.graph.problem import Problem
-from tvreliab.graph.time_axis import axis_of
-from tvreliab.hints import Model, Name, Named, Period, Posterior, Seed
+from tvreliab.graph.time_axis import axis_of, calendar_diagnostics
+from tvreliab.hints import Model, Name, Named, Period, Posterior, PyMCModel, Seed
 from tvreliab.instant.estimate import Run
 from tvreliab.methods import updating
 from tvreliab.methods.choice import BUDGET
@@ -30,7 +30,7 @@ _MOST_TIMES = 10_000  # each has inner problems of its own, in time and in memor
 
 @overload
 def outcrossing_rate(
-    model: Model | None = ...,
+    model: PyMCModel | None = ...,
     at: float | None = ...,
     given: Named[ArrayLike] | None = ...,
     method: CrossingMethod = ...,
@@ -42,7 +42,7 @@ def outcrossing_rate(
 ) -> float: ...
 @overload
 def outcrossing_rate(
-    model: Model | None = ...,
+    model: PyMCModel | None = ...,
     at: Sequence[ArrayLike] | Array = ...,
     given: Named[ArrayLike] | None = ...,
     method: CrossingMethod = ...,
@@ -54,7 +54,7 @@ def outcrossing_rate(
 ) -> NDArray[np.float64]: ...
 @overload
 def outcrossing_rate(
-    model: Model | None = ...,
+    model: PyMCModel | None = ...,
     at: ArrayLike = ...,
     given: Named[ArrayLike] | None = ...,
     method: CrossingMethod = ...,
@@ -65,7 +65,7 @@ def outcrossing_rate(
     posterior: Posterior | None = ...,
 ) -> float | NDArray[np.float64]: ...
 def outcrossing_rate(
-    model: Model | None = None,
+    model: PyMCModel | None = None,
     at: ArrayLike | Sequence[ArrayLike] | None = None,
     given: Named[ArrayLike] | None = None,
     method: CrossingMethod = "auto",
@@ -135,7 +135,7 @@ def outcrossing_rate(
 
 
 def expected_crossings(
-    model: Model | None = None,
+    model: PyMCModel | None = None,
     period: Period | None = None,
     given: Named[ArrayLike] | None = None,
     method: CrossingMethod = "auto",
@@ -193,7 +193,7 @@ def expected_crossings(
     with running():
         announce(updating.update(problem, model, posterior, rtol=run.rtol).diagnostics)
         count, diagnostics = crossings_in(problem, start, end, method, run)
-    announce(diagnostics)
+    announce([*diagnostics, *calendar_diagnostics(model, start)])
     return count
 
 

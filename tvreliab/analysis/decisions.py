@@ -19,7 +19,17 @@ from tvreliab.diagnostics import announce
 from tvreliab.errors import OptionError
 from tvreliab.graph.build import model_of
 from tvreliab.graph.time_axis import axis_of
-from tvreliab.hints import Design, Expression, Model, Named, Names, Period, Posterior, Seed
+from tvreliab.hints import (
+    Design,
+    Expression,
+    Model,
+    Named,
+    Names,
+    Period,
+    Posterior,
+    PyMCModel,
+    Seed,
+)
 from tvreliab.methods.running import running
 from tvreliab.results.decisions import CostResult
 
@@ -28,7 +38,7 @@ RateKind = Literal["largest", "asymptotic"]
 
 
 def life_cycle_cost(
-    model: Model | None = None,
+    model: PyMCModel | None = None,
     costs: Costs | None = None,
     *,
     gradient: Names = (),
@@ -103,7 +113,7 @@ def life_cycle_cost(
 
 
 def optimize(
-    model: Model | None = None,
+    model: PyMCModel | None = None,
     costs: Costs | None = None,
     design: Design | None = None,
     max_failure_rate: float | Target | Named[float | Target] | None = None,

@@ -12,7 +12,7 @@ from tvreliab.diagnostics import announce, collecting
 from tvreliab.errors import ModelError, OptionError
 from tvreliab.graph.build import model_of
 from tvreliab.graph.time_axis import axis_of
-from tvreliab.hints import Design, Inner, Method, Model, Names, Period
+from tvreliab.hints import Design, Inner, Method, Names, Period, PyMCModel
 from tvreliab.methods.trial_values import trial_values
 from tvreliab.results.decisions import DesignResult
 from tvreliab.results.display import diagnostic_fields
@@ -30,7 +30,7 @@ class ProbabilityOptions(CommonOptions, total=False):
 
 
 def design_for(
-    model: Model | None = None,
+    model: PyMCModel | None = None,
     design: Design | None = None,
     beta: float | Target | None = None,
     period: Period | None = None,

@@ -13,7 +13,7 @@ from tvreliab.checks.undefined_g import blaming_nan, nan_diagnostics
 from tvreliab.diagnostics import Diagnostic, announce
 from tvreliab.graph.build import model_of, problem_of, sensitivity_of
 from tvreliab.graph.problem import Problem
-from tvreliab.hints import Model, Name, NoFurtherOptions, Posterior, Workers
+from tvreliab.hints import Model, Name, NoFurtherOptions, Posterior, PyMCModel, Workers
 from tvreliab.instant.approximations import Approximation, approximate
 from tvreliab.instant.exploration import instant_design_points
 from tvreliab.instant.local import local_design_points
@@ -31,7 +31,7 @@ Correction = Literal["breitung", "hohenbichler", "tvedt"]
 
 
 def form(
-    model: Model | None = None,
+    model: PyMCModel | None = None,
     at: float | None = None,
     *,
     limit_state: Name | None = None,
@@ -91,7 +91,7 @@ def form(
 
 
 def sorm(
-    model: Model | None = None,
+    model: PyMCModel | None = None,
     at: float | None = None,
     *,
     limit_state: Name | None = None,

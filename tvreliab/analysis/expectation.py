@@ -9,7 +9,7 @@ from tvreliab.checks import options
 from tvreliab.diagnostics import announce
 from tvreliab.errors import OptionError
 from tvreliab.graph.build import model_of, problem_for
-from tvreliab.hints import Model, Posterior, Seed
+from tvreliab.hints import Posterior, PyMCModel, Seed
 from tvreliab.instant.estimate import Run
 from tvreliab.methods import updating
 from tvreliab.methods.expectations import mean_of
@@ -27,7 +27,7 @@ _Z95 = 1.96  # standard errors to each end of a 95% interval
 
 def expectation(
     expr: TensorVariable | float,
-    model: Model | None = None,
+    model: PyMCModel | None = None,
     method: ExpectationMethod = "laplace",
     *,
     at: float | None = None,

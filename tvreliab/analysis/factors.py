@@ -11,7 +11,7 @@ from tvreliab.diagnostics import announce
 from tvreliab.errors import OptionError
 from tvreliab.graph.build import model_of, problem_for, problem_of
 from tvreliab.graph.time_axis import axis_of
-from tvreliab.hints import Model, Name, Named, Posterior
+from tvreliab.hints import Name, Named, Posterior, PyMCModel
 from tvreliab.methods import updating
 from tvreliab.methods.running import running
 from tvreliab.results.decisions import PartialFactors
@@ -24,7 +24,7 @@ MAX_VALUES = 200  # each random value needs tables of its marginal distribution,
 
 
 def partial_factors(
-    model: Model | None = None,
+    model: PyMCModel | None = None,
     target_rate: float | Target | None = None,
     characteristic: Named[float | Literal["mean"]] | None = None,
     *,

@@ -12,7 +12,7 @@ from tvreliab.diagnostics import announce
 from tvreliab.errors import OptionError
 from tvreliab.graph.build import model_of, problem_of
 from tvreliab.graph.time_axis import axis_of, calendar_diagnostics
-from tvreliab.hints import Model, Name, Period, Posterior, SciPyDistribution, Seed
+from tvreliab.hints import Name, Period, Posterior, PyMCModel, SciPyDistribution, Seed
 from tvreliab.instant.estimate import Run
 from tvreliab.lifecycle.life_table import RTOL
 from tvreliab.lifecycle.lifetime import Lifetime
@@ -30,7 +30,7 @@ _BUDGET = HISTORY_BUDGET
 
 
 def lifetime(
-    source: Model | TensorVariable | SciPyDistribution | Lifetime | float | None = None,
+    source: PyMCModel | TensorVariable | SciPyDistribution | Lifetime | float | None = None,
     *,
     method: LifetimeMethod = "auto",
     limit_state: Name | None = None,

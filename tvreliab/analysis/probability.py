@@ -15,12 +15,12 @@ from tvreliab.graph.time_axis import axis_of, calendar_diagnostics
 from tvreliab.hints import (
     Inner,
     Method,
-    Model,
     Name,
     Names,
     NoFurtherOptions,
     Period,
     Posterior,
+    PyMCModel,
     Seed,
     Workers,
 )
@@ -37,7 +37,7 @@ from tvreliab.surrogates import costly
 
 
 def failure_probability(
-    model: Model | None = None,
+    model: PyMCModel | None = None,
     period: Period | None = None,
     *,
     at: float | None = None,

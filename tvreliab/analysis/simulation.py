@@ -13,7 +13,7 @@ from tvreliab.graph.build import (
     problem_of_everything,
 )
 from tvreliab.graph.time_axis import axis_of
-from tvreliab.hints import Model, Name, Period, Posterior, Seed
+from tvreliab.hints import Name, Period, Posterior, PyMCModel, Seed
 from tvreliab.methods import updating
 from tvreliab.methods.running import running
 from tvreliab.methods.simulation import (
@@ -30,7 +30,7 @@ MAX_VALUES = 30_000_000  # with their two extremes, these take 720 MB
 
 
 def simulate(
-    model: Model | None = None,
+    model: PyMCModel | None = None,
     period: Period | None = None,
     draws: int = 10,
     *,

@@ -20,15 +20,15 @@ from tvreliab.numeric.scans import scan_times
 from tvreliab.paths.first_passage import quick_estimate
 from tvreliab.period.exposure import activity, clump_size
 from tvreliab.period.knots import beta_in_time
+from tvreliab.period.memory import correlation_lingers
 from tvreliab.period.search import SearchedPeriod
-from tvreliab.processes.base import Jumping, Smooth
+from tvreliab.processes.base import Jumping
 
 _MOST_BRANCHES = 16  # whose clumps are estimated: the leading ones, which carry nearly all of pf
 
 # A dip of g counts if its beta is within this of the lowest. At beta = 3.5, such a dip is at least
 # a third as likely to fail as the deepest.
 _DIP_DEPTH = 0.3
-_LEAST_ALPHA = 0.1  # a process below this has under 1% of the variance of g, and makes no clumps
 
 _LAG_STEPS = 256  # of the scan over which the error of a lagging chance is averaged
 _MOST_VARIABLES = 200  # that are tried for their effect on a rate, one batch each
@@ -58,18 +58,6 @@ def _dips_in_a_clump(period: SearchedPeriod, point: Point) -> float:
     return max(1.0, dips / (1 + renewal_rate * period.span))
 
 
-def _correlation_lingers(period: SearchedPeriod) -> bool:
-    """Whether a smooth process that matters still has a correlation after several cycles."""
-    problem = period.problem
-    leading = period.branches[0]
-    return any(
-        process.lingers(problem.parameters(process), leading.u, leading.t)
-        for process in problem.layout.processes
-        if isinstance(process, Smooth)
-        and np.abs(leading.alpha[process.columns]).max() > _LEAST_ALPHA
-    )
-
-
 def clumped(period: SearchedPeriod) -> bool:
     """Whether clumps make the formula too high by more than is tolerated, judged without sampling.
 
@@ -83,7 +71,7 @@ def clumped(period: SearchedPeriod) -> bool:
         for branch in period.branches[:_MOST_BRANCHES]
     ]
     excess = shares.sum() / (shares / sizes).sum()
-    return bool(excess > TOLERATED) or _correlation_lingers(period)
+    return bool(excess > TOLERATED) or correlation_lingers(period)
 
 
 def _lag_errors(problem: Problem, start: float, end: float) -> Array:

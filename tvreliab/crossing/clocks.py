@@ -22,6 +22,17 @@ def _is_multiple(fast: float, slow: float) -> bool:
     return multiple < _LARGEST_MULTIPLE and abs(multiple - round(multiple)) < _ROUNDING * multiple
 
 
+def _refuse_dependent(separate: list[Redraw], layout: Layout) -> None:
+    """Redraws are joined into plain ones, which would drop any memory of the value before."""
+    for clock in separate:
+        process = layout.processes[clock.process]
+        if type(clock) is not Redraw or not process.renews_independently:
+            raise TypeError(
+                f"{type(process).__name__} may have a Redraw only if it renews independently, and "
+                "may not derive from it. Give it no clocks."
+            )
+
+
 def _joint_redraws(period: SearchedPeriod, separate: list[Redraw], counted: bool) -> list[Redraw]:
     """One clock for each set of sequences that are redrawn together, from the slowest on.
 
@@ -68,7 +79,9 @@ class Clocks:
         """
         layout = period.problem.layout
         declared = [clock for process in layout.processes for clock in process.clocks()]
-        regular = _joint_redraws(period, [c for c in declared if isinstance(c, Redraw)], counted)
+        separate = [clock for clock in declared if isinstance(clock, Redraw)]
+        _refuse_dependent(separate, layout)
+        regular = _joint_redraws(period, separate, counted)
         each = [*regular, *(clock for clock in declared if not isinstance(clock, Redraw))]
         each.sort(key=lambda clock: clock.process)
         slowest = [clock is regular[0] for clock in each].index(True) if regular else -1

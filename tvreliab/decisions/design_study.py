@@ -326,10 +326,10 @@ class DesignStudy:
                 diagnostics.append(Diagnostic(Code.FAILURE_AT_START, message, group))
         return diagnostics
 
-    def _sampling_diagnostics(self) -> list[Diagnostic]:
+    def _measure_diagnostics(self) -> list[Diagnostic]:
         measures = [*self._measures, *self.valuation.rates.values()]
-        estimates = [measure.estimate for measure in measures if measure.estimate is not None]
-        return [diagnostic for estimate in estimates for diagnostic in estimate.diagnostics]
+        distinct = {id(measure): measure for measure in measures}.values()
+        return [diagnostic for measure in distinct for diagnostic in measure.diagnostics()]
 
     def _method(self) -> str:
         """That of the ultimate limit states' measure, or else of the first limit state's."""
@@ -357,7 +357,7 @@ class DesignStudy:
         }
         diagnostics = [
             *valuation.diagnostics,
-            *self._sampling_diagnostics(),
+            *self._measure_diagnostics(),
             *damage_diagnostics(valuation, x, logs, self._run(), self.sampled),
             *diagnostics,
             *history_diagnostics(valuation),

@@ -21,6 +21,7 @@ from scipy.special import ndtr, ndtri
 
 from tvreliab.checks import options
 from tvreliab.checks.parameters import check_model, check_parameters
+from tvreliab.checks.pulse_slots import overflow_diagnostics
 from tvreliab.checks.undefined_g import nan_diagnostics
 from tvreliab.classical.asymptotic import Track
 from tvreliab.crossing.conditional import design_branches
@@ -125,6 +126,8 @@ def by_design_point(problem: Problem, t: float, target: float, second_order: boo
 
     failure_rate = rate_at(point.beta)
     diagnostics = nan_diagnostics(problem, [t], branches, pf=0.0)
+    # A rate is a count in one unit of time, so the pulse slots are judged over as long.
+    diagnostics += overflow_diagnostics(problem, t, t + 1, failure_rate)
     diagnostics += _compared_with_sampling(period, failure_rate)
     beta = _equivalent_index(rate_at, target)
     return CriticalPoint(point.u, point.on, point.beta, failure_rate, beta, diagnostics)

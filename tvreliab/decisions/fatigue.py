@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tvreliab.diagnostics import Diagnostic
 from tvreliab.errors import ModelError
 from tvreliab.graph.problem import Problem
 from tvreliab.instant import expectation
@@ -64,3 +65,7 @@ class FatigueRate:
             )
         self.offset = float(np.log(self.estimate.value)) - first_order
         return self.estimate
+
+    def diagnostics(self) -> list[Diagnostic]:
+        """Those of the last calibration."""
+        return [] if self.estimate is None else self.estimate.diagnostics

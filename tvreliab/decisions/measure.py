@@ -20,6 +20,8 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 
 from tvreliab.checks.parameters import check_model
+from tvreliab.checks.results import rate_diagnostics
+from tvreliab.diagnostics import Diagnostic
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.approximations import minima
 from tvreliab.instant.estimate import Estimate, Run
@@ -105,6 +107,7 @@ class Measure(ABC):
         self.span = RateSpan(start=0.0, end=0.0, length=1.0)
         self._first_order = FirstOrderMeasure(problem, space, self._formula, times=np.zeros(1))
         self._correction: _Correction | None = None
+        self._calibrated_on: SearchedPeriod | None = None
 
     @abstractmethod
     def _formula(self, points: list[Point], times: Array, x: Array) -> float:
@@ -121,6 +124,12 @@ class Measure(ABC):
     def _as_counted(self, period: SearchedPeriod, x: Array) -> SearchedPeriod:
         """The `period` with the discount and the service history by which its failures count."""
         return replace(period, discount=0.0, window=None)
+
+    def _checked(self, period: SearchedPeriod, value: float) -> list[Diagnostic]:
+        """The checks on the model that `value` must pass. This serves the kinds that are rates."""
+        end = period.end or 1.0  # a stationary rate has no period, and is a count in a unit of time
+        points = period.design_points.points
+        return rate_diagnostics(period.problem, self.today, end, points, value)
 
     def _common_samples(self, period: SearchedPeriod, run: Run) -> CommonSamples | None:
         """Samples that can be repeated at other designs; None if the slope cannot be sampled."""
@@ -217,7 +226,7 @@ class Measure(ABC):
         Unless it is `sampled`, the measure stays first-order. Without `slopes`, only its value is
         corrected.
         """
-        period = self.search(x)
+        period = self._calibrated_on = self.search(x)
         self._correction = None
         log, gradient = self._first_order(x)
         if not sampled:
@@ -242,6 +251,15 @@ class Measure(ABC):
         self._correction = _Correction(x, offset, slope)
         self.problem.evaluations += period.problem.evaluations
         return self.estimate
+
+    def diagnostics(self) -> list[Diagnostic]:
+        """Those of the last calibration, and of the model there. Too much NaN in g is refused.
+
+        The model is judged only now, since a design that the optimiser has left does not matter.
+        """
+        if self.estimate is None or self._calibrated_on is None:
+            return []
+        return self.estimate.diagnostics + self._checked(self._calibrated_on, self.estimate.value)
 
     def value(self, x: Array, run: Run, sampled: bool) -> float:
         """The measure at `x`, for a report. One that was never calibrated is calibrated there."""

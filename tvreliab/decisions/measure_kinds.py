@@ -13,11 +13,13 @@ from dataclasses import replace
 import numpy as np
 
 from tvreliab.checks.parameters import check_model
+from tvreliab.checks.results import probability_diagnostics, rate_diagnostics
 from tvreliab.crossing import nested
 from tvreliab.crossing.conditional import Conditional, mean_of
 from tvreliab.crossing.inner import InnerResults
 from tvreliab.decisions.largest_rate import asymptotic_rate, largest_rate, outcrossing_rate
 from tvreliab.decisions.measure import CommonSamples, Measure
+from tvreliab.diagnostics import Diagnostic
 from tvreliab.graph.problem import Problem
 from tvreliab.instant import samplers
 from tvreliab.instant.estimate import Estimate, Run
@@ -74,6 +76,9 @@ class FailureProbability(Measure):
             period.problem, np.zeros(1), earlier=period.design_points
         )
         return samplers.automatic(period.problem, 0.0, design_points, run)
+
+    def _checked(self, period: SearchedPeriod, value: float) -> list[Diagnostic]:
+        return probability_diagnostics(period.problem, 0.0, 0.0, period.design_points.points, value)
 
     def _common_samples(self, period: SearchedPeriod, run: Run) -> CommonSamples:
         return _samples_at_time_zero(period, lambda fields: fields.failed)
@@ -132,6 +137,12 @@ class LifeTransform(Measure):
         check_model(problem, period.start, period.end)
         given = given_survival(joint, replace(alive, diagnostics=[]), problem.origin + self.today)
         return replace(given, diagnostics=given.diagnostics + alive.diagnostics)
+
+    def _checked(self, period: SearchedPeriod, value: float) -> list[Diagnostic]:
+        """At a steady rate, the measure is the probability of failing within 1 / discount."""
+        end = min(period.end, self.today + 1 / period.discount)
+        points = period.design_points.points
+        return rate_diagnostics(period.problem, self.today, end, points, value * period.discount)
 
     def _common_samples(self, period: SearchedPeriod, run: Run) -> CommonSamples | None:
         """The outcrossing formula for one sample of R. Unlike a history, it is smooth in x."""

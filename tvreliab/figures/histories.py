@@ -4,14 +4,14 @@ from contextlib import AbstractContextManager, nullcontext
 
 from tvreliab.diagnostics import Diagnostic
 from tvreliab.graph.build import model_of, problem_of, roles
-from tvreliab.hints import Model, Posterior
+from tvreliab.hints import Posterior, PyMCModel
 from tvreliab.methods import updating
 from tvreliab.methods.running import running
 from tvreliab.surrogates import costly
 
 
 def with_surrogates(
-    model: Model | None, posterior: Posterior | None, start: float, end: float
+    model: PyMCModel | None, posterior: Posterior | None, start: float, end: float
 ) -> AbstractContextManager[list[Diagnostic]]:
     """A context in which `simulate` asks surrogates in place of costly functions.
 

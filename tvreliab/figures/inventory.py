@@ -29,7 +29,7 @@ from tvreliab.graph.program import evaluate
 from tvreliab.graph.terms import observations
 from tvreliab.graph.transforms import restriction_of
 from tvreliab.graph.translate import Translator
-from tvreliab.hints import Model
+from tvreliab.hints import Model, PyMCModel
 from tvreliab.processes.base import Declaration
 from tvreliab.results.annual import AnnualResult
 from tvreliab.results.probability import ProbabilityResult
@@ -61,7 +61,7 @@ class Inventory(NamedTuple):
     observations: list[tuple[str, str]]
 
 
-def inventory(model: Model | None) -> Inventory:
+def inventory(model: PyMCModel | None) -> Inventory:
     """Everything that the model declares, in the order of its declarations."""
     model = model_of(model)
     words = Wording(model)
@@ -201,7 +201,9 @@ def refuse_other_model(model: Model, names: Iterable[str]) -> None:
             raise OptionError(f"The result is of another model: this one has no {name!r}.")
 
 
-def limit_state_behind(model: Model | None, result: ProbabilityResult | AnnualResult) -> str | None:
+def limit_state_behind(
+    model: PyMCModel | None, result: ProbabilityResult | AnnualResult
+) -> str | None:
     """The one limit state of several that a result is for, if its failure modes tell.
 
     It is None for a result of all of them. It refuses a result of another model.

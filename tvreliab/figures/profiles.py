@@ -15,7 +15,7 @@ from tvreliab.errors import ConvergenceError, OptionError
 from tvreliab.figures.inventory import refuse_other_model
 from tvreliab.graph.build import model_of, problem_of_everything
 from tvreliab.graph.functions_of_r import Functions
-from tvreliab.hints import Design, Model, Names, Seed
+from tvreliab.hints import Design, Names, PyMCModel, Seed
 from tvreliab.methods import updating
 from tvreliab.methods.running import running
 from tvreliab.methods.trial_values import trial_values
@@ -47,7 +47,7 @@ class ExactPosterior(NamedTuple):
     diagnostics: tuple[Diagnostic, ...]
 
 
-def prior_draws(model: Model | None, seed: Seed) -> dict[str, Array]:
+def prior_draws(model: PyMCModel | None, seed: Seed) -> dict[str, Array]:
     """(draws, ...) of the R-variables, and of the deterministics that follow from them."""
     model = model_of(model)
     # The problem with the data has every variable that they inform. It is left without its update.
@@ -69,7 +69,7 @@ def prior_draws(model: Model | None, seed: Seed) -> dict[str, Array]:
         return constants.by_name(problem.update.forward(problem.update.draw(count, rng)))
 
 
-def updated(model: Model | None, seed: Seed) -> ExactPosterior:
+def updated(model: PyMCModel | None, seed: Seed) -> ExactPosterior:
     """The posterior of a model, which needs no limit state for that."""
     model = model_of(model)
     if updating.is_prior(model, None):
@@ -82,7 +82,7 @@ def updated(model: Model | None, seed: Seed) -> ExactPosterior:
 
 
 def cost_profiles(
-    model: Model | None,
+    model: PyMCModel | None,
     costs: Costs | None,
     design: Design | None,
     through: Mapping[str, ArrayLike],

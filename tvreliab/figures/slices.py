@@ -16,7 +16,7 @@ from tvreliab.diagnostics import Code, Diagnostic
 from tvreliab.errors import OptionError
 from tvreliab.graph.build import model_of, problem_of
 from tvreliab.graph.problem import Problem
-from tvreliab.hints import Model, Name, Posterior
+from tvreliab.hints import Name, Posterior, PyMCModel
 from tvreliab.instant.approximations import approximate
 from tvreliab.instant.exploration import instant_design_points
 from tvreliab.instant.points import Point
@@ -120,7 +120,7 @@ class _Plane:
 
 
 def slice_of(
-    model: Model | None,
+    model: PyMCModel | None,
     x: Name | None,
     y: Name | None,
     at: float | None,

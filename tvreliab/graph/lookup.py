@@ -7,7 +7,7 @@ import pymc as pm
 from tvreliab.errors import ModelError, OptionError
 from tvreliab.graph import markers as mk
 from tvreliab.graph.compat import Tensor
-from tvreliab.hints import Model, Name
+from tvreliab.hints import Model, Name, PyMCModel
 
 Role: TypeAlias = Literal["process", "limit state", "other"]
 
@@ -48,7 +48,7 @@ def role_of(variable: Tensor) -> Role:
     return "limit state" if mk.is_marked(inner, mk.LimitState) else "other"
 
 
-def roles(model: Model | None) -> NamesByRole:
+def roles(model: PyMCModel | None) -> NamesByRole:
     """The names of the processes, and of the limit states."""
     by_name = {variable.name: role_of(variable) for variable in model_of(model).deterministics}
     return NamesByRole(

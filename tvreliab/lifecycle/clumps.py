@@ -36,6 +36,7 @@ from tvreliab.paths.grid import first_plan, obstacle, typical_points
 from tvreliab.paths.step_fitting import grid_density, plan_for, prepared_block
 from tvreliab.paths.strata import Stratum, sample_strata, strata_of, without_progress
 from tvreliab.period.knots import margin_in_time
+from tvreliab.period.memory import correlation_lingers
 from tvreliab.period.search import SearchedPeriod, search_period
 
 # The test of whether the formula is exact.
@@ -86,7 +87,8 @@ def formula_is_exact(problem: Problem) -> bool:
     layout = problem.layout
     if not (len(layout.processes) == 1 and layout.jumping):
         return False
-    if not layout.processes[0].renews_independently:
+    (load,) = layout.processes
+    if not (load.renews_independently and load.renews_at_poisson_times):
         return False
     times = np.append(0.0, layout.axis.year * _PROBE_YEARS)
     rate_times = times[1::_RATE_STRIDE]
@@ -148,6 +150,12 @@ def _load_rates(problem: Problem, t: float) -> Array:
     return np.asarray(problem.rates(np.zeros((1, problem.size)), t).rate[0])
 
 
+def _forgetting_rates(problem: Problem, t: float) -> Array:
+    """(processes,): one over the time for which each load remembers its state at `t`."""
+    rates = problem.rates(np.zeros((1, problem.size)), t)
+    return np.array([load.forgetting_rate(rates.of(load))[0] for load in problem.layout.processes])
+
+
 def _slowest(rates: Array) -> float:
     """The least positive rate; infinite if there is none."""
     return float(rates[rates > 0].min(initial=np.inf))
@@ -160,15 +168,19 @@ class _Window(NamedTuple):
 
 def _window(problem: Problem, age: float) -> _Window:
     """The time just before `age`, shortened if its histories would have too many check points."""
-    duration = 1 / max(_slowest(_load_rates(problem, age)), TINY)
+    duration = 1 / max(_slowest(_forgetting_rates(problem, age)), TINY)
     length = min(max(_DURATIONS_IN_A_WINDOW * duration, _ROUNDING * age), age)
     period = search_period(problem, age - length, age, only_crossings=True)
     points = typical_points(first_plan(period, NOMINAL_RTOL, least=1), period)
+    # A smooth process whose correlation lingers has a longer memory than its rate tells.
+    duration_is_known = not correlation_lingers(period)
     if points <= _MOST_POINTS:
-        return _Window(period, holds_a_clump=True)
+        return _Window(period, holds_a_clump=duration_is_known)
     length *= _MOST_POINTS / points
     period = search_period(problem, age - length, age, only_crossings=True)
-    return _Window(period, holds_a_clump=length >= _FEWEST_DURATIONS * duration)
+    return _Window(
+        period, holds_a_clump=duration_is_known and length >= _FEWEST_DURATIONS * duration
+    )
 
 
 def _failed_by_formula(period: SearchedPeriod, times: Array) -> Array:
@@ -261,7 +273,7 @@ def _ages(problem: Problem, lives: Lives, weights: Array, since: float) -> Array
     in_the_bulk = np.clip(cdf.searchsorted(_BULK * cdf[-1]), first, last)
     ages = times[np.union1d(times.searchsorted(by_log_time * (1 - _ROUNDING)), in_the_bulk)]
 
-    settling = _SETTLING / _slowest(rates)
+    settling = _SETTLING / _slowest(_forgetting_rates(problem, 0.0))
     second = ages[min(1, len(ages) - 1)]
     fills_the_gap = (settling > _APART * ages[0]) & (settling < second / _APART)
     return np.union1d(ages, settling[fills_the_gap])
@@ -293,7 +305,7 @@ def _measure_at(
     check(0.0, end)
     structure = _one_structure(problem, r)
     if problem.layout.stationary:
-        end = min(end, _DURATIONS_IN_A_WINDOW / max(_load_rates(structure, 0.0).min(), TINY))
+        end = min(end, _DURATIONS_IN_A_WINDOW / max(_forgetting_rates(structure, 0.0).min(), TINY))
     ratio = _measure(structure, end, run)
     problem.evaluations = structure.evaluations  # the copy went on from the problem's count
     return None if ratio is None else ratio._replace(age=ratio.age + age - end)

@@ -13,8 +13,8 @@ import numpy as np
 
 from tvreliab.checks import options
 from tvreliab.checks.premises import formula_diagnostics, lagging_diagnostics, rule_diagnostics
-from tvreliab.checks.pulse_slots import overflow_diagnostics
-from tvreliab.checks.undefined_g import blaming_nan, nan_diagnostics
+from tvreliab.checks.results import probability_diagnostics
+from tvreliab.checks.undefined_g import blaming_nan
 from tvreliab.classical import counting
 from tvreliab.classical.borges import rackwitz_fiessler
 from tvreliab.classical.nested_form import nested_form
@@ -164,9 +164,9 @@ class Question:
             estimate = solve()
         if estimate.std_error is None or estimate.method == "upper-bound":
             estimate.diagnostics += tail_diagnostics(points)
-        pf = estimate.value
-        estimate.diagnostics += nan_diagnostics(problem, ends, points, pf, estimate.undefined)
-        estimate.diagnostics += overflow_diagnostics(problem, self.start, self.end, pf)
+        estimate.diagnostics += probability_diagnostics(
+            problem, self.start, self.end, points, estimate.value, estimate.undefined
+        )
         return estimate
 
     def _samples_each_step(self, run: Run) -> bool:

@@ -13,8 +13,7 @@ import numpy as np
 
 from tvreliab.checks.parameters import check_model
 from tvreliab.checks.premises import clumped, lagging_diagnostics
-from tvreliab.checks.pulse_slots import overflow_diagnostics
-from tvreliab.checks.undefined_g import nan_diagnostics
+from tvreliab.checks.results import probability_diagnostics
 from tvreliab.diagnostics import Code, Diagnostic, about, one_of_each
 from tvreliab.errors import OptionError
 from tvreliab.graph.problem import Problem
@@ -114,11 +113,8 @@ def _tail_diagnostics(hazards: Hazards) -> list[Diagnostic]:
 
 def _model_diagnostics(period: SearchedPeriod, pf: float) -> list[Diagnostic]:
     """Whether g is undefined or overflows in the first stage, in which the share `pf` fails."""
-    problem = period.problem
-    undefined = nan_diagnostics(
-        problem, [period.start, period.end], period.design_points.points, pf
-    )
-    return undefined + overflow_diagnostics(problem, 0.0, period.end, pf)
+    points = period.design_points.points
+    return probability_diagnostics(period.problem, period.start, period.end, points, pf)
 
 
 def _long_clump_diagnostics(problem: Problem, ratios: list[HazardRatio]) -> list[Diagnostic]:

@@ -274,7 +274,7 @@ def histories(
     slow_values = sequence_values + len(calendar.middles) * size
     for batch in chunks(len(u), BATCH_VALUES // (slow_values + 1)):
         anchor_times = None if anchors is None else anchors.t[batch]
-        timing = Timing.draw(calendar, u[batch], anchor_times, rng)
+        timing = Timing.draw(calendar, plan.processes, u[batch], anchor_times, rng)
         lengths = timing.lengths()
         if anchors is None and lengths.max() > LONGEST:
             raise OptionError(

@@ -114,15 +114,20 @@ class Timing:
 
     @classmethod
     def draw(
-        cls, calendar: Calendar, u: Array, anchor_times: Array | None, rng: np.random.Generator
+        cls,
+        calendar: Calendar,
+        processes: list[Process],
+        u: Array,
+        anchor_times: Array | None,
+        rng: np.random.Generator,
     ) -> Self:
-        """For the R in each row of `u` (paths, size).
+        """For the prepared `processes`, and the R in each row of `u` (paths, size).
 
         With `anchor_times` (paths,), each sequence has its value in `u` at that time.
         """
         problem, layout = calendar.problem, calendar.problem.layout
         sequences = {}
-        for process in layout.processes:
+        for process in processes:
             if isinstance(process, Regular):
                 shape = len(u), len(calendar.schedules[process.index].numbers) + 1
                 anchor = None

@@ -11,6 +11,9 @@ subclass of one of three classes, for the three ways in which a state can change
 The engines know those three, and no kind. What every kind must answer is an abstract method, so a
 kind that leaves one out cannot be declared. What a kind may lack is refused with its name.
 
+The columns must be standard normal at every instant, so a trend or a season goes into the
+amplitude's parameters. Of the parameters, only the rates may differ from one history to the next.
+
 A kind answers in two stages. While the model is declared and translated, its class methods work on
 PyTensor expressions. After that, each process is an instance, whose methods work on batches of N
 states: `u` is (N, size) with all the columns of the model, and `t` is (N,).
@@ -29,8 +32,8 @@ from pytensor.tensor.variable import TensorVariable
 from tvreliab.errors import ModelError, OptionError
 from tvreliab.numeric.arrays import Array
 from tvreliab.processes.clock import Clock
-from tvreliab.processes.history import Anchor, History, Timeline
-from tvreliab.processes.rates import ProcessRates, scaled_odds
+from tvreliab.processes.history import Anchor, CheckPoints, History, Timeline, Values
+from tvreliab.processes.rates import ProcessRates, gather, scaled_odds
 
 Parameters: TypeAlias = Mapping[str, TensorVariable]
 
@@ -113,9 +116,12 @@ class Process(ABC):
     presence_label: ClassVar[str] = "duration or on_fraction"  # those that set the on/off state
 
     # Rackwitz's class: a Q-variable is a slow condition that may set the rates of S-variables.
+    # Only a `Regular` kind can be one, since rates are held constant between its redraws.
     variable_class: ClassVar[Literal["Q", "S"]] = "S"
     # Whether each renewal draws a value that is independent of all before it.
     renews_independently: ClassVar[bool] = False
+    # Whether its renewals are a Poisson process, so that their count says all about their times.
+    renews_at_poisson_times: ClassVar[bool] = False
     # Whether the value is the sum of its columns, of which the first so many are on.
     adds_its_columns: ClassVar[bool] = False
     # Whether `switch_rates` can make every pulse end at once, for the lower bound of `tv.bounds`.
@@ -217,8 +223,13 @@ class Process(ABC):
         """Each way in which it can jump. A kind that leaves this out has no outcrossing rate."""
         raise OptionError(
             f"{self.name!r} has no outcrossing rate, because it is of the kind {self.title!r}. "
-            "Ask failure_probability with method='path-sampling'."
+            "This analysis needs one. failure_probability and annual_reliability do not, with "
+            "method='path-sampling'."
         )
+
+    def forgetting_rate(self, rates: ProcessRates) -> Array:
+        """(N,): one over the time for which it remembers its state, and so keeps up a clump."""
+        return rates.rate
 
     # Its histories, for path sampling and simulation.
 
@@ -252,6 +263,15 @@ class Regular(Process):
     Its values are drawn before any other history, because the rates of others may depend on them.
     """
 
+    interval_label: ClassVar[str] = "interval"  # the user's argument
+
+    @classmethod
+    def check_dependence(cls, name: str, parameter: str, sources: frozenset[str]) -> None:
+        """All histories share the times of the redraws, so the rate must be one fixed number."""
+        if parameter == RATE and sources:
+            raise ModelError(f"The {cls.interval_label} of {name!r} must be a number or a pm.Data.")
+        super().check_dependence(name, parameter, sources)
+
     @abstractmethod
     def draw_values(
         self, shape: tuple[int, int], anchor: tuple[Array, Array] | None, rng: np.random.Generator
@@ -260,6 +280,20 @@ class Regular(Process):
 
         An `anchor` is (number, u): in each path, the value of that number must be that u.
         """
+
+    def history(
+        self, timeline: Timeline, anchor: Anchor | None, rng: np.random.Generator
+    ) -> History:
+        """It looks up the values that are drawn already. An intermittent kind must do more."""
+        if self.pulse_slots:
+            raise TypeError(f"{type(self).__name__} is intermittent, and so needs its own history.")
+        return History(lambda points: Values(self.columns_at(timeline, points), []))
+
+    def columns_at(self, timeline: Timeline, points: CheckPoints) -> list[Array]:
+        """Each of its columns of u at the check `points`."""
+        assert timeline.redraws is not None
+        values, number_at = timeline.redraws
+        return list(np.moveaxis(gather(values, number_at(points.times)), 2, 0))
 
     def is_valid_rate(self, rate: Array) -> Array:
         return np.isfinite(rate) & (rate > 0)
@@ -339,3 +373,5 @@ def refuse_incomplete(kind: type[Process]) -> None:
         raise TypeError(f"{kind.__name__} lacks {', '.join(sorted(kind.__abstractmethods__))}.")
     if not hasattr(kind, "title"):
         raise TypeError(f"{kind.__name__} lacks a title.")
+    if kind.variable_class == "Q" and not issubclass(kind, Regular):
+        raise TypeError(f"{kind.__name__} is of class Q, which only a Regular kind can be.")

@@ -18,7 +18,8 @@ from tvreliab.checks import options
 from tvreliab.diagnostics import Code, Diagnostic, announce, collecting
 from tvreliab.errors import OptionError, ReliabilityError
 from tvreliab.graph.build import model_of, problem_of, shaping_data
-from tvreliab.hints import Model, Name, Workers
+from tvreliab.graph.time_axis import calendar_diagnostics
+from tvreliab.hints import Model, Name, PyMCModel, Workers
 from tvreliab.instant.estimate import Run
 from tvreliab.methods import updating
 from tvreliab.methods.questions import budget_of
@@ -112,6 +113,8 @@ def _fill_by_sampling(
     run = Run(rtol, rng, budget_of(question), progress, pool, adjustable=True)
     for point, (problem_there, estimate) in sampling.estimates(grid, question, run).items():
         updated.widen(estimate)
+        if question.lasting:
+            estimate.diagnostics += calendar_diagnostics(model, question.start)
         result = ProbabilityResult(**probability_fields(problem_there, estimate, None))
         results.put(point, row_of(result))
 
@@ -191,7 +194,7 @@ def _attributes(analysis: Analysis, given: Options) -> dict[str, object]:
 
 
 def sweep(
-    model: Model | None = None,
+    model: PyMCModel | None = None,
     grid: Mapping[str, ArrayLike]
     | Mapping[TensorVariable, ArrayLike]
     | Mapping[Name, ArrayLike]

@@ -13,7 +13,7 @@ from tvreliab.declare.costs import Costs
 from tvreliab.diagnostics import Code, Diagnostic, announce, merged
 from tvreliab.errors import ConvergenceError, OptionError
 from tvreliab.figures.profiles import Profile, cost_profiles
-from tvreliab.hints import Model, Name, Period, Posterior, Seed
+from tvreliab.hints import Name, Period, Posterior, PyMCModel, Seed
 from tvreliab.results.decisions import CostResult
 from tvreliab.results.plots import canvas
 from tvreliab.results.plots.canvas import GREY, RED
@@ -97,7 +97,7 @@ def _title(method: str, result: CostResult | None) -> str:
 
 
 def plot_cost(
-    model: Model | None = None,
+    model: PyMCModel | None = None,
     costs: Costs | None = None,
     design: DesignRanges | None = None,
     *,

@@ -16,7 +16,7 @@ from tvreliab.errors import OptionError
 from tvreliab.figures.histories import with_surrogates
 from tvreliab.graph.build import model_of, roles
 from tvreliab.graph.time_axis import axis_of
-from tvreliab.hints import Model, Name, Period, Posterior, Seed
+from tvreliab.hints import Name, Period, Posterior, PyMCModel, Seed
 from tvreliab.numeric.arrays import Array
 from tvreliab.numeric.time_axis import time_label
 from tvreliab.results.plots import canvas
@@ -116,7 +116,7 @@ def _draw_histories(ax: Axes, label: str, ordinary: _Histories, failed: _Histori
 
 
 def plot_histories(
-    model: Model | None = None,
+    model: PyMCModel | None = None,
     period: Period | None = None,
     draws: int = 5,
     *,

@@ -8,7 +8,7 @@ import numpy as np
 
 from tvreliab.diagnostics import announce
 from tvreliab.figures.slices import Slice, slice_of
-from tvreliab.hints import Model, Name, Posterior
+from tvreliab.hints import Name, Posterior, PyMCModel
 from tvreliab.numeric.arrays import Array
 from tvreliab.results.plots import canvas
 from tvreliab.results.plots.canvas import BLUE, GREY, RED
@@ -124,7 +124,7 @@ def _title(section: Slice, at: float | None) -> str:
 
 
 def plot_limit_state(
-    model: Model | None = None,
+    model: PyMCModel | None = None,
     x: Name | None = None,
     y: Name | None = None,
     at: float | None = None,

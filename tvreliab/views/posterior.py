@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from tvreliab.diagnostics import Diagnostic, announce
 from tvreliab.errors import OptionError
 from tvreliab.figures.profiles import prior_draws, updated
-from tvreliab.hints import Model, Name, Seed
+from tvreliab.hints import Name, PyMCModel, Seed
 from tvreliab.results.display import Result
 from tvreliab.results.draws import ArvizData
 from tvreliab.results.plots import densities
@@ -31,7 +31,7 @@ def _posterior_of_result(result: Result) -> _Posterior:
     return _Posterior(result.posterior, result.data, result.diagnostics)
 
 
-def _posterior_of_model(model: Model | None, seed: Seed) -> _Posterior:
+def _posterior_of_model(model: PyMCModel | None, seed: Seed) -> _Posterior:
     """Update the model anew. No analysis has raised these warnings yet, so they are raised here."""
     update = updated(model, seed)
     assert update.draws is not None  # a model without data is refused
@@ -40,7 +40,7 @@ def _posterior_of_model(model: Model | None, seed: Seed) -> _Posterior:
 
 
 def plot_posterior(
-    model: Model | None = None,
+    model: PyMCModel | None = None,
     result: Updated | Name | Sequence[Name] | None = None,
     names: Name | Sequence[Name] | None = None,
     *,

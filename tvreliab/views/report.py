@@ -15,7 +15,7 @@ from tvreliab.diagnostics import Diagnostic
 from tvreliab.errors import OptionError
 from tvreliab.figures.inventory import limit_state_behind
 from tvreliab.graph.build import model_of
-from tvreliab.hints import Model
+from tvreliab.hints import Model, PyMCModel
 from tvreliab.results.annual import AnnualResult
 from tvreliab.results.decisions import CostResult, DesignResult
 from tvreliab.results.display import Result
@@ -98,7 +98,6 @@ def write_report(
 
     limit_state = None
     if model is not None:
-        model_of(model)  # refuses what is not a model
         refuse_stale(result, model)
         if isinstance(analysis, ProbabilityResult | AnnualResult):
             limit_state = options.get("limit_state") or limit_state_behind(model, analysis)
@@ -129,7 +128,7 @@ def write_report(
 def report(
     result: Result,
     path: str | os.PathLike[str],
-    model: Model | None = None,
+    model: PyMCModel | None = None,
     *,
     target_beta: TargetBeta | None = None,
     prior: Result | None = None,
@@ -177,7 +176,7 @@ def report(
     return write_report(
         result,
         path,
-        model,
+        None if model is None else model_of(model),
         target_beta=target_beta,
         prior=prior,
         costs=costs,

@@ -10,7 +10,7 @@ from importlib.metadata import version
 
 import tvreliab
 from tvreliab.figures.inventory import Inventory, inventory
-from tvreliab.hints import Model
+from tvreliab.hints import PyMCModel
 from tvreliab.results.annual import AnnualResult
 from tvreliab.results.display import Result
 from tvreliab.results.updated import Updated
@@ -69,7 +69,7 @@ def _variable_tables(declared: Inventory) -> Iterator[str]:
         yield page.table(rows, title, columns)
 
 
-def model(model: Model | None, limit_state: str | None, result: Result) -> Iterator[str]:
+def model(model: PyMCModel | None, limit_state: str | None, result: Result) -> Iterator[str]:
     """What the model declares, and which parts of that the result leaves out."""
     yield page.tag("h2", "Model")
     if model is None:

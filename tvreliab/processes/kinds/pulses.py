@@ -53,6 +53,10 @@ class PoissonPulses(PoissonLoad):
             return super().switch_rates(parameters, slot, spiked)
         return parameters[RELEASE], parameters[ON_FRACTION][slot]
 
+    def forgetting_rate(self, rates: ProcessRates) -> Array:
+        """A new pulse does not replace the others, which are remembered until they end."""
+        return np.minimum(rates.rate, rates.release[:, 0])
+
     def overflow_count(self, rates: ProcessRates, span: float) -> Array:
         """The slots can be full at the start, or when a pulse arrives."""
         return rates.on_fraction[:, -1] * (1 + span * rates.rate)

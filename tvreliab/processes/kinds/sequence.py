@@ -28,7 +28,6 @@ class FerryBorges(Regular, HasMaxima, HasPulses):
     rate_label = "duration or interval"
     presence_label = "probability"
     renews_independently = True
-    interval_label = "interval"  # the user's argument
 
     @classmethod
     def describe(cls, declared: Declaration) -> tuple[str, Parameters]:
@@ -39,10 +38,9 @@ class FerryBorges(Regular, HasMaxima, HasPulses):
 
     @classmethod
     def check_dependence(cls, name: str, parameter: str, sources: frozenset[str]) -> None:
-        if parameter == RATE and sources:
-            raise ModelError(f"The {cls.interval_label} of {name!r} must be a number or a pm.Data.")
-        if sources - {"R"}:
+        if parameter != RATE and sources - {"R"}:
             raise ModelError(f"The probability of {name!r} must not change in time.")
+        super().check_dependence(name, parameter, sources)
 
     def clocks(self) -> list[Clock]:
         return [Redraw(self.index, np.r_[self.columns], np.r_[self.switches])]
@@ -60,14 +58,14 @@ class FerryBorges(Regular, HasMaxima, HasPulses):
         self, timeline: Timeline, anchor: Anchor | None, rng: np.random.Generator
     ) -> History:
         """The values are drawn already. What is left is whether the load is present in each."""
+        if not self.pulse_slots:
+            return super().history(timeline, anchor, rng)
         assert timeline.redraws is not None
         values, number_at = timeline.redraws
 
         def read(points: CheckPoints) -> Values:
             numbers = number_at(points.times)
-            columns = list(np.moveaxis(gather(values, numbers), 2, 0))
-            if not self.pulse_slots:
-                return Values(columns, [])
+            columns = self.columns_at(timeline, points)
             chance = timeline.on_at_start
             present = rng.random(values.shape[:2]) < chance
             if anchor is None:

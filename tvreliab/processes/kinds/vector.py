@@ -38,6 +38,9 @@ _UNCHANGED = 2e-3
 # The lattice must resolve the fastest direction and outlast the slowest, so the ratio of their
 # squared velocities is limited.
 _MOST_SPREAD = 1e5
+# Of a direction's velocity given u, over the rate squared. Below this, it takes over three times as
+# long to forget its state as the rate tells.
+_LINGERING_VARIANCE = 0.1
 
 # The quadrature over a normal z in `_correlation`: its reach, beyond which the density is below
 # 1e-6 of its peak, and its nodes, which must resolve the fastest wave at the longest lag.
@@ -87,7 +90,9 @@ class VectorGaussian(Filtered):
         return VelocityShape(ratio(turn, rate), ratio(variance, rate**2))
 
     def lingers(self, parameters: Evaluated, u: Array, t: float) -> bool:
-        return False
+        """Some direction is slow, or swings in a narrow band: little of its velocity is random."""
+        variance = self.velocity_shape(parameters, u[None], np.full(1, t)).variance
+        return bool(np.linalg.eigvalsh(variance).min() < _LINGERING_VARIANCE)
 
     def shapes(self, parameters: Evaluated, times: Array) -> Shapes:
         """The shape at the variables' medians, at as few of the `times` as follow its change."""

@@ -27,6 +27,7 @@ _UP_TO_THE_ANCHOR, _FROM_THE_ANCHOR = -2, -1
 class RectangularWave(PoissonLoad, HasMaxima):
     title = "rectangular wave"
     renews_independently = True
+    renews_at_poisson_times = True
 
     @classmethod
     def describe(cls, declared: Declaration) -> tuple[str, Parameters]:
