@@ -21,6 +21,7 @@ ROOT = Path(__file__).parent.parent
 
 # Users' scripts and stored files hold these. Add new codes here, and never change or remove one.
 RELEASED_CODES = """
+    design-not-smooth
     rtol-missed few-samples no-failure-seen samplers-disagree grid-too-coarse histories-too-long
     all-failed several-design-points design-point-not-isolated failure-region-missed kink
     approximation-contradicted approximation-unchecked approximation-inapplicable formula-fallback

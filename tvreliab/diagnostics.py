@@ -93,6 +93,7 @@ class Code(StrEnum):
     HISTORY_ASSUMED = "history-assumed"
     DAMAGE_OVERSTATED = "damage-overstated"
     DESIGN_PARAMETER_UNUSED = "design-parameter-unused"
+    DESIGN_NOT_SMOOTH = "design-not-smooth"
     GRADIENT_ROUNDED = "gradient-rounded"
     OPTIMUM_UNSETTLED = "optimum-unsettled"
     SEVERAL_SOLUTIONS = "several-solutions"

@@ -162,3 +162,55 @@ def test_a_decision_refuses_a_likely_nan(decision):
 
     with pytest.raises(tv.ModelError, match="g is NaN"):
         decide(decision, margin)
+
+
+def worn_away(strength, failure=5):
+    """The life is z R / 0.4."""
+    model = model_of(lambda: pm.Data("z", 1.0) * strength() - 0.4 * tv.time())
+    return model, tv.Costs(construction=model["z"], discount=0.05, failure=failure, rebuild=False)
+
+
+@pytest.mark.parametrize(
+    ("strength", "smooth"),
+    [
+        (lambda: 5.0, False),
+        (lambda: pm.Uniform("R", 4, 6), False),
+        (lambda: pm.Normal("R", 5, 0.05), False),
+        (lambda: pm.Normal("R", 5, 0.1), False),
+        (lambda: pm.Normal("R", 5, 0.5), True),
+    ],
+)
+def test_a_life_with_little_scatter_has_the_right_cost_and_warns_of_its_gradient(strength, smooth):
+    result = quietly(tv.life_cycle_cost, *worn_away(strength), gradient="z", method="form")
+    assert result.objective == pytest.approx(-1 - 5 * np.exp(-0.05 * 12.5), rel=0.02)
+    assert [found.code for found in result.diagnostics] == ([] if smooth else ["design-not-smooth"])
+
+
+def test_an_optimum_that_stops_short_of_a_cliff_says_so():
+    model, costs = worn_away(lambda: pm.Uniform("R", 4, 6), failure=1)
+    best = quietly(tv.optimize, model, costs, {"z": (0.5, 4)}, 1e-3, period=20, method="form")
+    assert best.design["z"] == pytest.approx(2, rel=0.01) or best.warnings  # z = 2 lasts 20 years
+
+
+def test_the_time_of_a_repair_is_not_optimised_in_silence():
+    def margin():
+        t, spikes = tv.time(), tv.RectangularWave("S", pm.Normal.dist(), rate=1, duration=1e-3)
+        return 3.5 - 0.05 * pm.math.switch(t < pm.Data("z", 20.0), t, 0) - spikes
+
+    model = model_of(margin)
+    repair = pm.math.exp(-0.05 * model["z"])
+    costs = tv.Costs(construction=1 + repair, discount=0.05, failure=20, rebuild=False)
+    best = quietly(tv.optimize, model, costs, {"z": (2, 50)}, rtol=0.03)
+    assert "design-not-smooth" in [found.code for found in best.diagnostics]
+    t = np.arange(0.001, 300, 0.002)
+    hazard = norm.sf(3.5 - 0.05 * t * (t < best.design["z"]))
+    failure = 20 * 0.002 * hazard @ np.exp(-0.002 * np.cumsum(hazard) - 0.05 * t)
+    assert best.terms["failure"] == pytest.approx(failure, rel=0.1)
+
+
+def test_a_gradient_that_moves_a_step_in_a_variable_warns():
+    def margin():
+        return 3 - pm.Normal("S") - pm.math.switch(pm.Normal("X") > pm.Data("z", 1.0), 1.0, 0.0)
+
+    _, result = failure_term(model_of(margin), gradient="z")
+    assert "design-not-smooth" in [found.code for found in result.diagnostics]

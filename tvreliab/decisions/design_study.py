@@ -184,6 +184,10 @@ class DesignStudy:
                 "ranges."
             )
 
+    def is_smooth(self, x: Array) -> bool:
+        """Whether the gradient of each measure that matters can be trusted about the design `x`."""
+        return all(m.is_smooth(x) for m in self._measures if m(x).log > _NEGLIGIBLE_LOG)
+
     def search(self, x: Array) -> None:
         """Take in the design points at the design `x`, and refuse any that lie on a kink."""
         for measure in self._measures:

@@ -66,6 +66,10 @@ class FatigueRate:
         self.offset = float(np.log(self.estimate.value)) - first_order
         return self.estimate
 
+    def is_smooth(self, x: Array) -> bool:
+        """It is, since a rate without a smooth peak is refused."""
+        return True
+
     def diagnostics(self) -> list[Diagnostic]:
         """Those of the last calibration."""
         return [] if self.estimate is None else self.estimate.diagnostics

@@ -48,6 +48,7 @@ _SLOPE_ERRORS = 2  # the same for a slope
 # The step for a sampled slope: large enough to show through the samples' noise, and small enough
 # that the same samples still suit the design.
 _STEP_IN_THE_LOG, _LONGEST_STEP = 0.15, 0.05  # of the measure; of the box
+_UNSEEN_LOG = -400  # a first-order measure below this has no design point within reach
 _FLAT = 1e-9  # stands for a gradient of zero in a denominator
 
 # (the problem at a design, that design) -> terms whose mean is in proportion to the measure there
@@ -223,16 +224,20 @@ class Measure(ABC):
     def calibrate(self, x: Array, run: Run, sampled: bool, slopes: bool = True) -> Estimate:
         """Search at the design `x`, correct the measure there, and return the new `estimate`.
 
-        Unless it is `sampled`, the measure stays first-order. Without `slopes`, only its value is
+        Unless it is `sampled`, the measure stays first-order. The exception is a failure that has
+        no design point, such as that of a bounded strength. Without `slopes`, only the value is
         corrected.
         """
         period = self._calibrated_on = self.search(x)
         self._correction = None
         log, gradient = self._first_order(x)
-        if not sampled:
-            self.estimate = Estimate(float(np.exp(log)), "form")
+        self.estimate = Estimate(float(np.exp(log)), "form")
+        if not sampled and log > _UNSEEN_LOG:
             return self.estimate
-        estimate = self.estimate = self._accurate(period, run)
+        estimate = self._accurate(period, run)
+        if not sampled and not estimate.value:
+            return self.estimate
+        self.estimate = estimate
 
         slope = np.zeros(len(x))
         if slopes and estimate.value and norm(gradient) > 0:
@@ -251,6 +256,16 @@ class Measure(ABC):
         self._correction = _Correction(x, offset, slope)
         self.problem.evaluations += period.problem.evaluations
         return self.estimate
+
+    def is_smooth(self, x: Array) -> bool:
+        """Whether the design points tell how the measure changes about the design `x`."""
+        period, estimate = self._calibrated_on, self.estimate
+        assert period is not None and estimate is not None, "calibrate comes first"
+        if self._first_order(x).log < _UNSEEN_LOG:  # no design point, so there should be no failure
+            return estimate.value <= np.exp(_UNSEEN_LOG)
+        if not period.branches[0].converged:  # failure begins at a step of g
+            return False
+        return self._first_order.follows_its_gradient(x)
 
     def diagnostics(self) -> list[Diagnostic]:
         """Those of the last calibration, and of the model there. Too much NaN in g is refused.

@@ -27,13 +27,14 @@ from tvreliab.hints import Model, Names
 from tvreliab.lifecycle.designs import Space
 from tvreliab.lifecycle.economy import objective
 from tvreliab.lifecycle.optimiser import SLACK, Optimiser
-from tvreliab.numeric.arrays import Array
+from tvreliab.numeric.arrays import Array, norm
 from tvreliab.results.decisions import CostResult
 from tvreliab.results.mappings import ByName
 
 _ON_A_BOUND = 1e-6  # of a range: the optimiser does not place a design more finely
 
 # The optimiser's loss is about the logarithm of the total cost, so a rival is within some 5% of it.
+_STILL_FALLING = 0.1  # the loss's gradient; a hundredth of the box then gains about 0.1%
 _NEARLY_AS_GOOD = 0.05
 
 
@@ -52,6 +53,15 @@ def ranges_about_present(model: Model, gradient: Names) -> dict[str | None, tupl
     return ranges
 
 
+def _not_smooth(consequence: str) -> Diagnostic:
+    return Diagnostic(
+        Code.DESIGN_NOT_SMOOTH,
+        f"The design points do not show how failure changes with the design, so {consequence}. "
+        "That happens where a parameter moves a step of g, such as the time of a repair, or where "
+        "a life has bounded or very little scatter. Compare designs with tv.life_cycle_cost.",
+    )
+
+
 def value_at_centre(study: DesignStudy) -> CostResult:
     """The result for the design in the middle of every range."""
     x = np.full(study.space.size, 0.5)
@@ -60,6 +70,8 @@ def value_at_centre(study: DesignStudy) -> CostResult:
     if study.space.data:  # a gradient is wanted
         if study.kinked:
             diagnostics.append(Diagnostic(Code.KINK, f"{KINK}, so the gradient is rough."))
+        elif not study.is_smooth(x):
+            diagnostics.append(_not_smooth("the gradient may be far off"))
         diagnostics += rounding_diagnostics(study.valuation)
     return study.result(x, diagnostics, active=(), other_optima=())
 
@@ -95,16 +107,25 @@ def best_design(study: DesignStudy) -> CostResult:
         raise _infeasible(study, best, at_best.margins)
 
     diagnostics = []
+    if not study.is_smooth(best):
+        study.calibrate(best)  # a calibration at another design says nothing of this one
+        diagnostics.append(_not_smooth("this design may be far from the best, or miss a limit"))
     for name in study.valuation.idle:
         message = f"Neither a limit state nor a cost depends on {name!r}."
         diagnostics.append(Diagnostic(Code.DESIGN_PARAMETER_UNUSED, message, name))
-    if not settled:
+    active = _active(study, best, at_best.margins)
+    if not active and norm(at_best.loss_gradient) > _STILL_FALLING:
+        message = (
+            "The search stopped where the objective still improves, and no limit holds it back. "
+            "Failure may set in abruptly nearby. Compare designs with tv.life_cycle_cost."
+        )
+        diagnostics.append(Diagnostic(Code.OPTIMUM_UNSETTLED, message))
+    elif not settled:
         message = "The optimum kept moving as it was verified, so its figures are rough."
         diagnostics.append(Diagnostic(Code.OPTIMUM_UNSETTLED, message))
     if any(optimiser.at(x).loss < at_best.loss + _NEARLY_AS_GOOD for x in others):
         message = "Another design is a local optimum too, and nearly as good: see other_optima."
         diagnostics.append(Diagnostic(Code.SEVERAL_SOLUTIONS, message))
-    active = _active(study, best, at_best.margins)
     if set(active) <= set(study.limit_labels):  # nothing else holds the design back
         diagnostics += study.weakening_diagnostics(best)
 

@@ -47,6 +47,12 @@ _MOST_VARIABLES_TO_TURN = 150  # with more, alpha is held: a Hessian for every p
 # Directions in which it is below this share of its largest value are left out.
 _RIDGE = 1e-4
 
+# The test of a gradient, by a step that changes the measure by a factor e, or is a twentieth of the
+# box. The trapezoidal rule is exact for a parabola, which the log of a normal tail nearly is. So
+# only a miss by over a tenth of the change counts, and none that is too small to move a cost.
+_TEST_CHANGE, _LONGEST_TEST_STEP = 1.0, 0.05
+_MISSED_SHARE, _MISSED_LOG = 0.1, 0.001
+
 # (the design point of each branch at each time, those times, the design x) -> a measure
 Formula = Callable[[list[Point], Array, Array], float]
 
@@ -202,3 +208,21 @@ class FirstOrderMeasure:
         )
         self.problem.evaluations += problem.evaluations
         return LogMeasure(self._log_measure(problem, x, solved.alpha, solved.beta), gradient)
+
+    def follows_its_gradient(self, x: Array) -> bool:
+        """Whether the measure changes as its gradient says, for a step to each side of `x`.
+
+        It does not where the design moves a step of g in time, or where a life has so little
+        scatter that it falls between two of the `times`.
+        """
+        here = self(x)
+        sizes = _TEST_CHANGE / np.maximum(np.abs(here.gradient), _TEST_CHANGE / _LONGEST_TEST_STEP)
+        for k, size in enumerate(sizes):
+            step = self.space.steps(x, size)[k]
+            for beside in (step.up, step.down):
+                there = self(beside)
+                change = there.log - here.log
+                predicted = 0.5 * (here.gradient[k] + there.gradient[k]) * (beside[k] - x[k])
+                if abs(change - predicted) > _MISSED_SHARE * abs(change) + _MISSED_LOG:
+                    return False
+        return True
