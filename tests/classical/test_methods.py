@@ -215,3 +215,8 @@ def test_compare_lists_what_applies_and_why_the_rest_does_not():
 def test_a_method_out_of_its_field_is_refused(options, message):
     with pytest.raises(tv.OptionError, match=message):
         tv.failure_probability(LIFETIME["W4"].model(), 50, **options)
+
+
+def test_the_bounds_of_a_certain_failure_with_nothing_random_are_both_one():
+    result = tv.bounds(model_of(lambda: 5 - 0.4 * tv.time()), 20)
+    assert (result.lower, result.upper) == (1, 1)

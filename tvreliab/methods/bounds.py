@@ -88,6 +88,9 @@ def _worst_time(period: SearchedPeriod) -> float:
     """The time at which the first-order probability of being failed is largest."""
     stride = 1 + len(period.knots) // _MOST_KNOTS
     times = np.union1d(period.curve_times, period.knots[::stride])
+    problem = period.problem
+    if not problem.size:  # with nothing random there is no design point, and g itself tells
+        return float(times[problem.g(np.zeros((len(times), 0)), times, problem.each_on).argmin()])
     tracks = replace(period, branches=period.branches[:_MOST_BRANCHES]).follow(times)
     log_pf = [[point.log_probability for point in track] for track in tracks]
     return float(times[np.logaddexp.reduce(log_pf).argmax()])
