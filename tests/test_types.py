@@ -15,6 +15,7 @@ import pymc as pm
 import scipy.special
 import xarray as xr
 from matplotlib.axes import Axes
+from numpy.typing import NDArray
 from scipy import stats
 
 import tvreliab as tv

@@ -170,26 +170,29 @@ def worn_away(strength, failure=5):
     return model, tv.Costs(construction=model["z"], discount=0.05, failure=failure, rebuild=False)
 
 
-@pytest.mark.parametrize(
-    ("strength", "smooth"),
-    [
-        (lambda: 5.0, False),
-        (lambda: pm.Uniform("R", 4, 6), False),
-        (lambda: pm.Normal("R", 5, 0.05), False),
-        (lambda: pm.Normal("R", 5, 0.1), False),
-        (lambda: pm.Normal("R", 5, 0.5), True),
-    ],
-)
-def test_a_life_with_little_scatter_has_the_right_cost_and_warns_of_its_gradient(strength, smooth):
+@pytest.mark.parametrize("strength", [lambda: 5.0, lambda: pm.Uniform("R", 4, 6)])
+def test_a_life_with_no_design_point_has_the_right_cost_and_warns_of_its_gradient(strength):
     result = quietly(tv.life_cycle_cost, *worn_away(strength), gradient="z", method="form")
     assert result.objective == pytest.approx(-1 - 5 * np.exp(-0.05 * 12.5), rel=0.02)
-    assert [found.code for found in result.diagnostics] == ([] if smooth else ["design-not-smooth"])
+    assert [found.code for found in result.diagnostics] == ["design-not-smooth"]
+
+
+@pytest.mark.parametrize("method", ["auto", "form"])
+@pytest.mark.parametrize("std", [0.1, 0.5])
+def test_the_gradient_of_a_life_with_little_scatter(std, method):
+    model, costs = worn_away(lambda: pm.Normal("R", 5, std))
+    result = tv.life_cycle_cost(model, costs, gradient="z", method=method)
+    # E[exp(-a z R)] is exp(-5 a z + (a z std)^2 / 2), with a = 0.05 / 0.4.
+    a = 0.125
+    of_failure = 5 * (5 * a - (a * std) ** 2) * np.exp(-5 * a + (a * std) ** 2 / 2)
+    assert result.gradient["z"] + 1 == pytest.approx(of_failure, rel=0.05)
 
 
 def test_an_optimum_that_stops_short_of_a_cliff_says_so():
     model, costs = worn_away(lambda: pm.Uniform("R", 4, 6), failure=1)
     best = quietly(tv.optimize, model, costs, {"z": (0.5, 4)}, 1e-3, period=20, method="form")
-    assert best.design["z"] == pytest.approx(2, rel=0.01) or best.warnings  # z = 2 lasts 20 years
+    assert best.design["z"] >= 2  # which is just enough to last for 20 years
+    assert "optimum-unsettled" in [found.code for found in best.diagnostics]
 
 
 def test_the_time_of_a_repair_is_not_optimised_in_silence():

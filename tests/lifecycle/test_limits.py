@@ -152,8 +152,8 @@ def test_a_rate_is_that_of_a_short_spell_of_weakness_in_a_long_period():
 def test_a_limit_that_only_a_weaker_design_meets_says_so():
     model, costs = decaying()
     costs = replace(costs, construction=1 + model["size"] / 400, failure=100)
-    with pytest.warns(tv.ReliabilityWarning, match="made the design weaker"):
-        tv.optimize(model, costs, {"size": (150, 400)}, 0.02, rtol=0.05)
+    best = quietly(tv.optimize, model, costs, {"size": (150, 400)}, 0.02, rtol=0.05)
+    assert "limit-weakens-design" in [diagnostic.code for diagnostic in best.diagnostics]
 
 
 @pytest.mark.long

@@ -28,7 +28,7 @@ from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.instant.points import Point
 from tvreliab.lifecycle.designs import Space
 from tvreliab.lifecycle.rate_scope import RateSpan
-from tvreliab.lifecycle.tangents import LEAST_MEASURE, FirstOrderMeasure, LogMeasure
+from tvreliab.lifecycle.tangents import LEAST_MEASURE, LONGEST_STEP, FirstOrderMeasure, LogMeasure
 from tvreliab.numeric.arrays import Array, norm
 from tvreliab.period.search import SearchedPeriod, search_period
 
@@ -47,7 +47,7 @@ _OFFSET_ERRORS = 2.5  # standard errors by which the samples must differ from fi
 _SLOPE_ERRORS = 2  # the same for a slope
 # The step for a sampled slope: large enough to show through the samples' noise, and small enough
 # that the same samples still suit the design.
-_STEP_IN_THE_LOG, _LONGEST_STEP = 0.15, 0.05  # of the measure; of the box
+_STEP_IN_THE_LOG = 0.15  # of the measure
 _UNSEEN_LOG = -400  # a first-order measure below this has no design point within reach
 _FLAT = 1e-9  # stands for a gradient of zero in a denominator
 
@@ -186,6 +186,7 @@ class Measure(ABC):
         self.kinked = _is_kinked(period)
         if period.span and not problem.layout.stationary:
             self._first_order.times = self._times_in(period)
+            self._first_order.resolve_lives(x)
         self.problem.evaluations += problem.evaluations
         problem.evaluations = 0  # so that sampling in this period has its whole budget
         return period
@@ -204,7 +205,7 @@ class Measure(ABC):
 
         The two sides of a central difference share their random numbers, so most noise cancels.
         """
-        sizes = np.minimum(_STEP_IN_THE_LOG / np.maximum(np.abs(gradient), _FLAT), _LONGEST_STEP)
+        sizes = np.minimum(_STEP_IN_THE_LOG / np.maximum(np.abs(gradient), _FLAT), LONGEST_STEP)
         corrections, errors = np.zeros(len(x)), np.zeros(len(x))
         for k, size in enumerate(sizes):
             step = self.space.steps(x, size)[k]

@@ -37,6 +37,7 @@ from tvreliab.lifecycle.designs import Space, Step
 from tvreliab.numeric.arrays import Array, dot, norm, ratio, unit
 
 LEAST_MEASURE = 1e-250  # stands for zero, so that a measure always has a logarithm
+LONGEST_STEP = 0.05  # of the box, for a wide difference: the design is still much the same
 
 _TOLERANCE = 1e-7  # in u; ten times finer than usual, since the optimiser compares close designs
 _ITERATIONS = 60  # half the usual number, since each search starts near its answer
@@ -47,11 +48,16 @@ _MOST_VARIABLES_TO_TURN = 150  # with more, alpha is held: a Hessian for every p
 # Directions in which it is below this share of its largest value are left out.
 _RIDGE = 1e-4
 
-# The test of a gradient, by a step that changes the measure by a factor e, or is a twentieth of the
-# box. The trapezoidal rule is exact for a parabola, which the log of a normal tail nearly is. So
-# only a miss by over a tenth of the change counts, and none that is too small to move a cost.
-_TEST_CHANGE, _LONGEST_TEST_STEP = 1.0, 0.05
-_MISSED_SHARE, _MISSED_LOG = 0.1, 0.001
+# Nearly all of a life's failures come while beta falls from 2.5 to -2.5. A formula is smooth in the
+# design only if its times follow that fall, so an interval in which beta moves by more is halved.
+_BULK_BETA, _LARGEST_BETA_STEP = 2.5, 0.75
+_MOST_HALVINGS = 8  # a sudden failure would never be resolved
+
+# The test of a gradient, by a step that changes the measure by a factor e, or is the longest
+# one. Where the log of the measure bends one way, its change lies between those that the gradients
+# at the two ends predict. A miss counts if it is a twentieth of the change, and could move a cost.
+_TEST_CHANGE = 1.0
+_MISSED_SHARE, _MISSED_LOG = 0.05, 0.001
 
 # (the design point of each branch at each time, those times, the design x) -> a measure
 Formula = Callable[[list[Point], Array, Array], float]
@@ -166,6 +172,29 @@ class FirstOrderMeasure:
         beta = sign * np.where(reached, np.minimum(norm(u), _OUT_OF_REACH), _OUT_OF_REACH)
         return _Solved(t, on, mode, u, alpha, beta, converged & (norm(u) < _OUT_OF_REACH))
 
+    def resolve_lives(self, x: Array) -> None:
+        """Add `times` for a life with little scatter: at the design `x`, and a step each way."""
+        count = len(self.times)
+        if self.branches:
+            self._resolve_life(x)
+        if len(self.times) > count:
+            for step in self.space.steps(x, LONGEST_STEP):
+                self._resolve_life(step.up)
+                self._resolve_life(step.down)
+
+    def _resolve_life(self, x: Array) -> None:
+        problem = self.space.problem(self.problem, x)
+        last_u = self._last_u
+        for _ in range(_MOST_HALVINGS):
+            beta = self._solve(problem).beta.reshape(len(self.branches), -1)
+            steps = np.abs(np.diff(beta.clip(-_BULK_BETA, _BULK_BETA))).max(axis=0)
+            middles = 0.5 * (self.times[1:] + self.times[:-1])[steps > _LARGEST_BETA_STEP]
+            if not len(middles):
+                break
+            self.times = np.union1d(self.times, middles)
+        self._last_u = last_u
+        self.problem.evaluations += problem.evaluations
+
     def _log_measure(self, problem: Problem, x: Array, alpha: Array, beta: Array) -> float:
         """The log of the formula at the design `x`, with its points at u = beta alpha."""
         cases = [(branch, t) for branch in self.branches for t in self.times]
@@ -213,16 +242,17 @@ class FirstOrderMeasure:
         """Whether the measure changes as its gradient says, for a step to each side of `x`.
 
         It does not where the design moves a step of g in time, or where a life has so little
-        scatter that it falls between two of the `times`.
+        scatter that the step takes it beyond the `times` that resolve it.
         """
         here = self(x)
-        sizes = _TEST_CHANGE / np.maximum(np.abs(here.gradient), _TEST_CHANGE / _LONGEST_TEST_STEP)
+        sizes = _TEST_CHANGE / np.maximum(np.abs(here.gradient), _TEST_CHANGE / LONGEST_STEP)
         for k, size in enumerate(sizes):
             step = self.space.steps(x, size)[k]
             for beside in (step.up, step.down):
                 there = self(beside)
                 change = there.log - here.log
-                predicted = 0.5 * (here.gradient[k] + there.gradient[k]) * (beside[k] - x[k])
-                if abs(change - predicted) > _MISSED_SHARE * abs(change) + _MISSED_LOG:
+                ends = np.array([here.gradient[k], there.gradient[k]]) * (beside[k] - x[k])
+                missed = max(ends.min() - change, change - ends.max())
+                if missed > _MISSED_SHARE * abs(change) + _MISSED_LOG:
                     return False
         return True
