@@ -57,7 +57,7 @@ def rare():
 
     with patch.multiple(
         Problem,
-        **{name: timed(getattr(Problem, name)) for name in ("margins", "histories", "slope")},
+        **{name: timed(getattr(Problem, name)) for name in ("margins", "histories", "gradient")},
     ):
         begun = time.perf_counter()
         evaluations = median(job().n_evaluations for _ in range(7))
