@@ -29,7 +29,7 @@ import numpy as np
 from scipy.special import exprel, ndtr, ndtri
 
 from tvreliab.crossing.inner import InnerResults
-from tvreliab.numeric.arrays import TINY, Array, ratio
+from tvreliab.numeric.arrays import TINY, Array, ratio, running_sum
 from tvreliab.period.search import Window
 
 # A probability is kept below this, so that its beta and 1 / (1 - P) are finite.
@@ -152,7 +152,7 @@ class CrossingCount:
         (exp(x growth) - 1) / (exp(growth) - 1) of its integral. exprel(y) is (exp(y) - 1) / y.
         """
         k, fraction = _locate(self.nodes, times)
-        count = _running_sum(self.by_interval)[..., k]
+        count = running_sum(self.by_interval)[..., k]
         growth = self.growth[..., k]
         count += self.steady[..., k] * fraction * exprel(fraction * growth) / exprel(growth)
         if self.rises.any():
@@ -189,13 +189,7 @@ def _count_after_redraws(rate: Array, nodes: Array, redraw_times: Array, nested:
     counts = time_per_redraw * _interpolated(rate, nodes, redraw_times)
     if nested:
         counts = -np.log1p(-np.minimum(counts, LARGEST_PROBABILITY))
-    return _running_sum(counts)
-
-
-def _running_sum(counts: Array) -> Array:
-    """(..., n + 1): entry k is the sum of the first k of the `counts` (..., n)."""
-    before_any = np.zeros((*counts.shape[:-1], 1))
-    return np.concatenate([before_any, np.cumsum(counts, axis=-1)], axis=-1)
+    return running_sum(counts)
 
 
 def _locate(nodes: Array, times: Array) -> tuple[Array, Array]:

@@ -28,7 +28,7 @@ from tvreliab.instant.estimate import Estimate, Run
 from tvreliab.instant.points import Point
 from tvreliab.lifecycle.designs import Space
 from tvreliab.lifecycle.rate_scope import RateSpan
-from tvreliab.lifecycle.tangents import LEAST_MEASURE, LONGEST_STEP, FirstOrderMeasure, LogMeasure
+from tvreliab.lifecycle.tangents import LEAST_MEASURE, FirstOrderMeasure, LogMeasure
 from tvreliab.numeric.arrays import Array, norm
 from tvreliab.period.search import SearchedPeriod, search_period
 
@@ -49,7 +49,6 @@ _SLOPE_ERRORS = 2  # the same for a slope
 # that the same samples still suit the design.
 _STEP_IN_THE_LOG = 0.15  # of the measure
 _UNSEEN_LOG = -400  # a first-order measure below this has no design point within reach
-_FLAT = 1e-9  # stands for a gradient of zero in a denominator
 
 # (the problem at a design, that design) -> terms whose mean is in proportion to the measure there
 CommonSamples = Callable[[Problem, Array], Array]
@@ -205,10 +204,8 @@ class Measure(ABC):
 
         The two sides of a central difference share their random numbers, so most noise cancels.
         """
-        sizes = np.minimum(_STEP_IN_THE_LOG / np.maximum(np.abs(gradient), _FLAT), LONGEST_STEP)
         corrections, errors = np.zeros(len(x)), np.zeros(len(x))
-        for k, size in enumerate(sizes):
-            step = self.space.steps(x, size)[k]
+        for k, step in enumerate(self.space.wide_steps(x, gradient, _STEP_IN_THE_LOG)):
             up = self._terms_at(step.up, samples, period)
             down = self._terms_at(step.down, samples, period)
             sampled = np.log(up.mean() / down.mean()) / step.width

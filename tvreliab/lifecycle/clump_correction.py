@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvreliab.lifecycle.lives import CumulativeHazards, Lives
-from tvreliab.numeric.arrays import TINY, Array
+from tvreliab.numeric.arrays import TINY, Array, running_sum
 
 SIGNIFICANT = 2.5  # standard errors, which chance alone exceeds in one measurement of eighty
 _STEEPEST = -0.5  # log ratio over log hazard; more is noise, or a change of the failure mode
@@ -118,7 +118,7 @@ def corrected(lives: Lives, ratios: list[HazardRatio]) -> Lives:
     steps = np.diff(cumulative.values, axis=1)
     # A structure that R alone brings down does so whatever the loads do.
     steps = np.where(steps > _SURE_FAILURE, steps, steps * factors)
-    since_start = np.hstack([np.zeros((len(steps), 1)), np.cumsum(steps, axis=1)])
+    since_start = running_sum(steps)
     total = cumulative.values[:, :1] + since_start
     return Lives(
         times=cumulative.times,

@@ -19,6 +19,8 @@ DataValues = Mapping[DataVariable, Array]
 
 # In x, for the central difference of a formula. Its rounding error is then about 1e-10.
 DIFFERENCE_STEP = 1e-6
+LONGEST_STEP = 0.05  # of the box, for a wide difference: the design is still much the same
+_FLAT = 1e-9  # stands for a gradient of zero in a denominator
 
 # The test of whether a parameter moves the model at all: one random state at each of these times.
 _PROBE_TIMES = np.append(0.0, np.geomspace(0.1, 1000, 15))
@@ -78,6 +80,11 @@ class Space:
             down = (x - offset).clip(0, 1)
             steps.append(Step(up, down, up[k] - down[k]))
         return steps
+
+    def wide_steps(self, x: Array, gradient: Array, change: float) -> list[Step]:
+        """Along each axis, a step to either side by which a `gradient` predicts this `change`."""
+        sizes = np.minimum(change / np.maximum(np.abs(gradient), _FLAT), LONGEST_STEP)
+        return [self.steps(x, size)[k] for k, size in enumerate(sizes)]
 
     def without_effect(self, problem: Problem) -> Array:
         """(size,): whether each element's whole range leaves g and the rates all but unmoved."""

@@ -16,7 +16,7 @@ from scipy.special import exprel, ndtr
 from tvreliab.instant.points import Point
 from tvreliab.lifecycle.distributions import cumulative_hazard_of
 from tvreliab.lifecycle.rate_scope import RateSpan
-from tvreliab.numeric.arrays import TINY, Array, norm, ratio
+from tvreliab.numeric.arrays import TINY, Array, norm, ratio, running_sum
 from tvreliab.numeric.normal import density
 from tvreliab.period.exposure import activity
 
@@ -89,7 +89,7 @@ def _hazards_given_r(points: list[Point], times: Array) -> _HazardsGivenR:
     log_growth = np.abs(np.diff(np.log(rates + TINY), axis=1))
     by_loads = np.maximum(rates[:, 1:], rates[:, :-1]) * exprel(-log_growth) * widths
     steps = by_loads + np.diff(by_degradation)
-    since_start = np.hstack([np.zeros((len(_Z), 1)), np.cumsum(steps, axis=1)])
+    since_start = running_sum(steps)
     last = steps[:, -1] / widths[-1] if len(widths) else rates[:, 0]
     return _HazardsGivenR(by_degradation[:, :1] + since_start, steps, last)
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvreliab.lifecycle.distributions import RAREST, TINY_CDF, Tabulated
-from tvreliab.numeric.arrays import TINY, Array, ratio
+from tvreliab.numeric.arrays import TINY, Array, ratio, running_sum
 
 ALL_FAILED = 40.0  # a cumulative hazard that leaves nothing, to the last digit of a cdf
 # The relative error given to a slope that a table does not follow. `Lifetime` warns from 0.12 on.
@@ -72,11 +72,11 @@ class Hazards(NamedTuple):
     @property
     def added(self) -> Array:
         """H less its first step. It is summed afresh, since that step may dwarf the others."""
-        return np.cumsum(np.append(0.0, self.steps[1:]))
+        return running_sum(self.steps[1:])
 
     @property
     def added_variances(self) -> Array:
-        return np.cumsum(np.append(0.0, self.variances[1:]))
+        return running_sum(self.variances[1:])
 
     def joined(self, later: "Hazards") -> "Hazards":
         return Hazards(*(np.append(early, late) for early, late in zip(self, later, strict=True)))

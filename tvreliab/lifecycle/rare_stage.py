@@ -24,7 +24,7 @@ import numpy as np
 
 from tvreliab.lifecycle.distributions import RAREST
 from tvreliab.lifecycle.life_table import SPARE_WORK, SampledLife
-from tvreliab.numeric.arrays import Array, ratio, subdivided
+from tvreliab.numeric.arrays import Array, ratio, running_sum, subdivided
 from tvreliab.paths.step_fitting import prepared_block
 from tvreliab.paths.step_seeds import Outlook
 from tvreliab.paths.steps import StepSlots
@@ -115,7 +115,7 @@ def _strata_edges(life: SampledLife, forecast: Forecast, end: float) -> Array:
     """
     times = forecast.times
     at_start = forecast.steps[0] if life.is_empty else life.hazards.steps[0]
-    added = life.hazards.steps[1:].sum() + np.append(0.0, np.cumsum(forecast.steps[1:]))
+    added = life.hazards.steps[1:].sum() + running_sum(forecast.steps[1:])
     floor = max(_IGNORED, _BESIDE_THE_START * min(at_start, added[-1]))
     logs = np.log(np.maximum(added, floor))
     if life.today and not life.failed:

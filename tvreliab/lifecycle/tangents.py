@@ -33,11 +33,10 @@ import numpy as np
 from tvreliab.graph.problem import Problem
 from tvreliab.instant.points import Point, rated
 from tvreliab.instant.solver import nearest_points, surface_of
-from tvreliab.lifecycle.designs import Space, Step
+from tvreliab.lifecycle.designs import LONGEST_STEP, Space, Step
 from tvreliab.numeric.arrays import Array, dot, norm, ratio, unit
 
 LEAST_MEASURE = 1e-250  # stands for zero, so that a measure always has a logarithm
-LONGEST_STEP = 0.05  # of the box, for a wide difference: the design is still much the same
 
 _TOLERANCE = 1e-7  # in u; ten times finer than usual, since the optimiser compares close designs
 _ITERATIONS = 60  # half the usual number, since each search starts near its answer
@@ -245,9 +244,7 @@ class FirstOrderMeasure:
         scatter that the step takes it beyond the `times` that resolve it.
         """
         here = self(x)
-        sizes = _TEST_CHANGE / np.maximum(np.abs(here.gradient), _TEST_CHANGE / LONGEST_STEP)
-        for k, size in enumerate(sizes):
-            step = self.space.steps(x, size)[k]
+        for k, step in enumerate(self.space.wide_steps(x, here.gradient, _TEST_CHANGE)):
             for beside in (step.up, step.down):
                 there = self(beside)
                 change = there.log - here.log

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tvreliab.numeric.arrays import Array, ratio
+from tvreliab.numeric.arrays import Array, ratio, running_sum
 
 _ROUNDING = 1e-9  # a step below this share of the sum so far is rounding, and no failure
 
@@ -108,7 +108,7 @@ class Account:
         error_of_failed = errors / total
         # The later steps have at least the variance of independent steps, and at least that by
         # which they raise the variance of the sum.
-        later_variance = np.cumsum(np.append(0.0, np.square(step_errors[:0:-1])))[::-1]
+        later_variance = running_sum(np.square(step_errors[:0:-1]))[::-1]
         later_variance = np.maximum(later_variance, np.square(errors[-1]) - np.square(errors))
         error_of_left = np.sqrt(later_variance + survivors_error**2) / total
         errors = np.hypot((1 - failed) * error_of_failed, failed * error_of_left)

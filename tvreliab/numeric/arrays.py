@@ -66,6 +66,12 @@ def log_sum_exp(a: Array, axis: int = -1) -> Array:
     return np.log(np.exp(a - largest).sum(axis=axis)) + largest.squeeze(axis)
 
 
+def running_sum(a: Array) -> Array:
+    """(..., n + 1): entry k is the sum of the first k values along the last axis of `a`."""
+    before_any = np.zeros((*a.shape[:-1], 1))
+    return np.concatenate([before_any, np.cumsum(a, axis=-1)], axis=-1)
+
+
 def subdivided(times: Array, parts: int) -> Array:
     """`times`, with each interval between them cut into equal `parts`."""
     fractional_indices = np.arange(parts * (len(times) - 1) + 1) / parts

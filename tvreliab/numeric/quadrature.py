@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvreliab.numeric.arrays import Array, ratio
+from tvreliab.numeric.arrays import Array, ratio, running_sum
 
 # The fine grid's cells and the rules' nodes come in prime numbers, so that no whole number of
 # cycles hides between them. Each rule has about twice the nodes of the last.
@@ -61,7 +61,7 @@ def nodes_for(
     used = integrals > _NO_INTEGRAL
     mean_shape = ratio(values, integrals[:, None])[used].sum(axis=0) / max(used.sum(), 1)
     density = 1 / widths.sum() + mean_shape
-    mass = np.append(0.0, np.cumsum(density * widths))
+    mass = running_sum(density * widths)
 
     def rule_of(count: int) -> _Rule:
         levels = mass[-1] * (np.arange(count) + 0.5) / count
