@@ -2,6 +2,6 @@
 
 `inputs` checks the user's ranges and costs. `valuation` turns a model and its costs into a function
 of the design, from one `measure` of failure for each group of limit states; `measure_kinds`,
-`largest_rate` and `fatigue` say what those measure. `design_study` adds the limits, serves the
-optimiser, and makes the result, whose warnings about the costs come from `cost_diagnostics`.
+`largest_rate` and `fatigue` say what those measure. `design_study` adds the limits and serves the
+optimiser, which `optimum` runs. `cost_result` makes the result, with `cost_diagnostics`.
 """

@@ -1,4 +1,4 @@
-"""Warnings about what a valuation assumes: of a service history, and of different damages."""
+"""Warnings about a valuation: of its service history, its damages and its gradient's rounding."""
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from tvreliab.numeric.arrays import TINY, Array
 # A chance of the service history. Above it, it makes under a tenth of a difference which limit
 # states are known to have held.
 _LIKELY_HISTORY = 0.9
+_NEAR_ZERO = 1e-3  # a parameter whose step, a share of its value, may be tiny in its natural unit
 _COMES_FIRST = 0.98  # a layer's share of the failures, above which it is all of them, within noise
 # The overstated share of the damage that is worth a warning. It is only a bound, so less is not.
 _OVERSTATED = 0.25
@@ -103,3 +104,21 @@ def damage_diagnostics(
                 "in repair."
             )
     return [Diagnostic(Code.DAMAGE_OVERSTATED, message) for message in messages]
+
+
+def rounding_diagnostics(valuation: Valuation) -> list[Diagnostic]:
+    """For `life_cycle_cost`, whose box is a share of each value, which may be all but zero."""
+    space, problems = valuation.space, valuation.problems.values()
+    without_effect = np.all([space.without_effect(problem) for problem in problems], axis=0)
+    is_near_zero = np.abs(space.low + space.high) / 2 < _NEAR_ZERO
+    is_lost = space.named(without_effect & is_near_zero)
+    return [
+        Diagnostic(
+            Code.GRADIENT_ROUNDED,
+            f"The gradient in {name!r} may be lost in rounding: the model hardly changes over a "
+            "step as large as its value, or over 1 if that is zero. Shift it or change its units.",
+            name,
+        )
+        for name, variable in space.data.items()
+        if is_lost[name].any() and any(variable in problem.data for problem in problems)
+    ]

@@ -1,7 +1,7 @@
-"""The search for the cheapest design within limits, and the checks of what it finds.
+"""The search for the cheapest design within limits.
 
 A `DesignStudy` adds the user's limits to a `Valuation`. It gives the optimiser what that asks for
-(`evaluate`, `search`, `verify` and `settled`), and makes the result for one design.
+(`evaluate`, `search`, `verify` and `settled`).
 """
 
 from collections.abc import Mapping
@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tvreliab.checks import options
-from tvreliab.decisions.cost_diagnostics import damage_diagnostics, history_diagnostics
 from tvreliab.decisions.fatigue import FatigueRate
 from tvreliab.decisions.measure import Measure
-from tvreliab.decisions.measure_kinds import AsymptoticRate, LargestRate
+from tvreliab.decisions.measure_kinds import LargestRate
 from tvreliab.decisions.targets import Target, rate_of
 from tvreliab.decisions.valuation import ALL_ULTIMATE, Valuation
 from tvreliab.diagnostics import Code, Diagnostic
@@ -25,9 +24,6 @@ from tvreliab.lifecycle.designs import Space
 from tvreliab.lifecycle.economy import objective
 from tvreliab.lifecycle.optimiser import Evaluation
 from tvreliab.numeric.arrays import TINY, Array, norm, unit
-from tvreliab.results.decisions import CostResult
-from tvreliab.results.display import diagnostic_fields
-from tvreliab.results.mappings import ByName
 
 _RTOL = 0.01  # of each measure, by default: the objective is flat, so noise moves its optimum far
 _BUDGET = 2e8  # evaluations for the calibration of one measure
@@ -41,10 +37,7 @@ _NEGLIGIBLE_LOG = -30  # a measure of 1e-13 moves no cost, however much it chang
 _LOSS_SCALE = 0.1  # of the cost of construction: good designs differ by a small part of that
 _RATE_SCALE = 0.1  # of the log of a rate, which changes by some tens across a usual box
 
-# Warnings.
-_LARGE_START = 2.5  # years' worth of the allowed failures, at the very start
 _HELD_BACK = 0.2  # of the cost of failure: a net gain from more safety that is not noise
-_NEAR_ZERO = 1e-3  # a parameter whose step, a share of its value, may be tiny in its natural unit
 
 WEARS_OUT = (
     " The structure wears out, and the limit holds at every time, however late. For a limit within "
@@ -59,16 +52,6 @@ class _Scales(NamedTuple):
     most_benefit: float  # of a structure that never fails
     cost: float
     constraints: Array  # about how far each of the user's changes across the box
-
-
-class _RateReport(NamedTuple):
-    """The fields of a result that tell of the failure rate of the ultimate limit states."""
-
-    value: float = 0.0
-    name: str | None = None
-    error: float | None = None
-    largest: float | None = None
-    worst_time: float | None = None
 
 
 def design_text(space: Space, x: Array) -> str:
@@ -155,12 +138,12 @@ class DesignStudy:
             for group in self.limits
         ]
 
-    def _run(self) -> Run:
+    def new_run(self) -> Run:
         """Each sampling starts from the same seed, so that its noise changes little with x."""
         return Run(self.rtol, np.random.default_rng(self.seed), _BUDGET)
 
     @property
-    def _measures(self) -> list[Measure | FatigueRate]:
+    def measures(self) -> list[Measure | FatigueRate]:
         """Those that the objective or a limit depends on, each once: one may serve both."""
         limited = [self.valuation.rates[group] for group in self.limits]
         measures = [*self.valuation.parts.values(), *limited]
@@ -174,7 +157,7 @@ class DesignStudy:
 
     @property
     def kinked(self) -> bool:
-        return any(measure.kinked for measure in self._measures)
+        return any(measure.kinked for measure in self.measures)
 
     def _refuse_kinks(self, x: Array) -> None:
         if self.kinked:
@@ -186,18 +169,18 @@ class DesignStudy:
 
     def is_smooth(self, x: Array) -> bool:
         """Whether the gradient of each measure that matters can be trusted about the design `x`."""
-        return all(m.is_smooth(x) for m in self._measures if m(x).log > _NEGLIGIBLE_LOG)
+        return all(m.is_smooth(x) for m in self.measures if m(x).log > _NEGLIGIBLE_LOG)
 
     def search(self, x: Array) -> None:
         """Take in the design points at the design `x`, and refuse any that lie on a kink."""
-        for measure in self._measures:
+        for measure in self.measures:
             measure.search(x)
         self._refuse_kinks(x)
 
     def calibrate(self, x: Array) -> None:
         """Make every measure right at the design `x`."""
-        for measure in self._measures:
-            measure.calibrate(x, self._run(), self.sampled)
+        for measure in self.measures:
+            measure.calibrate(x, self.new_run(), self.sampled)
 
     def verify(self, x: Array) -> None:
         """`calibrate`, for an optimiser, which cannot work at a kink."""
@@ -216,7 +199,7 @@ class DesignStudy:
         return all(
             abs(measure(after).log - measure(before).log) < _STILL_RIGHT
             or measure(after).log < _NEGLIGIBLE_LOG
-            for measure in self._measures
+            for measure in self.measures
         )
 
     def _constraint_margins(self, x: Array) -> Array:
@@ -259,8 +242,6 @@ class DesignStudy:
         loss_gradient = -gradient / scales.cost / np.hypot(1, shortfall)
         return Evaluation(float(np.arcsinh(shortfall)), loss_gradient, margins, margin_gradients)
 
-    # The result
-
     def weakening_diagnostics(self, x: Array) -> list[Diagnostic]:
         """For an optimum that nothing but a limit on the renewal density can be holding back.
 
@@ -286,132 +267,3 @@ class DesignStudy:
                     )
                 ]
         return []
-
-    def _rate_report(self, rates: Mapping[str, float]) -> _RateReport:
-        """What is known of the ultimate limit states' rate, which is among `rates`."""
-        group = self.valuation.ultimate_group
-        if group is None:
-            return _RateReport()
-        rate, measure = rates[group], self.valuation.rates[group]
-        estimate = measure.estimate
-        error = largest = worst_time = None
-        if estimate is not None and estimate.std_error is not None and estimate.value:
-            error = rate * estimate.std_error / estimate.value
-        if isinstance(measure, AsymptoticRate):
-            largest = measure.largest
-        elif measure.time_variant:
-            largest = rate
-        if isinstance(measure, LargestRate) and measure.worst_time is not None:
-            worst_time = self.valuation.origin + measure.worst_time
-        return _RateReport(rate, measure.rate_name, error, largest, worst_time)
-
-    def _initial_pfs(self, x: Array) -> dict[str, float]:
-        """The probability of failing at once, which no rate counts, where it is reported."""
-        valuation = self.valuation
-        return {
-            group: valuation.initial_pf(group, x, self._run(), self.sampled)
-            for group in dict.fromkeys([valuation.ultimate_group, *self.limits])
-            if group is not None and valuation.measures[group].time_variant
-        }
-
-    def _start_diagnostics(self, initial_pfs: Mapping[str, float]) -> list[Diagnostic]:
-        """Where failure at the very start is large beside what a limit allows after it."""
-        diagnostics = []
-        for group, limit in self.limits.items():
-            pf = initial_pfs.get(group, 0.0)
-            years = pf / limit / self.valuation.axis.year
-            if years > _LARGE_START:
-                which = "" if group == self.valuation.ultimate_group else f" for {group!r}"
-                message = (
-                    f"The probability of failing at the very start is {pf:.2g}{which}, which is "
-                    f"what the limit allows in {years:.2g} years. The limit is on the rate after "
-                    "that. tv.annual_reliability counts both in the first year."
-                )
-                diagnostics.append(Diagnostic(Code.FAILURE_AT_START, message, group))
-        return diagnostics
-
-    def _measure_diagnostics(self) -> list[Diagnostic]:
-        measures = [*self._measures, *self.valuation.rates.values()]
-        distinct = {id(measure): measure for measure in measures}.values()
-        return [diagnostic for measure in distinct for diagnostic in measure.diagnostics()]
-
-    def _method(self) -> str:
-        """That of the ultimate limit states' measure, or else of the first limit state's."""
-        measures, group = self.valuation.measures, self.valuation.ultimate_group
-        estimate = measures[next(iter(measures)) if group is None else group].estimate
-        return "form" if estimate is None else estimate.method
-
-    def result(
-        self,
-        x: Array,
-        diagnostics: list[Diagnostic],
-        *,
-        active: tuple[str, ...],
-        other_optima: tuple[ByName, ...],
-    ) -> CostResult:
-        """The result for the design `x`, with the caller's `diagnostics` among its own.
-
-        Rates that no limit needed, and failure at the start, are only now sampled.
-        """
-        valuation, space = self.valuation, self.space
-        terms, gradient, logs = valuation(x)
-        rates = {
-            group: rate.value(x, self._run(), self.sampled) * valuation.per_time(group)
-            for group, rate in valuation.rates.items()
-        }
-        diagnostics = [
-            *valuation.diagnostics,
-            *self._measure_diagnostics(),
-            *damage_diagnostics(valuation, x, logs, self._run(), self.sampled),
-            *diagnostics,
-            *history_diagnostics(valuation),
-        ]
-        initial_pfs = self._initial_pfs(x)
-        diagnostics += self._start_diagnostics(initial_pfs)
-        # A standing structure's objective holds a cost of construction that may be sunk.
-        if terms["benefit"] > 0 and objective(terms) < 0 and not valuation.history:
-            message = "The costs exceed the benefit: this structure is not worth building."
-            diagnostics.append(Diagnostic(Code.NOT_WORTH_BUILDING, message))
-
-        ultimate, report = valuation.ultimate_group, self._rate_report(rates)
-        return CostResult(
-            design=ByName(space.values(x)),
-            objective=objective(terms),
-            std_error=valuation.std_error(x, logs) if self.sampled else None,
-            terms=ByName(terms),
-            failure_rate=report.value,
-            rate=report.name,
-            failure_rate_error=report.error,
-            largest_failure_rate=report.largest,
-            worst_time=report.worst_time,
-            initial_pf=None if ultimate is None else initial_pfs.get(ultimate),
-            survived=valuation.history,
-            time_unit=valuation.axis.unit,
-            assumes_years=self.yearly and valuation.axis.unit is None,
-            failure_rates=ByName({name: rates[name] for name in rates if name != ALL_ULTIMATE}),
-            gradient=ByName(space.named(gradient / (space.high - space.low))),
-            active=active,
-            other_optima=other_optima,
-            method=self._method(),
-            **diagnostic_fields(diagnostics),
-            n_evaluations=sum(problem.evaluations for problem in valuation.problems.values()),
-            seed=self.seed,
-        )
-
-
-def rounding_diagnostics(valuation: Valuation) -> list[Diagnostic]:
-    """For `life_cycle_cost`, whose box is a share of each value, which may be all but zero."""
-    space, problems = valuation.space, valuation.problems.values()
-    without_effect = np.all([space.without_effect(problem) for problem in problems], axis=0)
-    is_near_zero = np.abs(space.low + space.high) / 2 < _NEAR_ZERO
-    is_lost = space.named(without_effect & is_near_zero)
-    return [
-        Diagnostic(
-            Code.GRADIENT_ROUNDED,
-            f"The gradient in {name!r} may be lost in rounding: the model hardly changes over a "
-            "step as large as its value, or over 1 if that is zero. Shift it or change its units.",
-            name,
-        )
-        for name, variable in space.data.items()
-        if is_lost[name].any() and any(variable in problem.data for problem in problems)
-    ]

@@ -11,12 +11,13 @@ from pytensor.compile import SharedVariable
 from pytensor.tensor.variable import TensorVariable
 
 from tvreliab.checks import options
+from tvreliab.decisions.cost_diagnostics import rounding_diagnostics
+from tvreliab.decisions.cost_result import cost_result
 from tvreliab.decisions.design_study import (
     KINK,
     WEARS_OUT,
     DesignStudy,
     design_text,
-    rounding_diagnostics,
 )
 from tvreliab.declare.limit_states import margin_of
 from tvreliab.diagnostics import Code, Diagnostic
@@ -34,8 +35,8 @@ from tvreliab.results.mappings import ByName
 _ON_A_BOUND = 1e-6  # of a range: the optimiser does not place a design more finely
 
 # The optimiser's loss is about the logarithm of the total cost, so a rival is within some 5% of it.
-_STILL_FALLING = 0.1  # the loss's gradient; a hundredth of the box then gains about 0.1%
 _NEARLY_AS_GOOD = 0.05
+_STILL_FALLING = 0.1  # the loss's gradient; a hundredth of the box then gains about 0.1%
 
 
 def ranges_about_present(model: Model, gradient: Names) -> dict[str | None, tuple[Array, Array]]:
@@ -73,7 +74,7 @@ def value_at_centre(study: DesignStudy) -> CostResult:
         elif not study.is_smooth(x):
             diagnostics.append(_not_smooth("the gradient may be far off"))
         diagnostics += rounding_diagnostics(study.valuation)
-    return study.result(x, diagnostics, active=(), other_optima=())
+    return cost_result(study, x, diagnostics, active=(), other_optima=())
 
 
 def constraints_of(given: object) -> tuple[list[str], Program | None]:
@@ -132,7 +133,7 @@ def best_design(study: DesignStudy) -> CostResult:
     other_optima = tuple(
         ByName({**space.values(x), "objective": objective(study.valuation(x)[0])}) for x in others
     )
-    return study.result(best, diagnostics, active=active, other_optima=other_optima)
+    return cost_result(study, best, diagnostics, active=active, other_optima=other_optima)
 
 
 def _present_design(space: Space) -> Array:
